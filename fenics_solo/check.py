@@ -1,0 +1,131 @@
+"""Test an installation, and name the command that fixes each known fault."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from importlib import metadata, util
+
+_PIP = f"{shlex.quote(sys.executable)} -m pip"
+_PACKAGES = (
+    "numpy", "scipy", "sympy", "torch", "nlopt", "dolfin-adjoint", "pyadjoint", "pyadjoint-ad",
+    "checkpoint_schedules",
+)  # fmt: skip
+_TRIALS = {
+    "train a network and minimise": "from fenics_solo.check import _search; _search()",
+    "compile, solve and optimise in FEniCS": "from fenics_solo.plugin.trial import run; run()",
+}
+
+
+def installed() -> dict[str, str]:
+    """Versions of the packages that matter. DOLFIN and UFL count if they can be found."""
+    found = {name: "present" for name in ("dolfin", "ufl", "ufl_legacy") if util.find_spec(name)}
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            if "-" not in name and name != "pyadjoint" and util.find_spec(name):
+                found[name] = "present"
+    return found
+
+
+def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """Yield each known fault among the versions `found`, with its fix."""
+
+    def version(name: str) -> tuple[int, ...]:
+        return tuple(int(n) for n in re.findall(r"\d+", found.get(name, ""))[:3])
+
+    modern = "ufl_legacy" in found
+    adjoint = (
+        f"{_PIP} install --no-deps dolfin-adjoint==2025.0.0 'pyadjoint-ad<2025.10' checkpoint_schedules"
+        if modern
+        else f"{_PIP} install --no-deps --force-reinstall dolfin-adjoint==2023.0.0"
+    )
+    if "torch" not in found:
+        fix = (
+            "sudo apt-get install python3-torch"
+            if modern
+            else f"{_PIP} install torch==2.13.0 sympy==1.13.3"
+        )
+        yield "PyTorch is missing.", fix
+    if "dolfin" not in found:
+        yield (
+            "Legacy DOLFIN is not visible. It is not on PyPI, and only Debian's own Python sees it.",
+            "sudo apt-get install --no-install-recommends python3-dolfin python3-venv python3-dev "
+            "pkg-config g++ && /usr/bin/python3 -m venv --system-site-packages .venv",
+        )
+        return
+    if "pyadjoint" in found:
+        yield (
+            "The `pyadjoint` on PyPI is for seismology.",
+            f"{_PIP} uninstall -y pyadjoint && {adjoint}",
+        )
+    if "dolfin-adjoint" not in found:
+        yield "dolfin-adjoint is missing.", adjoint
+    elif modern and version("dolfin-adjoint") < (2023, 1):
+        yield "This dolfin-adjoint needs `ufl`, but DOLFIN uses `ufl_legacy`.", adjoint
+    elif not modern and version("dolfin-adjoint") >= (2023, 1):
+        fix = f"{_PIP} uninstall -y pyadjoint-ad && {adjoint}"
+        yield "This dolfin-adjoint needs `ufl_legacy`, but DOLFIN uses `ufl`.", fix
+    elif modern and not ("pyadjoint-ad" in found and "checkpoint_schedules" in found):
+        yield "pyadjoint-ad or checkpoint_schedules is missing.", adjoint
+    elif version("pyadjoint-ad") >= (2025, 10):
+        yield "pyadjoint-ad 2025.10 changed what dolfin-adjoint 2025.0 relies on.", adjoint
+    sympy = f"{_PIP} install sympy==1.13.3"
+    if not modern and version("sympy") >= (1, 14):
+        yield "SymPy 1.14 breaks this FIAT on the first new form.", sympy
+    if () < version("sympy") < (1, 13):
+        yield "A SymPy before 1.13 breaks torch.optim.", sympy
+    if not modern and (version("numpy") >= (2,) or version("scipy") >= (1, 14)):
+        yield "This DOLFIN was built for NumPy 1.", f"{_PIP} install 'numpy<2' 'scipy<1.14'"
+    if modern and sys.version_info >= (3, 13) and () < version("numpy") < (2,):
+        yield "A NumPy 1 hides the NumPy 2 that DOLFIN was built for.", f"{_PIP} uninstall -y numpy"
+    if "nlopt" not in found:
+        fix = "sudo apt-get install python3-nlopt" if modern else f"{_PIP} install nlopt==2.7.1"
+        yield "NLopt is missing, which only MMASolver needs.", fix
+
+
+def check() -> int:
+    """Print the findings, and return the exit code."""
+    found = installed()
+    print(f"Python {sys.version.split()[0]}; " + ", ".join(f"{k} {v}" for k, v in found.items()))
+    known = list(faults(found))
+    for fault, fix in known:
+        print(f"FAULT {fault}\n      Fix: {fix}")
+    with tempfile.TemporaryDirectory() as cache:  # a warm form cache would hide a broken compiler
+        passed = [_try(name, code, cache) for name, code in _TRIALS.items()]
+    return 0 if all(passed) and not known else 1
+
+
+def _try(name: str, code: str, cache: str) -> bool:
+    """In a process of its own, as a mismatched binary may crash."""
+    environment = os.environ | {"DIJITSO_CACHE_DIR": cache}
+    trial = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    if trial.returncode == 0:
+        print(f"ok    {name}")
+        return True
+    lines = [line for line in trial.stderr.splitlines() if line.strip("*- ")]
+    print(f"FAIL  {name}: {lines[-1] if lines else f'exit code {trial.returncode}'}")
+    return False
+
+
+def _search() -> None:
+    from . import minimize
+
+    result = minimize(
+        lambda x: ((x - 0.3) ** 2).sum(),
+        [1, 0],
+        bounds=(0, 1),
+        max_evaluations=40,
+        seed=0,
+        progress=False,
+    )
+    if not result.fun < 1e-3:
+        raise SystemExit(f"the search ended at {result.fun:g}, far from 0")

@@ -1,0 +1,1 @@
+"""Running the objective, here or elsewhere, and keeping what it gave."""

@@ -1,0 +1,156 @@
+"""Evaluate under `mpirun`. Rank 0 runs the search, and each group of ranks takes designs."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from ..errors import EvaluationError, MissingDependencyError
+from ..search.history import Outcome
+from ..search.outcomes import describe
+from ..search.types import Array
+from .evaluators import Evaluator, Results
+from .objective import Objective
+from .signals import StopRequest
+
+T = TypeVar("T")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_LEAST_PATIENCE = 30.0  # seconds that a failed rank waits for the rest of its group
+_NAP = 0.0005  # MPI's own waiting would spin, and take the core from a rank that is working
+
+
+def parallel_world() -> Any:
+    """`MPI.COMM_WORLD` if this is one of several ranks, else None."""
+    launched = any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
+    if not launched and "mpi4py.MPI" not in sys.modules:
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise MissingDependencyError("Running on several ranks needs mpi4py.") from error
+    active = MPI.Is_initialized() and not MPI.Is_finalized()
+    return MPI.COMM_WORLD if active and MPI.COMM_WORLD.size > 1 else None
+
+
+def is_root() -> bool:
+    world = parallel_world()
+    return world is None or world.rank == 0
+
+
+class MpiEvaluator(Evaluator):
+    """`group` holds the ranks that solve one design together. Every rank must construct this."""
+
+    def __init__(self, objective: Objective, request: StopRequest, world: Any, group: Any) -> None:
+        from mpi4py import MPI
+
+        super().__init__(objective, request)
+        self.world = world.Dup()
+        group = MPI.COMM_SELF if group is None else group
+        self.leader = min(group.allgather(world.rank))
+        self.group = self.world.Split(self.leader, world.rank)
+        self.other_leaders = sorted(set(self.world.allgather(self.leader)) - {0})
+        self.capacity = len(self.other_leaders) + 1
+        self._busy: dict[int, int] = {}
+        self._slowest = 0.0
+
+    def lead(self, search: Callable[[], T]) -> T:
+        """Run `search` on rank 0 while the others serve. All return, or raise, the same."""
+        ending: tuple[Any, BaseException | None] = (None, None)
+        if self.world.rank == 0:
+            try:
+                ending = search(), None
+            except BaseException as error:
+                ending = None, error
+            for leader in self._busy:
+                _receive(self.world, leader)
+            for leader in self.other_leaders:
+                self.world.send(None, leader)
+            self._tell_group(None)
+        else:
+            self._serve()
+        shared = self.world.bcast((ending[0], _portable(ending[1])))
+        result, failure = ending if self.world.rank == 0 else shared
+        self.group.Free()
+        self.world.Free()
+        if failure is not None:
+            raise failure
+        return result
+
+    def map(self, designs: Sequence[Array], late: Callable[[], bool]) -> Results:
+        """A rank cannot abandon a solve that others share, so those under way always finish."""
+
+        def stopping() -> bool:
+            return late() or self.request.signal_name is not None
+
+        waiting = deque(enumerate(designs))
+        while self._busy or (waiting and not stopping()):
+            for leader in self.other_leaders:
+                if leader not in self._busy and waiting and not stopping():
+                    self._busy[leader], design = waiting.popleft()
+                    self.world.send(design, leader)
+            if waiting and not stopping():
+                index, design = waiting.popleft()
+                self._tell_group(design)
+                yield index, self._evaluate_together(design)
+            else:
+                time.sleep(_NAP)
+            for leader in list(self._busy):
+                # Twice, as a probe may only fetch the message that the next one reports.
+                if self.world.iprobe(leader) or self.world.iprobe(leader):
+                    outcome = self.world.recv(source=leader)
+                    yield self._busy.pop(leader), outcome
+
+    def _serve(self) -> None:
+        leading = self.group.rank == 0
+        while True:
+            design = _receive(self.world if leading else self.group, 0)
+            if leading:
+                self._tell_group(design)
+            if design is None:
+                return
+            outcome = self._evaluate_together(design)
+            if leading:
+                self.world.send(outcome, 0)
+
+    def _tell_group(self, design: Array | None) -> None:
+        for rank in range(1, self.group.size):
+            self.group.send(design, rank)
+
+    def _evaluate_together(self, design: Array) -> Outcome:
+        outcome = self.objective(design)
+        self._slowest = max(self._slowest, outcome.seconds)
+        deadline = time.perf_counter() + max(_LEAST_PATIENCE, 10 * self._slowest)
+        arrival = self.group.Ibarrier()
+        while not arrival.Test():
+            if outcome.failed and time.perf_counter() > deadline:
+                # The others are inside a collective call that this rank will never join.
+                print(
+                    f"fenics_solo: rank {self.world.rank} failed alone ({outcome.error}) and its "
+                    "group cannot go on. Make the failure happen on every rank. Aborting.",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                self.world.Abort(1)
+            time.sleep(_NAP)
+        outcomes = self.group.allgather(outcome)
+        agreed = next((o for o in outcomes if o.failed), outcomes[0])
+        return replace(agreed, seconds=max(o.seconds for o in outcomes))
+
+
+def _receive(comm: Any, source: int) -> Any:
+    while not comm.iprobe(source):
+        time.sleep(_NAP)
+    return comm.recv(source=source)
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return EvaluationError(f"Rank 0 stopped with {describe(error or Exception())}")

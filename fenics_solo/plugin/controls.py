@@ -1,0 +1,162 @@
+"""pyadjoint's controls as flat arrays, the same on every rank."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import dolfin
+import dolfin_adjoint
+import numpy as np
+from pyadjoint import AdjFloat, stop_annotating
+from pyadjoint.enlisting import Enlist
+
+from ..errors import ProblemError
+from ..search.types import Array
+
+_NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Quadrature")
+
+
+def gather(vector: Any) -> Array:
+    """A DOLFIN vector's entries in global order."""
+    comm = vector.mpi_comm()
+    local = vector.get_local()
+    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+
+
+def flatten(value: Any) -> Array:
+    """The numbers in a Function, Constant, vector, number or array, or any nest of those."""
+    if isinstance(value, dolfin.Function):
+        return gather(value.vector())
+    if isinstance(value, dolfin.GenericVector):
+        return gather(value)
+    if isinstance(value, dolfin.Constant):
+        return value.values()
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return np.concatenate([[], *map(flatten, value)])
+    return np.ravel(np.asarray(value, dtype=float))
+
+
+class Plain:
+    """A Constant, an AdjFloat or an array."""
+
+    def __init__(self, example: Any) -> None:
+        self.example, self.size = example, flatten(example).size
+
+    def make(self, numbers: Array) -> Any:
+        if isinstance(self.example, dolfin.Constant):
+            shape = self.example.ufl_shape
+            return dolfin_adjoint.Constant(numbers.reshape(shape) if shape else float(numbers[0]))
+        if isinstance(self.example, np.ndarray):
+            return numbers.reshape(self.example.shape).copy().view(type(self.example))
+        return AdjFloat(numbers[0])
+
+    def read(self, value: Any, name: str) -> Array:
+        numbers = flatten(value)
+        if numbers.size not in (1, self.size):
+            raise ProblemError(
+                f"{name} has {numbers.size} entries, but its control has {self.size}."
+            )
+        return np.broadcast_to(numbers, self.size).copy()
+
+
+class Field(Plain):
+    """A Function in any space."""
+
+    def __init__(self, example: Any) -> None:
+        super().__init__(example)
+        self.space = example.function_space()
+        self.comm = self.space.mesh().mpi_comm()
+
+    def make(self, numbers: Array) -> Any:
+        function = dolfin_adjoint.Function(self.space)
+        vector = function.vector()
+        vector.set_local(np.ascontiguousarray(numbers[slice(*vector.local_range())]))
+        vector.apply("insert")
+        return function
+
+    def read(self, value: Any, name: str) -> Array:
+        foreign = isinstance(value, dolfin.Function) and value.function_space() != self.space
+        several = isinstance(value, dolfin.Constant) and 1 < value.values().size != self.size
+        if foreign or several or isinstance(value, dolfin.function.expression.BaseExpression):
+            if value.ufl_shape != self.example.ufl_shape:
+                raise ProblemError(f"{name} does not have the shape of its control.")
+            value = dolfin.interpolate(value, self.space)
+        return super().read(value, name)
+
+    @cached_property
+    def points(self) -> Array:
+        """Where each coefficient sits."""
+        local = self.space.tabulate_dof_coordinates().reshape(
+            -1, self.space.mesh().geometry().dim()
+        )
+        return np.vstack(self.comm.allgather(local))
+
+    @cached_property
+    def components(self) -> list[Array]:
+        """The coefficients of each scalar component."""
+        owned = (np.asarray(part.dofmap().dofs(), dtype=int) for part in _leaves(self.space))
+        return [np.sort(np.concatenate(self.comm.allgather(dofs))) for dofs in owned]
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The integral of each basis function."""
+        test = dolfin.TestFunction(self.space)
+        total = sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
+        return gather(dolfin.assemble(total * dolfin.dx))
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether the coefficients are values at points."""
+        return all(e.family() in _NODAL_FAMILIES for e in self._elements())
+
+    @property
+    def is_bounded_by_coefficients(self) -> bool:
+        linear = all(e.degree() <= 1 or e.family() == "Quadrature" for e in self._elements())
+        return self.is_nodal and linear
+
+    def _elements(self) -> list[Any]:
+        return [part.ufl_element() for part in _leaves(self.space)]
+
+
+def _leaves(space: Any) -> Iterator[Any]:
+    if space.num_sub_spaces() == 0:
+        yield space
+    for i in range(space.num_sub_spaces()):
+        yield from _leaves(space.sub(i))
+
+
+class Controls:
+    """All the controls of a functional, end to end."""
+
+    def __init__(self, controls: Any) -> None:
+        self.controls = controls if isinstance(controls, Enlist) else Enlist(controls)
+        with stop_annotating():
+            values = [control.tape_value() for control in self.controls]
+        for value in values:
+            if not isinstance(value, dolfin.Function | dolfin.Constant | Real | np.ndarray):
+                raise ProblemError(
+                    f"A control must be a Function, Constant or AdjFloat, not a {type(value).__name__}."
+                )
+        self.layouts = [Field(v) if isinstance(v, dolfin.Function) else Plain(v) for v in values]
+        ends = np.cumsum([layout.size for layout in self.layouts])
+        self.slices = [
+            slice(end - it.size, end) for it, end in zip(self.layouts, ends, strict=True)
+        ]
+        self.start = flatten(values)
+
+    def make(self, numbers: Array) -> list[Any]:
+        """Fresh objects, one for each control."""
+        with stop_annotating():
+            return [it.make(numbers[s]) for it, s in zip(self.layouts, self.slices, strict=True)]
+
+    def read(self, design: Any, name: str) -> Array:
+        """Take what `solve()` returns, or a flat array."""
+        parts = design if isinstance(design, list | tuple) else [design]
+        if len(parts) == len(self.layouts) and not isinstance(design, np.ndarray):
+            return flatten([it.read(p, name) for it, p in zip(self.layouts, parts, strict=True)])
+        if (numbers := flatten(design)).size != self.start.size:
+            raise ProblemError(f"{name} has {numbers.size} entries, not {self.start.size}.")
+        return numbers

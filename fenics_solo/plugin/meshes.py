@@ -1,0 +1,95 @@
+"""Build meshes that the tape accepts, with their tags, from Gmsh, XDMF and VTU files."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import dolfin
+import dolfin_adjoint
+import numpy as np
+
+from ..errors import MeshError
+from ..search.types import Array
+from .export import CELL_TYPES
+from .mesh_files import MeshData, load_mesh_data
+
+
+@dataclass(frozen=True)
+class TaggedMesh:
+    """`regions` marks cells and `boundaries` facets, 0 where untagged. `names` maps to tags."""
+
+    mesh: Any
+    regions: Any
+    boundaries: Any
+    names: dict[str, int]
+
+    @property
+    def dx(self) -> Any:
+        return dolfin.Measure("dx", domain=self.mesh, subdomain_data=self.regions)
+
+    @property
+    def ds(self) -> Any:
+        return dolfin.Measure("ds", domain=self.mesh, subdomain_data=self.boundaries)
+
+
+def read_mesh(
+    path: str | os.PathLike[str], tags: str | None = None, comm: Any = None
+) -> TaggedMesh:
+    """Read a mesh with its tags. `tags` names their cell data, if a file has several.
+
+    Under `mpirun` each rank gets a whole mesh of its own, unless `comm` has several ranks.
+    """
+    data = load_mesh_data(path, tags)
+    mesh = _build(data, dolfin.MPI.comm_self if comm is None else comm)
+    dimension = mesh.topology().dim()
+    return TaggedMesh(
+        mesh,
+        _marks(mesh, dimension, data.cells, data.cell_tags),
+        _marks(mesh, dimension - 1, data.facets, data.facet_tags),
+        data.names,
+    )
+
+
+def _build(data: MeshData, comm: Any) -> Any:
+    name, order = next(
+        (k, order) for k, (kind, order) in CELL_TYPES.items() if kind == data.cell_type
+    )
+    mesh, editor = dolfin.Mesh(comm), dolfin.MeshEditor()
+    editor.open(mesh, name, data.dimension, data.points.shape[1])
+    points, cells = (data.points, data.cells[:, order]) if comm.rank == 0 else ([], [])
+    editor.init_vertices_global(len(points), len(data.points))
+    editor.init_cells_global(len(cells), len(data.cells))
+    for i, point in enumerate(points):
+        editor.add_vertex(i, point)
+    for i, cell in enumerate(cells):
+        editor.add_cell(i, cell.astype(np.uintp))
+    try:
+        editor.close()
+    except RuntimeError as error:
+        raise MeshError(
+            f"DOLFIN cannot order this mesh's {name}s. Mesh it with simplices."
+        ) from error
+    if comm.size > 1:
+        dolfin.MeshPartitioning.build_distributed_mesh(mesh)
+    return dolfin_adjoint.Mesh(mesh)
+
+
+def _marks(mesh: Any, dimension: int, entities: Array, tags: Array) -> Any:
+    """Match by vertex numbers, as DOLFIN renumbers cells and creates facets itself."""
+    marks = dolfin.MeshFunction("size_t", mesh, dimension, 0)
+    if not tags.any():
+        return marks
+    vertices = np.asarray(mesh.topology().global_indices(0))
+    if dimension == 0:
+        ours = vertices[:, None]
+    else:
+        mesh.init(dimension, 0)
+        ours = vertices[mesh.topology()(dimension, 0)()].reshape(-1, entities.shape[1])
+    _, which = np.unique(np.sort(np.vstack([entities, ours]), axis=1), axis=0, return_inverse=True)
+    which = which.ravel()
+    lookup = np.zeros(which.max() + 1, dtype=np.uintp)
+    lookup[which[: len(entities)][tags > 0]] = tags[tags > 0]
+    marks.array()[:] = lookup[which[len(entities) :]]
+    return marks

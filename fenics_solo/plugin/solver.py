@@ -1,0 +1,41 @@
+"""What the two solvers share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from pyadjoint.optimization.optimization_solver import OptimizationSolver
+
+from ..search.options import Options, parse_options
+from .problem import ArrayProblem, as_problem
+
+
+class Solver(OptimizationSolver):
+    """Checks the problem when it is built, so that bad input costs no solve."""
+
+    option_names: Collection[str] = ()
+
+    def __init__(
+        self, problem: Any, parameters: Any = None, *, bounds: Any = None, constraints: Any = None
+    ) -> None:
+        options = parse_options(parameters, self.option_names, type(self).__name__)
+        super().__init__(as_problem(problem, bounds, constraints), dict(parameters or {}))
+        self.result: Any = None
+        self._prepared_for = dict(self.parameters)
+        self._prepared: ArrayProblem | None = self._prepare(options)
+
+    def solve(self) -> Any:
+        """Return copies of the best controls, as `IPOPTSolver` does. `result` has the rest."""
+        problem, self._prepared = self._prepared, None
+        now, then = self.parameters, self._prepared_for
+        if problem is None or now.keys() != then.keys() or any(now[k] is not then[k] for k in now):
+            problem = self._prepare(parse_options(now, self.option_names, type(self).__name__))
+        self.result = self._run(problem)
+        return problem.settle(self.result, may_solve=not self.result.interrupted)
+
+    def _prepare(self, options: Options) -> ArrayProblem:
+        raise NotImplementedError
+
+    def _run(self, problem: ArrayProblem) -> Any:
+        raise NotImplementedError

@@ -1,0 +1,126 @@
+"""What a solver needs of a tape besides replaying it, all without a further solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import dolfin
+import dolfin_adjoint
+import numpy as np
+from pyadjoint import AdjFloat, stop_annotating
+
+from .controls import flatten
+
+Snapshot = list[tuple[Any, Any]]
+
+
+def _solves(block: Any) -> bool:
+    """Blocks from outside dolfin-adjoint might do anything, so they count as solves."""
+    lineage = type(block).__mro__
+    known = lineage[0].__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
+    return not known or any("Solve" in kind.__name__ for kind in lineage)
+
+
+class TapeView:
+    def __init__(self, functional: Any) -> None:
+        self.tape = functional.tape
+        self.controls = [control.block_variable for control in functional.controls]
+
+    @cached_property
+    def _traced(self) -> tuple[set[Any], set[Any], list[Any]]:
+        """What depends on the controls, the part of it behind a solve, and the other blocks."""
+        dependent, state, cheap = set(self.controls), set(), []
+        for block in self.tape.get_blocks():
+            inputs, outputs = (
+                block.get_dependencies(),
+                set(block.get_outputs()) - set(self.controls),
+            )
+            if dependent.isdisjoint(inputs):
+                continue
+            dependent |= outputs
+            if _solves(block) or not state.isdisjoint(inputs):
+                state |= outputs
+            else:
+                cheap.append(block)
+        return dependent, state, cheap
+
+    def varies(self, coefficient: Any) -> bool:
+        return getattr(coefficient, "block_variable", None) in self._traced[0]
+
+    def holds(self, numbers: Any) -> bool:
+        return np.array_equal(self._design(), numbers)
+
+    def snapshot(self) -> Snapshot:
+        """A replay puts new values on the tape, so holding the old ones is enough."""
+        return [
+            (v, dict(v.checkpoint) if isinstance(v.checkpoint, dict) else v.checkpoint)
+            for v in self._traced[0]
+        ]
+
+    @staticmethod
+    def restore(snapshot: Snapshot) -> None:
+        for variable, checkpoint in snapshot:
+            variable.checkpoint = checkpoint
+
+    @property
+    def keeps_all_values(self) -> bool:
+        """False under a checkpointing schedule, which discards them."""
+        return getattr(self.tape, "_checkpoint_manager", None) is None
+
+    @contextmanager
+    def state_hidden(self) -> Iterator[None]:
+        """Skip all solves, and make whatever they give NaN, to expose constraints that need it."""
+        _, state, cheap = self._traced
+        saved, blanks = self.snapshot(), {}
+        try:
+            with stop_annotating():
+                for variable in state:
+                    if isinstance(variable.output, float):
+                        variable.checkpoint = AdjFloat(math.nan)
+                    elif isinstance(variable.output, dolfin.Function):
+                        space = variable.output.function_space()
+                        if space.id() not in blanks:
+                            blanks[space.id()] = _blank(space)
+                        variable.checkpoint = blanks[space.id()]
+                with self._replaying(lambda: cheap):
+                    yield
+        finally:
+            self.restore(saved)
+
+    @contextmanager
+    def state_reused(self) -> Iterator[None]:
+        """Let other functionals on this tape skip their replay at the design just solved."""
+        blocks, solved = self.tape.get_blocks(), [self._design()]
+
+        def needed() -> list[Any]:
+            if np.array_equal(design := self._design(), solved[0]):
+                return []
+            solved[0] = design
+            return blocks
+
+        with stop_annotating(), self._replaying(needed):
+            yield
+
+    def _design(self) -> Any:
+        return flatten([variable.saved_output for variable in self.controls])
+
+    @contextmanager
+    def _replaying(self, blocks: Callable[[], list[Any]]) -> Iterator[None]:
+        """A reduced functional replays `tape.get_blocks()`, so narrow that for a while."""
+        tape, original = self.tape, type(self.tape)
+        narrowed = {"__slots__": (), "get_blocks": lambda *_, **__: blocks()}
+        tape.__class__ = type(original.__name__, (original,), narrowed)
+        try:
+            yield
+        finally:
+            tape.__class__ = original
+
+
+def _blank(space: Any) -> Any:
+    function = dolfin_adjoint.Function(space.collapse() if len(space.component()) else space)
+    function.vector()[:] = math.nan
+    return function

@@ -1,0 +1,179 @@
+"""The search's variables for all of a problem's controls."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..errors import ProblemError
+from ..evaluation.mpi import is_root
+from ..search.inputs import MOST_VARIABLES, is_number_list, read_values
+from ..search.options import Options
+from ..search.types import Array
+from .bases import as_basis
+from .controls import Controls, Field, Plain
+from .reductions import FieldReducer, Reduction, side_by_side, unreduced
+
+logger = logging.getLogger("fenics_solo")
+
+LARGE_FIELD = 2000  # free coefficients above which a field gets a basis unasked
+_AUTOMATIC_VARIABLES = 1200
+
+
+class Variables:
+    """Maps variables to the controls' numbers, one `Reduction` for each control."""
+
+    def __init__(self, problem: Any, options: Options, reduce_large: bool) -> None:
+        functional = problem.reduced_functional
+        self.controls = controls = Controls(functional.controls)
+        count = len(controls.layouts)
+        bounds = [self._bounds(problem, i) for i in range(count)]
+        values = _per_control(options.values, count, "values", is_number_list(options.values))
+        bases = _per_control(options.basis, count, "basis", not isinstance(options.basis, list))
+        large = [
+            reduce_large
+            and basis is None
+            and _can_reduce(layout)
+            and (low < high).sum() > LARGE_FIELD
+            for layout, basis, (low, high) in zip(controls.layouts, bases, bounds, strict=True)
+        ]
+        self.parts: list[Reduction] = []
+        for i, layout in enumerate(controls.layouts):
+            (lower, upper), basis = bounds[i], bases[i]
+            shared = not isinstance(options.basis, list) and count > 1
+            if (lower == upper).all() or (shared and not isinstance(layout, Field)):
+                basis = None
+            if large[i]:
+                most = min(_AUTOMATIC_VARIABLES // sum(large), int((lower < upper).sum()) // 4)
+                self.parts.append(_reducer(layout, lower, upper, values[i]).automatic(most))
+                _announce(i, layout, self.parts[-1])
+            elif basis is not None and basis is not False:
+                self.parts.append(
+                    _reducer(layout, lower, upper, values[i]).explicit(as_basis(basis))
+                )
+            else:
+                allowed = read_values(values[i], layout.size)
+                self.parts.append(unreduced(lower, upper, allowed, _points(layout)))
+        self.lower = np.concatenate([part.lower for part in self.parts])
+        self.upper = np.concatenate([part.upper for part in self.parts])
+        self.values = [allowed for part in self.parts for allowed in part.values]
+        self._ends = np.cumsum([part.lower.size for part in self.parts])[:-1]
+        self.reduced = any(part.basis is not None for part in self.parts)
+        self.affine = all(part.matrix is not None for part in self.parts)
+        if reduce_large and (free := int((self.lower < self.upper).sum())) > MOST_VARIABLES:
+            raise ProblemError(
+                f"The controls leave {free} variables, and the limit is {MOST_VARIABLES}. Make the "
+                "control a Lagrange or DG Function and give it a coarser basis, or use MMASolver."
+            )
+
+    def _bounds(self, problem: Any, i: int) -> tuple[Array, Array]:
+        layout, functional = self.controls.layouts[i], problem.reduced_functional
+        moving = getattr(functional, "derivative_components", None)
+        if moving and i not in moving:
+            start = self.controls.start[self.controls.slices[i]]
+            return start, start
+        low, high = (None, None) if problem.bounds is None else problem.bounds[i]
+        lower = layout.read(-np.inf if low is None else low, "A lower bound")
+        upper = layout.read(np.inf if high is None else high, "An upper bound")
+        for j in np.flatnonzero(~(lower <= upper))[:1]:
+            raise ProblemError(
+                f"The bounds of control {i} are crossed at entry {j}: {lower[j]:g} > {upper[j]:g}."
+            )
+        if isinstance(layout, Field) and not layout.is_bounded_by_coefficients:
+            warnings.warn(
+                f"The bounds of control {i} hold for its coefficients. Between the nodes, a field "
+                "of this element can overshoot them: degree 0 or 1 cannot.",
+                stacklevel=2,
+            )
+        return lower, upper
+
+    def box(self) -> tuple[Array, Array]:
+        """Finite limits to probe within, even if the bounds prove to be missing."""
+        least = [0.0 if allowed is None else allowed[0] for allowed in self.values]
+        most = [1.0 if allowed is None else allowed[-1] for allowed in self.values]
+        lower = np.where(np.isfinite(self.lower), self.lower, np.minimum(least, self.upper))
+        return lower, np.where(np.isfinite(self.upper), self.upper, np.maximum(most, lower))
+
+    def expand(self, variables: Array) -> Array:
+        pieces = zip(self.parts, np.split(variables, self._ends), strict=True)
+        return np.concatenate([part.expand(piece) for part, piece in pieces])
+
+    def restrict(self, numbers: Array) -> Array:
+        pairs = zip(self.parts, self.controls.slices, strict=True)
+        return np.concatenate([part.restrict(numbers[where]) for part, where in pairs])
+
+    def pull_back(self, gradients: Array) -> Array:
+        """Turn rows of derivatives by the controls' numbers into derivatives by the variables."""
+        pairs = zip(self.parts, self.controls.slices, strict=True)
+        return np.hstack([(part.matrix.T @ gradients[:, where].T).T for part, where in pairs])
+
+    def allows(self, numbers: Array) -> bool:
+        """Whether the controls' bounds and allowed values admit `numbers`."""
+        pairs = zip(self.parts, self.controls.slices, strict=True)
+        return all(part.allows(numbers[where]) for part, where in pairs)
+
+    def coordinates(self) -> Array | None:
+        if all(part.points is None for part in self.parts if part.lower.size):
+            return None
+        size = max(np.ptp(p.points) for p in self.parts if p.points is not None and p.lower.size)
+        spacing = (size or 1.0) / np.sqrt(self.lower.size)
+        return side_by_side([
+            spacing * np.arange(p.lower.size)[:, None] if p.points is None else p.points
+            for p in self.parts
+        ])  # fmt: skip
+
+    def stages(self) -> list[Array]:
+        """For each stage of refinement, the matrix from its variables to all of them."""
+        return [
+            block_diag(*(
+                p.stages[k][1] if k < len(p.stages) else np.eye(p.lower.size) for p in self.parts
+            ))
+            for k in range(max(len(part.stages) for part in self.parts))
+        ]  # fmt: skip
+
+    def bases(self, stage: int) -> list[Any]:
+        """Each control's basis at `stage`."""
+        return [p.stages[stage][0] if stage < len(p.stages) else p.basis for p in self.parts]
+
+
+def _per_control(option: Any, count: int, name: str, shared: bool) -> list[Any]:
+    if option is None or shared:
+        return [option] * count
+    if hasattr(option, "__len__") and len(option) == count:
+        return list(option)
+    if count == 1 and name == "values":
+        return [option]
+    raise ProblemError(f"{name} needs one entry for each of the {count} controls.")
+
+
+def _can_reduce(layout: Plain) -> bool:
+    return isinstance(layout, Field) and layout.is_nodal
+
+
+def _reducer(layout: Plain, lower: Array, upper: Array, values: Any) -> FieldReducer:
+    if not isinstance(layout, Field):
+        raise ProblemError("Only a Function can have a basis. Give None for the other controls.")
+    if values is not None and not is_number_list(values):
+        raise ProblemError("Under a basis, a control takes one list of values for all of it.")
+    return FieldReducer(layout, lower, upper, read_values(values, 1)[0])
+
+
+def _points(layout: Plain) -> Array | None:
+    if not isinstance(layout, Field):
+        return None
+    points = side_by_side([layout.points[dofs] for dofs in layout.components])
+    return points[np.argsort(np.concatenate(layout.components))]
+
+
+def _announce(i: int, layout: Plain, part: Reduction) -> None:
+    bases: list[Any] = [*(basis for basis, _ in part.stages), part.basis]
+    grids = ", then ".join("x".join(map(str, basis.shape)) for basis in bases)
+    if is_root():
+        logger.warning(
+            "Control %d has %d coefficients, so it gets a grid basis: %s, as the budget allows.",
+            i, layout.size, grids,
+        )  # fmt: skip

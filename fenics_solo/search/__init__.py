@@ -1,0 +1,1 @@
+"""The search on arrays. It knows nothing of FEniCS, files or processes."""

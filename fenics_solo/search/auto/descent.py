@@ -1,0 +1,93 @@
+"""Find the model's optimum by its own gradient."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from ..linear import LinearRows
+from ..types import Array
+from .model import Model
+
+_PENALTY = 5.0
+_ROUNDS, _STEPS = 3, 15
+
+
+def descend(model: Model, rows: LinearRows, radius: float) -> Array:
+    """Minimise the cost within `radius` of the model's centre, under all constraints.
+
+    An augmented Lagrangian, in which the step and every function are scaled to a slope of 1.
+    """
+    centre = model.centre
+    start, gradients = model.linearise(centre)
+    learned = len(start) - 1
+    slopes = gradients(np.eye(len(start)))
+    norms = np.linalg.norm(slopes, axis=1)
+    if not len(rows) and not learned:  # variables pressed against a bound promise nothing
+        pressed = np.where(slopes[0] > 0, centre <= 0, centre >= 1)
+        norms[0] = max(np.linalg.norm(slopes[0][~pressed]), 1e-3 * norms[0])
+    scale = 1 / (radius * np.maximum(norms, np.r_[1e-12, np.full(learned, 1e-3 / model.spread)]))
+    lengths = np.linalg.norm(rows.matrix, axis=1) + 1e-300
+    normals, level = rows.matrix / lengths[:, None], rows.matrix @ centre
+
+    # The limits on the learned constraints, the ball, and the linear rows.
+    tops = np.repeat([np.inf, 0.0], [learned - model.equalities, model.equalities])
+    lower = np.r_[np.zeros(learned), -np.inf, (rows.lower - level) / (lengths * radius)]
+    upper = np.r_[tops, 0.5, (rows.upper - level) / (lengths * radius)]
+    multipliers = np.zeros(len(lower))
+
+    def lagrangian(step: Array) -> tuple[float, Array, Array]:
+        values, gradients = model.linearise(np.clip(centre + radius * step, 0, 1))
+        shifted = np.concatenate([values[1:] * scale[1:], [step @ step / 2], normals @ step])
+        shifted += multipliers / _PENALTY
+        forces = _PENALTY * (shifted - np.clip(shifted, lower, upper))
+        mix = scale * np.concatenate([[1.0], forces[:learned]])
+        slope = (
+            radius * gradients(mix[None])[0]
+            + forces[learned] * step
+            + forces[learned + 1 :] @ normals
+        )
+        return (values[0] - start[0]) * scale[0] + forces @ forces / (2 * _PENALTY), slope, forces
+
+    step, box = np.zeros(len(centre)), Bounds(-centre / radius, (1 - centre) / radius)
+    limits = {"maxfun": _STEPS, "maxiter": _STEPS, "gtol": 1e-4, "ftol": 1e-7}
+    for done in range(_ROUNDS):
+        step = minimize(
+            lambda s: lagrangian(s)[:2],
+            step,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            options=limits,
+        ).x
+        previous, multipliers = multipliers, lagrangian(step)[2]
+        if done and np.abs(multipliers - previous).max() < 1e-3:
+            break
+    point = np.clip(centre + radius * np.nan_to_num(step), 0, 1)
+    return correct(model, rows, point) if learned else point
+
+
+def correct(model: Model, rows: LinearRows, point: Array) -> Array:
+    """Move `point` the least that makes it meet the learned constraints, by Newton's method."""
+    held = np.False_
+    for _ in range(6):
+        values, gradients = model.linearise(point)
+        index = np.arange(len(values))
+        broken = (index > 0) & ((values < 0) | (index >= len(values) - model.equalities))
+        if np.abs(values[broken]).max(initial=0) < 1e-10:
+            break
+        held, level = held | broken, rows.matrix @ point
+        tight = (level < rows.lower + 1e-9) | (level > rows.upper - 1e-9)
+        jacobian = np.vstack([gradients(np.eye(len(values))[held]), rows.matrix[tight]])
+        residual = np.concatenate([values[held], rows.excess(point)[tight]])
+        free = np.ones(len(point), dtype=bool)
+        for _ in range(3):
+            step = -np.linalg.lstsq(jacobian * free, residual, rcond=1e-6)[0]
+            blocked = free & np.where(step < 0, point <= 0, point >= 1)
+            if not blocked.any():
+                break
+            free &= ~blocked
+        point = np.clip(
+            point + step * min(1.0, model.spread / (np.linalg.norm(step) + 1e-300)), 0, 1
+        )
+    return point

@@ -1,0 +1,37 @@
+"""Keep the search from touching, or depending on, the state of the user's process."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # finding the libraries takes milliseconds
+
+
+@contextmanager
+def isolated(rng: np.random.Generator) -> Iterator[None]:
+    """Run on one thread, with PyTorch's generator seeded from `rng` and restored afterwards.
+
+    One thread makes results independent of the core count, and leaves the process safe to fork.
+    """
+    threads = torch.get_num_threads()
+    with (
+        _thread_pools().limit(limits=1),
+        torch.random.fork_rng(devices=[]),
+        torch.enable_grad(),
+        np.errstate(all="ignore"),
+    ):
+        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)

@@ -1,0 +1,62 @@
+"""The flags and the output that all demos share."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import dolfin
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fenics_solo.report.tables import tabulate
+
+dolfin.set_log_level(dolfin.LogLevel.ERROR)
+
+
+def parse_flags(doc: str, budgets: Mapping[int, int], methods: Sequence[str]) -> argparse.Namespace:
+    """`budgets` maps each size to its default budget. With no `--method`, two methods run."""
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("--size", type=int, choices=list(budgets), default=next(iter(budgets)))
+    parser.add_argument("--method", choices=methods, help=f"default: {methods[0]} and {methods[1]}")
+    parser.add_argument("--max-evaluations", type=int, help=f"default, by size: {dict(budgets)}")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, default=Path("results", Path(sys.argv[0]).stem))
+    flags = parser.parse_args()
+    if flags.seed < 0 or (flags.max_evaluations is not None and flags.max_evaluations < 1):
+        parser.error("--max-evaluations must be at least 1, and --seed at least 0")
+    try:
+        flags.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"cannot write to --out: {error}")
+    flags.methods = [flags.method] if flags.method else list(methods[:2])
+    flags.parameters = {"seed": flags.seed, "max_evaluations": flags.max_evaluations}
+    if flags.max_evaluations is None:
+        flags.parameters["max_evaluations"] = budgets[flags.size]
+    return flags
+
+
+def report(results: Mapping[str, OptimizeResult], out: Path, **extras: Any) -> None:
+    """Print the table and write result.json, whose main keys are the first method's.
+
+    Each result needs a `design`: the flat list in the layout that docs/demos.md gives.
+    """
+    if dolfin.MPI.comm_world.rank > 0:
+        return
+    summaries = {
+        name: {
+            "objective": result.fun,
+            "evaluations": result.nfev,
+            "design": np.asarray(result.design).tolist(),
+            "feasible": bool(result.feasible),
+        }
+        for name, result in results.items()
+    }
+    first = next(iter(summaries.values()))
+    (out / "result.json").write_text(json.dumps(first | extras | {"methods": summaries}))
+    print(tabulate(results))
+    print(f"Pictures and result.json are in {out}")

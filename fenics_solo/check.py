@@ -25,6 +25,7 @@ _TRIALS = {
 def installed() -> dict[str, str]:
     """Versions of the packages that matter. DOLFIN and UFL count if they can be found."""
     found = {name: "present" for name in ("dolfin", "ufl", "ufl_legacy") if util.find_spec(name)}
+    found["python"] = sys.version.split()[0]
     for name in _PACKAGES:
         try:
             found[name] = metadata.version(name)
@@ -42,7 +43,8 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
 
     modern = "ufl_legacy" in found
     adjoint = (
-        f"{_PIP} install --no-deps dolfin-adjoint==2025.0.0 'pyadjoint-ad<2025.10' checkpoint_schedules"
+        f"{_PIP} install --no-deps dolfin-adjoint==2025.0.0 'pyadjoint-ad<2025.10' "
+        "checkpoint_schedules"
         if modern
         else f"{_PIP} install --no-deps --force-reinstall dolfin-adjoint==2023.0.0"
     )
@@ -55,7 +57,7 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
         yield "PyTorch is missing.", fix
     if "dolfin" not in found:
         yield (
-            "Legacy DOLFIN is not visible. It is not on PyPI, and only Debian's own Python sees it.",
+            "Legacy DOLFIN is not visible. It is not on PyPI: only Debian's Python sees it.",
             "sudo apt-get install --no-install-recommends python3-dolfin python3-venv python3-dev "
             "pkg-config g++ && /usr/bin/python3 -m venv --system-site-packages .venv",
         )
@@ -83,7 +85,7 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
         yield "A SymPy before 1.13 breaks torch.optim.", sympy
     if not modern and (version("numpy") >= (2,) or version("scipy") >= (1, 14)):
         yield "This DOLFIN was built for NumPy 1.", f"{_PIP} install 'numpy<2' 'scipy<1.14'"
-    if modern and sys.version_info >= (3, 13) and () < version("numpy") < (2,):
+    if modern and version("python") >= (3, 13) and () < version("numpy") < (2,):
         yield "A NumPy 1 hides the NumPy 2 that DOLFIN was built for.", f"{_PIP} uninstall -y numpy"
     if "nlopt" not in found:
         fix = "sudo apt-get install python3-nlopt" if modern else f"{_PIP} install nlopt==2.7.1"
@@ -93,7 +95,7 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
 def check() -> int:
     """Print the findings, and return the exit code."""
     found = installed()
-    print(f"Python {sys.version.split()[0]}; " + ", ".join(f"{k} {v}" for k, v in found.items()))
+    print(", ".join(f"{k} {v}" for k, v in found.items()))
     known = list(faults(found))
     for fault, fix in known:
         print(f"FAULT {fault}\n      Fix: {fix}")

@@ -43,7 +43,7 @@ def describe_problem(optimizer: Optimizer) -> dict[str, Any]:
 
 
 def require_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any], where: Any) -> None:
-    for key in current | dict(stored):
+    for key in {**current, **stored}:
         ours, theirs = current.get(key), stored.get(key)
         if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
             same = np.allclose(ours, theirs, rtol=1e-10, atol=0)

@@ -93,7 +93,7 @@ class Journal:
             if not self.begun:
                 for statement in _SCHEMA:
                     database.execute(statement)
-            rows = [(key, json.dumps(value)) for key, value in meta.items()]
+            rows = [(key, json.dumps(value, default=int)) for key, value in meta.items()]
             database.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
 
     def append(self, e: Evaluation, slot: int, loop: Loop) -> None:

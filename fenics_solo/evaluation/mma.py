@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from .mpi import is_root, parallel_world
 
 Gradients = Callable[[Array], Array | None]
 _DIFFERENCE_STEP = 1e-6
+_MOST_TURNS = 3
 _MOST_ITERATIONS = 1000  # when no budget is given
 
 
@@ -58,70 +59,68 @@ class _Mma:
         self.history, self.progress, self.adjoints = History(task.options.maximize), progress, 0
         self.began = time.perf_counter()
         self.latest: tuple[Array, Array, Array] | None = None
-        self.failure: BaseException | None = None
 
     def optimise(self, nlopt: Any) -> str:
-        size = self.space.size
-        if size == 0:
+        if self.space.size == 0:
             self.evaluate(self.start)
             return "No design is left to evaluate."
         values, slopes = self.linearise(self.start)
         # NLopt's first model suits functions whose slopes are about 1.
         largest = np.abs(slopes).max(axis=1)
-        scale = 1 / np.where(largest > 0, largest, 1.0)
+        self.scale = 1 / np.where(largest > 0, largest, 1.0)
         rows, first = self.space.rows, self.history[0]
-        own = slice(1 + first.inequalities.size + first.equalities.size, None)
-        equal = np.concatenate(
-            [np.zeros(1 + first.inequalities.size), np.ones(first.equalities.size)]
-        )
-        upper = np.concatenate([np.where(equal, 0.0, np.inf), rows.upper])
-        lower = np.concatenate([np.zeros(own.start), rows.lower])
-        lower[0] = values[0]
+        counts = [1 + first.inequalities.size, first.equalities.size]
+        lower = np.r_[values[0], np.zeros(sum(counts) - 1), rows.lower]
+        upper = np.r_[np.repeat([np.inf, 0.0], counts), rows.upper]
 
-        def scaled(index: Any, limit: Array, sign: float) -> Callable[[Array, Array], Any]:
-            def function(point: Array, gradient: Array) -> Any:
+        # MMA takes inequalities only. Each equality becomes the one that the objective presses
+        # against, and turns round if the solution leaves it slack.
+        equal, point = lower == upper, self.start
+        from_below = np.zeros(len(lower), dtype=bool)
+        from_below[equal] = self.options.sign * slopes[equal] @ slopes[0] < 0
+        for _ in range(_MOST_TURNS):
+            floors = np.where(equal & from_below, -np.inf, lower)
+            point = self.solve(nlopt, point, floors, np.where(equal & ~from_below, np.inf, upper))
+            slack = equal & (np.abs(self.linearise(point)[0] - lower) * self.scale > 1e-4)
+            if not slack.any():
+                break
+            from_below ^= slack
+        if not rows.met(point):
+            self.evaluate(self.admissible(point))
+        return "Converged."
+
+    def solve(self, nlopt: Any, start: Array, lower: Array, upper: Array) -> Array:
+        """One run of NLopt. Entry 0 of `lower` is the objective's zero."""
+        failures: list[BaseException] = []
+
+        def scaled(i: int, limit: float, sign: float) -> Callable[[Array, Array], float]:
+            def function(point: Array, gradient: Array) -> float:
                 try:
                     values, slopes = self.linearise(point)
                 except BaseException as error:  # NLopt would garble it
-                    self.failure = self.failure or error
-                    raise nlopt.ForcedStop from None
+                    failures.append(error)
+                    solver.force_stop()
+                    return 0.0
                 if gradient.size:
-                    gradient[:] = sign * (scale[index] * slopes[index].T).T
-                return sign * scale[index] * (values[index] - limit[index])
+                    gradient[:] = sign * self.scale[i] * slopes[i]
+                return float(sign * self.scale[i] * (values[i] - limit))
 
             return function
 
-        solver = inner = nlopt.opt(nlopt.LD_MMA, size)
-        inner.set_xtol_abs(1e-6)
-        inner.set_ftol_abs(1e-8)
-        equalities = np.flatnonzero(lower == upper)
-        if equalities.size:  # MMA itself takes inequalities only
-            solver = nlopt.opt(nlopt.AUGLAG_EQ, size)
-            inner.set_maxeval(25)
-            solver.set_local_optimizer(inner)
-            solver.set_xtol_abs(1e-7)
+        solver = nlopt.opt(nlopt.LD_MMA, len(start))
+        solver.set_xtol_abs(1e-7)
+        solver.set_ftol_abs(1e-9)
         solver.set_lower_bounds(0.0)
         solver.set_upper_bounds(1.0)
-        solver.set_min_objective(scaled(0, lower, self.options.sign))
-        for i in range(1, len(lower)):
-            if i in equalities:
-                solver.add_equality_constraint(scaled(i, lower, 1.0), 1e-8)
-                continue
-            for limit, sign in ((lower, -1.0), (upper, 1.0)):
-                if np.isfinite(limit[i]):
-                    solver.add_inequality_constraint(scaled(i, limit, sign), 1e-10)
-        try:
-            solver.optimize(self.start)
-        except nlopt.RoundoffLimited:
-            pass
-        except Exception:
-            if self.failure is None:
-                raise
-        if self.failure is not None:
-            raise self.failure
-        if self.latest is not None and not self.history[-1].feasible:
-            self.evaluate(self.admissible(self.latest[0]))
-        return "Converged."
+        solver.set_min_objective(scaled(0, lower[0], self.options.sign))
+        for limits, sign in ((lower, -1.0), (upper, 1.0)):
+            for i in 1 + np.flatnonzero(np.isfinite(limits[1:])):
+                solver.add_inequality_constraint(scaled(i, limits[i], sign), 1e-10)
+        with suppress(nlopt.RoundoffLimited, nlopt.ForcedStop):
+            solver.optimize(start)
+        if failures:
+            raise failures[0]
+        return start if self.latest is None else self.latest[0]
 
     def admissible(self, point: Array) -> Array:
         return nearest_admissible(self.space, point, np.random.default_rng(0))

@@ -76,7 +76,8 @@ class WorkerPool(Evaluator):
             wait([worker.connection for _, worker in busy], POLL_SECONDS)
             for index, worker in busy:
                 if (outcome := self._collect(worker)) is not None:
-                    worker.index, self._forms_compiled = None, True
+                    worker.index = None
+                    self._forms_compiled |= not outcome.failed
                     yield index, outcome
             self.request.raise_if_noted()
 
@@ -91,7 +92,7 @@ class WorkerPool(Evaluator):
             if not _has_exited(worker.pid):
                 return worker
             self._retire(worker)  # it died between designs, so none is to blame
-        # The first evaluation runs alone: it fills the form cache that the others then read.
+        # Until one succeeds, one runs alone: it fills the form cache that the others then read.
         if len(self._workers) >= (self.capacity if self._forms_compiled else 1):
             return None
         with signals_blocked():

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import dolfin
 import numpy as np
-from dolfin_adjoint_common.ufl_constraints import UFLConstraint, ufl
+from dolfin_adjoint import UFLEqualityConstraint, UFLInequalityConstraint
 from fenics_adjoint.blocks import AssembleBlock
 from pyadjoint import AdjFloat, ReducedFunctional, Tape
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, MergedConstraints
@@ -19,6 +20,9 @@ from ..search.types import Array
 from .controls import Field, flatten
 from .tape import TapeView
 from .variables import Variables
+
+ufl = importlib.import_module(dolfin.inner.__module__.partition(".")[0])  # or ufl_legacy
+_FORMS = (UFLEqualityConstraint, UFLInequalityConstraint)
 
 
 class UserConstraint:
@@ -136,7 +140,7 @@ class FormConstraint(UserConstraint):
 
 def read_constraints(given: Any, variables: Variables, tape: TapeView) -> list[UserConstraint]:
     return [
-        FormConstraint(c, variables, tape) if isinstance(c, UFLConstraint) else UserConstraint(c)
+        FormConstraint(c, variables, tape) if isinstance(c, _FORMS) else UserConstraint(c)
         for c in _each(given)
     ]
 
@@ -151,5 +155,5 @@ def _each(given: Any) -> Iterator[Any]:
         yield given
     elif given is not None:
         raise ProblemError(
-            f"A constraint must be pyadjoint's InequalityConstraint or EqualityConstraint, not {given!r}."
+            f"Expected an InequalityConstraint or an EqualityConstraint, not {given!r}."
         )

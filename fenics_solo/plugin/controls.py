@@ -138,7 +138,7 @@ class Controls:
         for value in values:
             if not isinstance(value, dolfin.Function | dolfin.Constant | Real | np.ndarray):
                 raise ProblemError(
-                    f"A control must be a Function, Constant or AdjFloat, not a {type(value).__name__}."
+                    f"A control must be a Function, Constant or AdjFloat, not {value!r}."
                 )
         self.layouts = [Field(v) if isinstance(v, dolfin.Function) else Plain(v) for v in values]
         ends = np.cumsum([layout.size for layout in self.layouts])

@@ -15,6 +15,7 @@ from ..errors import MeshError
 from ..evaluation.mpi import is_root
 from ..report.plots import Picture
 from ..search.types import Array
+from . import xdmf
 
 # DOLFIN numbers the corners of a box axis by axis; VTK goes round each face.
 CELL_TYPES = {
@@ -47,8 +48,7 @@ def write_design(design: Any, path: str | os.PathLike[str], name: str = "design"
         point_data={} if picture.on_cells else {name: data},
         cell_data={name: [data]} if picture.on_cells else {},
     )
-    # Data inside the XML needs no h5py, whose HDF5 library may clash with DOLFIN's.
-    mesh.write(path, **({"data_format": "XML"} if path.suffix == ".xdmf" else {}))
+    (xdmf if path.suffix == ".xdmf" else meshio.vtu).write(str(path), mesh)
 
 
 def sample(function: Any) -> Picture:

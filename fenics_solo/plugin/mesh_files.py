@@ -17,8 +17,9 @@ import numpy as np
 from ..errors import MeshError
 from ..search.outcomes import describe
 from ..search.types import Array
+from . import xdmf
 
-_READERS = {".msh": meshio.gmsh, ".xdmf": meshio.xdmf, ".xmf": meshio.xdmf, ".vtu": meshio.vtu}
+_READERS = {".msh": meshio.gmsh, ".xdmf": xdmf, ".xmf": xdmf, ".vtu": meshio.vtu}
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
 _FACETS = {
     "line": "vertex",
@@ -42,14 +43,16 @@ class MeshData:
     names: dict[str, int]
 
 
-def load_mesh_data(path: str | os.PathLike[str], tags: str | None) -> MeshData:
+def load_mesh_data(
+    path: str | os.PathLike[str], tags: str | None, split_quads: bool = False
+) -> MeshData:
     path = Path(path)
     try:
         if not path.is_file():
             raise MeshError("there is no such file")
         if path.suffix.lower() not in _READERS:
             raise MeshError(f"its name must end in one of {', '.join(_READERS)}")
-        return _reduce(_parse(path), tags)
+        return _reduce(_parse(path), tags, split_quads)
     except MeshError as error:
         raise MeshError(f"Cannot read {path}: {error}.") from error.__cause__
 
@@ -94,13 +97,13 @@ def _plain_gmsh(raw: bytes) -> bytes:
     return "\n".join([*lines, ""]).encode()
 
 
-def _reduce(mesh: meshio.Mesh, tag_name: str | None) -> MeshData:
+def _reduce(mesh: meshio.Mesh, tag_name: str | None, split_quads: bool) -> MeshData:
     blocks = [pair for pair in zip(mesh.cells, _tags(mesh, tag_name), strict=True) if len(pair[0])]
     dimension = max((block.dim for block, _ in blocks), default=0)
     if dimension == 0:
         raise MeshError("it holds no cells")
     kinds = {_shape(block.type) for block, _ in blocks if block.dim == dimension}
-    if kinds == {"triangle", "quad"}:
+    if kinds == {"triangle", "quad"} or (split_quads and kinds == {"quad"}):
         kinds = {"triangle"}
     if len(kinds) > 1 or not kinds <= _FACETS.keys():
         raise MeshError(
@@ -114,15 +117,19 @@ def _reduce(mesh: meshio.Mesh, tag_name: str | None) -> MeshData:
 
     # Gmsh 2.2 repeats a cell for each physical group that it is in. The first counts.
     first = np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])
-    used, renumbered = np.unique(cells[first], return_inverse=True)
+    used = np.unique(cells)
+    if kind in ("quad", "hexahedron"):  # DOLFIN needs their numbers to rise along each axis
+        used = used[np.lexsort((mesh.points[used] / np.ptp(mesh.points)).round(9).T)]
+    number = np.full(len(mesh.points), -1)
+    number[used] = np.arange(used.size)
     attached = np.isin(facets, used).all(axis=1)
     points = np.asarray(mesh.points[used], dtype=float)
     while points.shape[1] > dimension and np.ptp(points[:, -1]) <= 1e-12 * np.ptp(points):
         points = points[:, :-1]
     names = {name: int(data[0]) for name, data in mesh.field_data.items() if np.size(data) == 2}
     return MeshData(
-        np.ascontiguousarray(points), dimension, kind, renumbered.reshape(len(first), -1),
-        cell_tags[first], np.searchsorted(used, facets[attached]), facet_tags[attached], names,
+        np.ascontiguousarray(points), dimension, kind, number[cells[first]],
+        cell_tags[first], number[facets[attached]], facet_tags[attached], names,
     )  # fmt: skip
 
 

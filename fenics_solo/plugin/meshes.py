@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,8 +42,17 @@ def read_mesh(
 
     Under `mpirun` each rank gets a whole mesh of its own, unless `comm` has several ranks.
     """
+    comm = dolfin.MPI.comm_self if comm is None else comm
     data = load_mesh_data(path, tags)
-    mesh = _build(data, dolfin.MPI.comm_self if comm is None else comm)
+    if data.cell_type in ("quad", "hexahedron") and not _is_orderable(data):
+        if data.cell_type == "hexahedron":
+            raise MeshError(f"DOLFIN cannot order the hexahedra of {path}. Use tetrahedra.")
+        warnings.warn(
+            f"DOLFIN cannot order the quadrilaterals of {path}: each becomes two triangles.",
+            stacklevel=2,
+        )
+        data = load_mesh_data(path, tags, split_quads=True)
+    mesh = _build(data, comm)
     dimension = mesh.topology().dim()
     return TaggedMesh(
         mesh,
@@ -52,25 +62,29 @@ def read_mesh(
     )
 
 
+def _is_orderable(data: MeshData) -> bool:
+    try:
+        _build(data, dolfin.MPI.comm_self)
+    except RuntimeError:
+        return False
+    return True
+
+
 def _build(data: MeshData, comm: Any) -> Any:
     name, order = next(
         (k, order) for k, (kind, order) in CELL_TYPES.items() if kind == data.cell_type
     )
     mesh, editor = dolfin.Mesh(comm), dolfin.MeshEditor()
     editor.open(mesh, name, data.dimension, data.points.shape[1])
-    points, cells = (data.points, data.cells[:, order]) if comm.rank == 0 else ([], [])
+    held = slice(None if comm.rank == 0 else 0)  # rank 0 builds it, and then shares it out
+    points, cells = data.points[held], data.cells[held, order]
     editor.init_vertices_global(len(points), len(data.points))
     editor.init_cells_global(len(cells), len(data.cells))
     for i, point in enumerate(points):
         editor.add_vertex(i, point)
     for i, cell in enumerate(cells):
         editor.add_cell(i, cell.astype(np.uintp))
-    try:
-        editor.close()
-    except RuntimeError as error:
-        raise MeshError(
-            f"DOLFIN cannot order this mesh's {name}s. Mesh it with simplices."
-        ) from error
+    editor.close()
     if comm.size > 1:
         dolfin.MeshPartitioning.build_distributed_mesh(mesh)
     return dolfin_adjoint.Mesh(mesh)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from pyadjoint import stop_annotating
+from scipy.optimize import approx_fprime
 
 from ..errors import ProblemError
 from ..evaluation.mma import run_mma
 from ..search.options import Options
 from ..search.types import Array
 from .blackbox import BlackBoxFunctional
+from .constraints import UserConstraint
 from .controls import flatten
 from .problem import ArrayProblem
 from .solver import Solver
@@ -52,16 +54,31 @@ class MMASolver(Solver):
 def _gradients(problem: ArrayProblem, design: Array) -> Array | None:
     """Rows for the objective, the learned inequalities and the learned equalities.
 
-    None if a constraint has no jacobian, which leaves all to finite differences.
+    None if a constraint on the state has no jacobian, which leaves all to finite differences.
     """
-    numbers, rows = problem.expand(design), []
-    with problem.tape.state_reused():
-        for constraint in sorted(problem.constraints, key=lambda c: -c.upper):
-            if constraint.is_learned:
-                if (jacobian := constraint.jacobian(numbers)) is None:
-                    return None
-                linear = constraint.affine
-                rows.append(jacobian if linear is None else jacobian[~linear.mask])
+    rows = []
+    for constraint in sorted(problem.constraints, key=lambda c: -c.upper):
+        if constraint.is_learned:
+            if (jacobian := _jacobian(problem, constraint, design)) is None:
+                return None
+            linear = constraint.affine
+            rows.append(jacobian if linear is None else jacobian[~linear.mask])
     with stop_annotating():
         slope = flatten(problem.functional.derivative())
-    return problem.variables.pull_back(np.vstack([slope, *rows]))
+    return np.vstack([problem.variables.pull_back(slope[None]), *rows])
+
+
+def _jacobian(problem: ArrayProblem, constraint: UserConstraint, design: Array) -> Array | None:
+    with problem.tape.state_reused():
+        if (given := constraint.jacobian(problem.expand(design))) is not None:
+            return problem.variables.pull_back(given)
+
+    def values(x: Array) -> Array:
+        return constraint.function(problem.expand(x))
+
+    with problem.tape.state_hidden():  # one that needs no solve is differenced on its own
+        if not np.isfinite(here := values(design)).all():
+            return None
+        lower, upper = problem.variables.box()
+        steps = 1e-7 * (upper - lower) * np.where(2 * design < lower + upper, 1, -1)
+        return approx_fprime(design, values, np.where(steps, steps, 1.0)).reshape(here.size, -1)

@@ -201,7 +201,7 @@ class ArrayProblem:
                 kept.append((design, value))
         if len(kept) < len(pairs):
             warnings.warn(
-                f"{len(pairs) - len(kept)} earlier evaluations lie outside the bounds or the basis, "
+                f"{len(pairs) - len(kept)} earlier evaluations lie outside the bounds or basis, "
                 "and are not used. Pass good ones as initial_designs.",
                 stacklevel=2,
             )

@@ -33,7 +33,8 @@ class TapeView:
     @cached_property
     def _traced(self) -> tuple[set[Any], set[Any], list[Any]]:
         """What depends on the controls, the part of it behind a solve, and the other blocks."""
-        dependent, state, cheap = set(self.controls), set(), []
+        dependent, cheap = set(self.controls), []
+        state: set[Any] = set()
         for block in self.tape.get_blocks():
             inputs, outputs = (
                 block.get_dependencies(),
@@ -110,9 +111,17 @@ class TapeView:
 
     @contextmanager
     def _replaying(self, blocks: Callable[[], list[Any]]) -> Iterator[None]:
-        """A reduced functional replays `tape.get_blocks()`, so narrow that for a while."""
-        tape, original = self.tape, type(self.tape)
-        narrowed = {"__slots__": (), "get_blocks": lambda *_, **__: blocks()}
+        """A replay is `reset_blocks()` and then all of `get_blocks()`: narrow just that call."""
+        tape, original, replays = self.tape, type(self.tape), []
+
+        def reset_blocks(_: Any) -> None:
+            original.reset_blocks(tape)
+            replays.append(blocks())
+
+        def get_blocks(_: Any, *arguments: Any, **keywords: Any) -> Any:
+            return replays.pop() if replays else original.get_blocks(tape, *arguments, **keywords)
+
+        narrowed = {"__slots__": (), "reset_blocks": reset_blocks, "get_blocks": get_blocks}
         tape.__class__ = type(original.__name__, (original,), narrowed)
         try:
             yield

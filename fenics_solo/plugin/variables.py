@@ -16,7 +16,8 @@ from ..search.options import Options
 from ..search.types import Array
 from .bases import as_basis
 from .controls import Controls, Field, Plain
-from .reductions import FieldReducer, Reduction, side_by_side, unreduced
+from .reducer import FieldReducer
+from .reductions import Reduction, side_by_side, unreduced
 
 logger = logging.getLogger("fenics_solo")
 

@@ -45,6 +45,7 @@ def read_design(design: Any, name: str, size: int | None = None) -> Array:
 
 def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     """Take `Bounds`, a pair for each variable, or one `(lower, upper)` for all."""
+    sides: list[Any]
     try:
         if bounds is None:
             sides = [None, None]

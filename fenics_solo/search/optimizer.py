@@ -100,7 +100,7 @@ class Optimizer:
         room = math.inf if budget is None else budget - len(self.history) - len(self._pending)
         if room > 0 and not self._queue:
             self._propose()
-        designs = []
+        designs: list[Array] = []
         while self._queue and len(designs) < room:
             design, origin = self._queue.popleft()
             self._pending[fingerprint(design)] = (len(self.history.loops) - 1, origin, not designs)

@@ -44,7 +44,7 @@ class Refining:
         self._stages = deque([*(m[:, m.any(axis=0)] for m in free), np.eye(space.size)])
         self._recent: deque[Sample] = deque(maxlen=_CARRIED_SAMPLES)
         self._best: Sample | None = None
-        self.stage = -1
+        self.stage, self._remaining = -1, 0
         self._advance()
 
     @property

@@ -69,7 +69,7 @@ def descend(model: Model, rows: LinearRows, radius: float) -> Array:
 
 def correct(model: Model, rows: LinearRows, point: Array) -> Array:
     """Move `point` the least that makes it meet the learned constraints, by Newton's method."""
-    held = np.False_
+    held = np.zeros(1, dtype=bool)
     for _ in range(6):
         values, gradients = model.linearise(point)
         index = np.arange(len(values))

@@ -1,0 +1,150 @@
+"""Write the stored runs into the docs, as tables between markers and as pictures."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from methods import ABLATIONS, PEERS
+from problems import HELD_OUT, PAPER, TUNED
+from records import Record, curve, evaluations_to, load, median_final, select
+
+DOCS = Path(__file__).parents[1] / "docs"
+PUBLISHED = {  # what Deng et al. report: evaluations, and the objective on their models
+    "compliance-25": "0.298 at 501; 0.293 at 5,782",
+    "compliance-121": "0.228 at 10,243; 0.222 at 77,691",
+    "channel-160": "0.9567 at 286",
+    "channel-640": "0.8062 at 1,912",
+    "heat": "0.0137 at 20,860",
+}
+
+
+def fill(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
+    text, found = pattern.subn(lambda m: m[1] + table + m[2], (DOCS / page).read_text())
+    if not found:
+        raise SystemExit(f"docs/{page} has no marker for the table {name!r}.")
+    (DOCS / page).write_text(text)
+
+
+def to_target(runs: list[Record], target: float, spread: bool = False) -> str:
+    """The median count or, in brackets, the median value that the budget allowed."""
+    if not runs:
+        return ""
+    counts = [evaluations_to(run, target) for run in runs]
+    if math.isinf(median := float(np.median(counts))):
+        return f"({median_final(runs):.4g})"
+    most = "missed" if math.isinf(max(counts)) else f"{max(counts):,}"
+    return f"**{median:,.0f}** ({min(counts):,} to {most})" if spread else f"{median:,.0f}"
+
+
+def final(runs: list[Record]) -> str:
+    return f"{median_final(runs):.4g}".replace("inf", "none feasible") if runs else ""
+
+
+def write_tables(records: list[Record]) -> None:
+    ours = {name: runs for name in PAPER if (runs := select(records, name, "solo"))}
+    rows = [
+        [name, target, f"{runs[0]['budget']:,}", to_target(runs, target, spread=True)]
+        + [to_target(select(records, name, method), target) for method in ("solo-16", *PEERS)]
+        for name, runs in ours.items()
+        for target in runs[0]["targets"]
+    ]
+    fill("results.md", "targets", ["problem", "target", "budget", "solo", "batch 16", *PEERS], rows)
+
+    rows = []
+    for name in (*TUNED, *HELD_OUT):
+        cells = [final(select(records, name, method)) for method in ("solo", *PEERS)]
+        best = min((c for c in cells if c[-1:].isdigit()), key=float, default=None)
+        rows.append([name, *(f"**{cell}**" if cell == best else cell for cell in cells)])
+    fill("results.md", "others", ["problem", "solo", *PEERS], rows)
+
+    def score(name: str, method: str) -> str:
+        runs = select(records, name, method)
+        return to_target(runs, runs[0]["targets"][-1]) if runs and name in PAPER else final(runs)
+
+    ablated = [n for n in (*PAPER, *TUNED, *HELD_OUT) if select(records, n, "no-learning")]
+    rows = [[name, *(score(name, method) for method in ("solo", *ABLATIONS))] for name in ablated]
+    fill("results.md", "ablations", ["problem", "solo", *ABLATIONS], rows)
+
+    def milliseconds(runs: list[Record], key: str) -> str:
+        return f"{1e3 * sum(r[key] for r in runs) / sum(r['evaluations'] for r in runs):.0f}"
+
+    rows = [
+        [name, milliseconds(runs, "own_seconds"), milliseconds(runs, "solve_seconds")]
+        for name, runs in ours.items()
+    ]
+    fill("results.md", "times", ["problem", "the search, ms", "a solve, ms"], rows)
+
+    def ending(runs: list[Record]) -> str:
+        count = np.median([run["evaluations"] for run in runs] or [0])
+        return f"{final(runs)} at {count:,.0f}" if runs else ""
+
+    methods = ("paper", "solo")
+    rows = [
+        [
+            name,
+            PUBLISHED.get(name, "curves only"),
+            *(ending(select(records, name, m)) for m in methods),
+        ]
+        for name in PAPER
+    ]
+    fill(
+        "paper.md", "published", ["problem", "the paper", "its algorithm here", "our default"], rows
+    )
+    methods = ("offline", "stochastic", "gsa", "bats", "cma-es", "bayesian")
+    rows = [
+        [name, *(ending(select(records, name, method)) for method in methods)]
+        for name in ("compliance-25", "channel-160", "truss-72")
+    ]
+    fill("paper.md", "baselines", ["problem", *methods], rows)
+
+
+def draw_convergence(records: list[Record], names: Sequence[str], file: str) -> None:
+    figure = Figure(figsize=(15, 7), layout="constrained")
+    colours = {method: f"C{i}" for i, method in enumerate(PEERS)} | {"solo": "black"}
+    legend = {}
+    for axes, name in zip(figure.subplots(2, 4).flat, names, strict=True):
+        for method, colour in colours.items():
+            if runs := select(records, name, method):
+                counts = np.unique(
+                    np.geomspace(1, max(r["evaluations"] for r in runs), 300).round()
+                )
+                low, middle, high = np.quantile(
+                    [curve(r, counts) for r in runs], [0, 0.5, 1], axis=0
+                )
+                (legend[method],) = axes.plot(counts, middle, color=colour)
+                axes.fill_between(counts, low, high, color=colour, alpha=0.15, linewidth=0)
+        bottom, top = axes.dataLim.intervaly
+        axes.set(title=name, xlabel="evaluations", xscale="log")
+        axes.set_yscale("log" if bottom > 0 and top > 4 * bottom else "linear")
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
+    figure.savefig(DOCS / "images" / file, dpi=80)
+
+
+def draw_prediction_error(records: list[Record]) -> None:
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    for axes, name in zip(
+        figure.subplots(1, 3), ("compliance-25", "channel-160", "truss-72"), strict=True
+    ):
+        for run in select(records, name, "paper"):
+            count, predicted, true = np.array(run["predictions"]).T
+            axes.plot(count, 100 * (predicted - true) / true, "o-", markersize=3)
+        axes.axhline(0, color="0.6", linewidth=0.8)
+        axes.set(title=name, xlabel="evaluations", ylabel="(predicted - true) / true, %")
+    figure.savefig(DOCS / "images" / "prediction-error.png", dpi=80)
+
+
+def publish() -> None:
+    records = load()
+    write_tables(records)
+    draw_convergence(records, list(PAPER), "convergence-paper.png")
+    draw_convergence(records, [*TUNED, *HELD_OUT], "convergence-others.png")
+    draw_prediction_error(records)

@@ -1,0 +1,52 @@
+"""Install the package as users do, beside this Python's FEniCS, and run the README's example.
+
+It needs the package index, so it is not part of the test suite: ./run tests/installation.py
+"""
+
+import os
+import re
+import shutil
+import site
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+VERSIONS = """
+import sys, dolfin, numpy, scipy, sympy
+print(numpy, scipy, sympy, sys.modules[dolfin.dx.__module__])
+"""
+
+
+def output(*command, **keywords):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **keywords).stdout
+
+
+def try_install(source, folder):
+    """The new environment sees this one's packages, but not its link to the checkout."""
+    output(sys.executable, "-m", "venv", "--system-site-packages", folder)
+    python = folder / "bin" / "python"
+    (packages,) = folder.glob("lib/*/site-packages")
+    (packages / "fenics.pth").write_text("\n".join(site.getsitepackages()))
+    cold = {"cwd": folder, "env": os.environ | {"DIJITSO_CACHE_DIR": str(folder / "forms")}}
+    before = output(python, "-c", VERSIONS, **cold)
+    output(python, "-m", "pip", "install", "--quiet", source, **cold)
+    assert output(python, "-c", VERSIONS, **cold) == before, "the installation moved a package"
+    assert (packages / "fenics_solo" / "py.typed").exists()
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    where = f"\nimport fenics_solo; assert fenics_solo.__file__.startswith({str(packages)!r})"
+    print(f"{source}: {output(python, '-c', example + where, **cold).splitlines()[-1]}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        ignore = shutil.ignore_patterns(".venv", ".git", "build", "results", "*.egg-info")
+        copy = shutil.copytree(ROOT, scratch / "copy", ignore=ignore)
+        output(sys.executable, "-m", "build", "--wheel", "--outdir", scratch, copy)
+        try_install(next(scratch.glob("*.whl")), scratch / "from-wheel")
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for step in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "test"]):
+            output("git", *step, cwd=copy)
+        try_install(f"git+file://{copy}", scratch / "from-git")

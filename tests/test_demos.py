@@ -1,0 +1,124 @@
+"""The demos' models against independent values, and their command lines."""
+
+import json
+
+import dolfin
+import dolfin_adjoint as adjoint
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import erf
+
+import bracket
+import channel
+import compliance
+import heat_sink
+import heat_storage
+import truss
+from heat import melting, mesh, steady
+from support import DATA, ROOT, python
+from tapes import filled, parameters
+
+REFERENCE = json.loads((DATA / "reference_values.json").read_text())
+MODELS = {
+    "compliance": compliance.Compliance,
+    "channel": channel.Channel,
+    "truss": truss.Tower,
+    "heat": lambda size: heat_storage.fine_model(),
+}
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_models_match_the_reference_values(name):
+    kind, size = name.split("-")
+    model, tolerance = MODELS[kind](int(size)), REFERENCE[name]["relative_tolerance"]
+    for case in REFERENCE[name]["cases"]:
+        assert model.objective(case["design"]) == pytest.approx(case["objective"], rel=tolerance)
+
+
+@pytest.mark.parametrize(("size", "optimum"), [(25, 0.2948), (121, 0.2225)])
+def test_mma_reaches_the_known_optimum(size, optimum):
+    result = compliance.optimise(size, "mma", parameters(max_evaluations=300))
+    assert result.fun == pytest.approx(optimum, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: compliance.Compliance(25).functional,
+        lambda: channel.Channel(160, porous=True).functional,
+        lambda: steady.SteadyConduction(9).functional,
+        lambda: heat_sink.heat_sink(8).reduced_functional,
+        lambda: bracket.Bracket().smoothed.reduced_functional,
+    ],
+    ids=["compliance", "channel", "heat", "heat sink", "bracket"],
+)
+def test_adjoint_baselines_pass_a_taylor_test(build):
+    functional, rng = build(), np.random.default_rng(0)
+    space = functional.controls[0].function_space()
+    here, direction = (filled(space, rng.uniform(0.1, 0.2, space.dim())) for _ in range(2))
+    assert adjoint.taylor_test(functional, here, direction) > 1.9
+
+
+def test_a_wall_across_the_channel_is_an_ordinary_failure():
+    design = np.zeros((20, 8))
+    design[10, :6] = 1
+    with pytest.raises(RuntimeError, match="Newton"):
+        channel.Channel(160).objective(design.ravel())
+
+
+FINS = np.repeat(np.arange(10) % 2, 10).astype(float)
+
+
+def test_melting_conserves_energy():
+    model = heat_storage.HeatStorage()
+    store, state = model.charge(model.mesher.interpolation @ FINS)
+    before = store.stored(np.full(store.space.dim(), melting.START))
+    assert (store.stored(state.temperature) - before).sum() == pytest.approx(
+        heat_storage.HEAT, rel=2e-3
+    )
+    assert state.temperature.max() == pytest.approx(melting.WALL_LIMIT, abs=0.1)
+    copper = mesh.areas(store.space.mesh().coordinates(), store.space.mesh().cells())[
+        store.copper
+    ].sum()
+    pipe, region = np.pi / 8 * (0.05**2 - 0.048**2), 0.005 - np.pi / 8 * 0.05**2
+    assert (copper - pipe) / region == pytest.approx(0.2, abs=0.01)
+
+
+def test_melting_follows_the_stefan_solution():
+    """A slab at its melting point, whose wall is held 6.5 K above it."""
+    slab = dolfin.RectangleMesh(
+        dolfin.MPI.comm_self, dolfin.Point(0, 0), dolfin.Point(0.01, 1e-4), 200, 1
+    )
+    wax = melting.Wax(melting_range=0.1)
+    store = melting.Store(slab, np.zeros(slab.num_cells(), dtype=bool), "near(x[0], 0)", wax)
+    state = store.charge(heat=1e-4 * 0.005 * 825 * 200e3, steps=150, start=53.45, flux=1e5)
+    stefan, diffusivity = 800 * 2000 * 6.5 / (825 * 200e3), 0.1 / (800 * 2000)
+    rate = brentq(lambda k: k * np.exp(k**2) * erf(k) - stefan / np.sqrt(np.pi), 1e-3, 1)
+    depth = store.wax_volume @ wax.melted(state.temperature) / 1e-4
+    assert depth == pytest.approx(2 * rate * np.sqrt(diffusivity * state.time), rel=0.02)
+
+
+def test_the_heat_search_cannot_cheat_on_its_mesh():
+    result = heat_storage.optimise("solo", parameters(max_evaluations=250))
+    assert result.fun < 0.05 and result.search_value == pytest.approx(result.fun, rel=0.1)
+
+
+def test_solo_improves_on_thresholded_mma():
+    results = bracket.optimise(["solo", "mma"], parameters(max_evaluations=200))
+    model = bracket.Bracket()
+    assert results["solo"].fun < 0.98 * results["mma"].fun
+    assert set(results["solo"].x) == {0, 1}
+    assert model.areas @ results["solo"].x <= bracket.VOLUME * model.areas.sum() + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "budget"), [("compliance", 25, 30), ("channel", 160, 10), ("truss", 72, 30)]
+)
+def test_a_demo_writes_a_design_that_gives_its_objective(tmp_path, name, size, budget):
+    flags = ["--size", size, "--max-evaluations", budget, "--seed", 1, "--out", tmp_path]
+    printed = python(ROOT / "demos" / f"{name}.py", *flags).stdout
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert result["evaluations"] == budget and len(result["methods"]) == 2
+    assert MODELS[name](size).objective(result["design"]) == pytest.approx(result["objective"])
+    assert (tmp_path / f"{name}.png").exists() and f"{result['objective']:.5g}" in printed

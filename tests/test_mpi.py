@@ -1,0 +1,57 @@
+"""Runs under a real mpirun."""
+
+import json
+
+import meshio
+import pytest
+
+import tapes
+from fenics_solo import MMASolver, load_run
+from support import ROOT, python, search
+
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_btl": "self,vader",
+}
+
+
+def mpirun(count, *arguments, **keywords):
+    launcher = ["mpirun", "--oversubscribe", "-n", str(count)]
+    return python(*arguments, launcher=launcher, **OPEN_MPI, **keywords)
+
+
+@pytest.mark.parametrize(("count", "groups"), [(2, {"shared": 1, "own": 2}), (4, {"pairs": 2})])
+def test_ranks_share_the_work_and_agree(tmp_path, count, groups):
+    mma = MMASolver(tapes.Conduction().problem(), tapes.parameters())
+    mma.solve()
+    done = mpirun(count, ROOT / "tests" / "mpi_script.py", tmp_path, *groups)
+    ranks = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(count)]
+    assert done.stderr.count("| 0/60") == len(groups)  # one bar a run, so only rank 0 prints
+    for name, group_count in groups.items():
+        first = ranks[0][name]
+        assert first["failed"] > 0 and load_run(tmp_path / name).nfev == 60
+        assert first["fun"] < 1.02 * mma.result.fun and first["volume"] <= 0.4 + 1e-9
+        for seen in (rank[name] for rank in ranks):
+            assert seen["x"] == first["x"]
+            assert seen["on_tape"] == pytest.approx(first["fun"]) == seen["rescored"]
+            assert seen["solves"] == 60 if group_count == 1 else 10 < seen["solves"] < 50
+        assert len(meshio.read(tmp_path / f"{name}.vtu").cells[0]) == 18
+    for seen in ranks:
+        assert seen["mma"] == pytest.approx(mma.result.fun, rel=1e-3)
+        assert seen["basis"] == ranks[0]["basis"] < 0.65
+        assert seen["arrays"] == search().fun and "different problem" in seen["refusal"]
+
+
+def test_a_rank_that_fails_alone_aborts_rather_than_hangs():
+    code = """
+from mpi4py import MPI
+from support import search
+from fenics_solo.evaluation import mpi
+mpi._LEAST_PATIENCE = 1
+world = MPI.COMM_WORLD
+search(lambda x: world.allreduce(1 / (1 - world.rank)), comm=world)
+"""
+    done = mpirun(2, "-c", code, check=False)
+    assert done.returncode != 0 and "rank 1 failed alone (ZeroDivisionError" in done.stderr

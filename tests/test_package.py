@@ -1,0 +1,83 @@
+"""The package without FEniCS, the check command, and the docs' code."""
+
+import dataclasses
+import re
+import shutil
+
+import pytest
+
+import fenics_solo
+from fenics_solo.check import faults
+from fenics_solo.search.options import Options
+from support import DATA, ROOT, python
+
+BOOKWORM = {
+    "dolfin": "present", "ufl": "present", "numpy": "1.26.4", "scipy": "1.13.1", "sympy": "1.13.3",
+    "torch": "2.13.0+cpu", "nlopt": "2.7.1", "dolfin-adjoint": "2023.0.0",
+}  # fmt: skip
+TRIXIE = BOOKWORM | {
+    "ufl_legacy": "present", "numpy": "2.2.4", "scipy": "1.15.3", "dolfin-adjoint": "2025.0.0",
+    "python": "3.13.5", "pyadjoint-ad": "2025.4.1", "checkpoint_schedules": "1.0.4",
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("stack", "change", "fix"),
+    [
+        (BOOKWORM, {"sympy": "1.14.0"}, "install sympy==1.13.3"),
+        (BOOKWORM, {"sympy": "1.11.1"}, "install sympy==1.13.3"),
+        (BOOKWORM, {"numpy": "2.1.0"}, "'numpy<2' 'scipy<1.14'"),
+        (BOOKWORM, {"scipy": "1.16.0"}, "'numpy<2' 'scipy<1.14'"),
+        (BOOKWORM, {"dolfin-adjoint": "2025.0.0"}, "dolfin-adjoint==2023.0.0"),
+        (BOOKWORM, {"pyadjoint": "0.2.3"}, "uninstall -y pyadjoint"),
+        (BOOKWORM, {"torch": None}, "torch==2.13.0"),
+        (BOOKWORM, {"nlopt": None}, "nlopt==2.7.1"),
+        (BOOKWORM, {"dolfin": None}, "python3-dolfin"),
+        (TRIXIE, {"dolfin-adjoint": "2023.0.0"}, "--no-deps dolfin-adjoint==2025.0.0"),
+        (TRIXIE, {"pyadjoint-ad": "2025.10.0"}, "'pyadjoint-ad<2025.10'"),
+        (TRIXIE, {"checkpoint_schedules": None}, "checkpoint_schedules"),
+        (TRIXIE, {"numpy": "1.26.4"}, "uninstall -y numpy"),
+        (TRIXIE, {"torch": None}, "python3-torch"),
+    ],
+)
+def test_each_trap_names_its_fix(stack, change, fix):
+    assert not list(faults(stack))
+    ((_, command),) = faults({k: v for k, v in (stack | change).items() if v})
+    assert fix in command
+
+
+def test_check_passes_here():
+    assert python("-m", "fenics_solo", "check").stdout.count("ok ") == 2
+
+
+def test_without_fenics_minimize_works_and_the_solver_says_what_is_missing():
+    code = """
+import sys
+sys.modules["dolfin"] = sys.modules["nlopt"] = None
+from fenics_solo import *
+print(minimize(lambda x: x @ x, [1, 1], bounds=(0, 1), max_evaluations=20).fun)
+SOLOSolver(None)
+"""
+    done = python("-c", code, check=False)
+    assert float(done.stdout) < 1e-3 and "SOLOSolver needs legacy FEniCS" in done.stderr
+
+
+def test_every_option_and_public_name_is_documented():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    options = (ROOT / "docs" / "options.md").read_text()
+    assert [f.name for f in dataclasses.fields(Options) if f"`{f.name}`" not in options] == []
+    assert [n for n in fenics_solo.__all__ if getattr(fenics_solo, n).__name__ not in manual] == []
+
+
+def samples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if samples(p)], ids=lambda p: p.name
+)
+def test_the_docs_code_runs(page, tmp_path):
+    """Each page's samples continue the README's example."""
+    shutil.copy(DATA / "plate-41-text.msh", tmp_path / "plate.msh")
+    first = samples(ROOT / "README.md")[0]
+    python("-c", "\n".join([first, "assert solver.result.fun < 1", *samples(page)]), cwd=tmp_path)

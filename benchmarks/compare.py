@@ -46,7 +46,7 @@ def plan() -> Iterator[Run]:
         if problem.startswith(("compliance", "truss")):
             seeds["solo-16"] = ours
         if problem in ABLATED:
-            seeds |= dict.fromkeys(ABLATIONS, 5)
+            seeds |= dict.fromkeys(ABLATIONS, 3 if problem == "compliance-121" else 5)
         if problem in PAPER:
             seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
         for method, count in seeds.items():

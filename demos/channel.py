@@ -184,7 +184,9 @@ def draw(size: int, results: dict[str, Any]) -> Figure:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {160: 220, 640: 950}, ["solo", "mma", *PAPER])
+    flags = parse_flags(
+        __doc__, {160: 220, 640: 950}, ["solo", "mma", *PAPER], {160: 286, 640: 1912}
+    )
     results = {method: optimise(flags.size, method, flags.parameters) for method in flags.methods}
     draw(flags.size, results).savefig(flags.out / "channel.png", dpi=110)
     finer = Channel(flags.size, refinement=2).objective(results[flags.methods[0]].design)

@@ -18,8 +18,13 @@ from fenics_solo.report.tables import tabulate
 dolfin.set_log_level(dolfin.LogLevel.ERROR)
 
 
-def parse_flags(doc: str, budgets: Mapping[int, int], methods: Sequence[str]) -> argparse.Namespace:
-    """`budgets` maps each size to its default budget. With no `--method`, two methods run."""
+def parse_flags(
+    doc: str,
+    budgets: Mapping[int, int],
+    methods: Sequence[str],
+    paper: Mapping[int, int] | None = None,
+) -> argparse.Namespace:
+    """`budgets` maps each size to its default budget, and `paper` to the paper's."""
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--size", type=int, choices=list(budgets), default=next(iter(budgets)))
     parser.add_argument("--method", choices=methods, help=f"default: {methods[0]} and {methods[1]}")
@@ -36,7 +41,8 @@ def parse_flags(doc: str, budgets: Mapping[int, int], methods: Sequence[str]) ->
     flags.methods = [flags.method] if flags.method else list(methods[:2])
     flags.parameters = {"seed": flags.seed, "max_evaluations": flags.max_evaluations}
     if flags.max_evaluations is None:
-        flags.parameters["max_evaluations"] = budgets[flags.size]
+        published = paper and flags.methods[0].startswith("paper")
+        flags.parameters["max_evaluations"] = (paper if published else budgets)[flags.size]
     return flags
 
 

@@ -103,7 +103,9 @@ def optimise(size: int, method: str, parameters: dict[str, Any]) -> Any:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {25: 120, 121: 600}, ["solo", "mma", "paper"])
+    flags = parse_flags(
+        __doc__, {25: 120, 121: 600}, ["solo", "mma", "paper"], {25: 501, 121: 10_243}
+    )
     results = {method: optimise(flags.size, method, flags.parameters) for method in flags.methods}
     plot(results, flags.out / "compliance.png")
     report(results, flags.out)

@@ -101,7 +101,9 @@ def draw(results: dict[str, Any]) -> Figure:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {100: 1500}, ["solo", "approximated", "direct", "paper"])
+    flags = parse_flags(
+        __doc__, {100: 1500}, ["solo", "approximated", "direct", "paper"], {100: 20_860}
+    )
     results = {method: optimise(method, flags.parameters) for method in flags.methods}
     draw(results).savefig(flags.out / "heat_storage.png", dpi=110)
     first = results[flags.methods[0]]

@@ -65,7 +65,7 @@ class Tower:
         self.area.vector()[:] = START
         u, v, bar = TrialFunction(motions), TestFunction(motions), TestFunction(sections)
         # Along a bar, the divergence is the axial strain.
-        self.stiffness = dolfin.Form(MODULUS * self.area * div(u) * div(v) * dx)
+        self.stiffness = MODULUS * self.area * div(u) * div(v) * dx
         self.lengths = assemble(bar * dx).get_local()
         self.stress = assemble(MODULUS * div(u) * bar / dolfin.CellVolume(mesh) * dx)
         self.ground = dolfin.DirichletBC(motions, (0, 0, 0), "near(x[2], 0)", method="pointwise")

@@ -20,6 +20,7 @@ from .errors import (
 
 if TYPE_CHECKING:
     from .evaluation.journal import load_run
+    from .evaluation.manual import Optimizer
     from .evaluation.minimize import minimize
     from .plugin.bases import GaussianBasis, GridBasis, SpaceBasis
     from .plugin.blackbox import BlackBoxFunctional
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from .report.plots import plot
     from .report.tables import write_history
     from .search.gaussian import gaussian_interpolation, volume_threshold
-    from .search.optimizer import Optimizer
 
 __version__ = "0.1.0"
 
@@ -63,6 +63,7 @@ __all__ = [
 
 _MODULES = {
     "evaluation.journal": ["load_run"],
+    "evaluation.manual": ["Optimizer"],
     "evaluation.minimize": ["minimize"],
     "plugin.bases": ["GaussianBasis", "GridBasis", "SpaceBasis"],
     "plugin.blackbox": ["BlackBoxFunctional"],
@@ -74,7 +75,6 @@ _MODULES = {
     "report.plots": ["plot"],
     "report.tables": ["write_history"],
     "search.gaussian": ["gaussian_interpolation", "volume_threshold"],
-    "search.optimizer": ["Optimizer"],
 }
 
 

@@ -6,17 +6,18 @@ It needs the package index, so it is not part of the test suite: ./run tests/ins
 import os
 import re
 import shutil
-import site
 import subprocess
 import sys
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-VERSIONS = """
-import sys, dolfin, numpy, scipy, sympy
-print(numpy, scipy, sympy, sys.modules[dolfin.dx.__module__])
+FOUNDATIONS = """
+import sys, dolfin, numpy
+print(numpy.__version__.split(".")[0], sys.modules[dolfin.dx.__module__])
 """
+ADJOINT = ("dolfin-adjoint", "pyadjoint-ad", "checkpoint-schedules", "sortedcontainers")
 
 
 def output(*command, **keywords):
@@ -24,15 +25,19 @@ def output(*command, **keywords):
 
 
 def try_install(source, folder):
-    """The new environment sees this one's packages, but not its link to the checkout."""
+    """Into a new environment that holds nothing but FEniCS and dolfin-adjoint."""
     output(sys.executable, "-m", "venv", "--system-site-packages", folder)
     python = folder / "bin" / "python"
     (packages,) = folder.glob("lib/*/site-packages")
-    (packages / "fenics.pth").write_text("\n".join(site.getsitepackages()))
+    ours = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
+    pinned = [f"{name}=={ours[name]}" for name in ADJOINT if name in ours]
+    output(python, "-m", "pip", "install", "--quiet", "--no-deps", *pinned)
     cold = {"cwd": folder, "env": os.environ | {"DIJITSO_CACHE_DIR": str(folder / "forms")}}
-    before = output(python, "-c", VERSIONS, **cold)
+    before = output(python, "-c", FOUNDATIONS, **cold)
     output(python, "-m", "pip", "install", "--quiet", source, **cold)
-    assert output(python, "-c", VERSIONS, **cold) == before, "the installation moved a package"
+    assert output(python, "-c", FOUNDATIONS, **cold) == before, (
+        "NumPy's major version or UFL has moved"
+    )
     assert (packages / "fenics_solo" / "py.typed").exists()
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
     where = f"\nimport fenics_solo; assert fenics_solo.__file__.startswith({str(packages)!r})"

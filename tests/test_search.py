@@ -212,6 +212,22 @@ def test_ask_and_tell_is_the_same_search():
     assert optimizer.ask().shape == (0, 4)
 
 
+def test_ask_and_tell_obeys_its_callback():
+    def enough(result):
+        if result.nfev >= 8:
+            raise StopIteration
+
+    optimizer = Optimizer([0.8, 0.8], bounds=(0, 1), callback=enough, progress=False)
+    while not optimizer.done:
+        optimizer.tell(designs := optimizer.ask(), [bowl(x) for x in designs])
+    assert (optimizer.result.nfev, optimizer.result.message) == (8, "Stopped by the callback.")
+
+
+@pytest.mark.parametrize("batch_size", [1, 2, 9])
+def test_any_batch_size_converges(batch_size):
+    assert search(batch_size=batch_size, max_evaluations=90).fun < 1e-4
+
+
 def test_results_may_come_late_singly_and_unasked():
     limit = NonlinearConstraint(lambda x: pytest.fail("its value was given"), 1, np.inf)
     optimizer = Optimizer([0.8, 0.8], bounds=(0, 1), constraints=limit, max_evaluations=61, seed=0)

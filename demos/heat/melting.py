@@ -68,7 +68,7 @@ class Store:
         self.copper_capacity = COPPER_CAPACITY * assemble(metal * v * dx).get_local()
         self.wax_volume = assemble((1 - metal) * v * dx).get_local()
         conductivity = COPPER_CONDUCTIVITY * metal + (1 - metal) * (0.2 - 0.1 * self.liquid)
-        self.conduction = dolfin.Form(conductivity * inner(grad(u), grad(v)) * dx)
+        self.conduction = conductivity * inner(grad(u), grad(v)) * dx
         self.matrix = dolfin.as_backend_type(assemble(self.conduction))
         self.cholesky = PETSc.PC().create(mesh.mpi_comm())
         self.cholesky.setType("cholesky")

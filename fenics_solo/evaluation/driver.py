@@ -112,7 +112,7 @@ class _Run:
             designs = optimizer.ask()
             if len(designs):
                 self._complete(designs, {})
-                if not self._report():
+                if not self.options.allowed_on(optimizer.result):
                     return "Stopped by the callback."
             if len(optimizer.history.loops) == 2 and 0 < len(designs) < self.evaluator.capacity:
                 logger.warning(
@@ -209,15 +209,6 @@ class _Run:
         except EvaluationError as error:
             self._set_status(str(error))
             raise error from self.task.objective.first_exception
-
-    def _report(self) -> bool:
-        """Call the callback. Return whether to go on."""
-        try:
-            if self.options.callback is not None:
-                self.options.callback(self.optimizer.result)
-        except StopIteration:
-            return False
-        return True
 
     def _set_status(self, status: str) -> None:
         if self.journal is not None and self.journal.begun:

@@ -148,11 +148,8 @@ class _Mma:
                 f"MMA cannot begin, as the start failed: {evaluation.error}"
             ) from self.task.objective.first_exception
         self.latest = point.copy(), values, slopes
-        try:
-            if self.options.callback is not None:
-                self.options.callback(self.history.result("Still running."))
-        except StopIteration:
-            raise _Stop("Stopped by the callback.") from None
+        if not self.options.allowed_on(self.history.result("Still running.")):
+            raise _Stop("Stopped by the callback.")
         return values, slopes
 
     def slopes(self, point: Array, here: Evaluation) -> Array:

@@ -48,15 +48,12 @@ class _Idle:
 
 
 class Optimizer:
-    """Search for the minimum of a function that you evaluate yourself.
+    """Hands out designs, takes in their outcomes, and says when to stop."""
 
-    >>> while not optimizer.done:
-    ...     designs = optimizer.ask()
-    ...     optimizer.tell(designs, [simulate(x) for x in designs])
-    """
+    option_names = SEARCH
 
     def __init__(self, x0: Any, *, bounds: Any = None, constraints: Any = (), **options: Any):
-        self.options: Options = parse_options(options, SEARCH, "Optimizer")
+        self.options: Options = parse_options(options, self.option_names, "Optimizer")
         chosen = self.options
         start = read_design(x0, "x0")
         self.constraints = read_constraints(constraints, start.size)

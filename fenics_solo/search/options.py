@@ -72,6 +72,15 @@ class Options:
         """The factor that turns the objective into one to minimise."""
         return -1.0 if self.maximize else 1.0
 
+    def allowed_on(self, result: Any) -> bool:
+        """Call the callback, and return whether it lets the run go on."""
+        try:
+            if self.callback is not None:
+                self.callback(result)
+        except StopIteration:
+            return False
+        return True
+
     def limit_reached(self, history: History, seconds: float) -> str | None:
         """Which of the target and the budgets, if any, ends a run."""
         best, target = history.best, self.target

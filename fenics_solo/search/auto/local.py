@@ -70,9 +70,9 @@ class LocalSearch:
         else:
             with batch.training():
                 self.model.fit(self.trail.window(best), best, int(np.clip(0.75 * size, 1, 12)))
-            if "optimum" not in self.without and self.rng.random() < max(
-                0.3, 4 * self.trust.success
-            ):
+            # A small batch must sometimes skip the step, or it would never sample.
+            odds = min(1.0, max(0.3, 4 * self.trust.success)) * min(1.0, size / 3)
+            if "optimum" not in self.without and self.rng.random() < odds:
                 for factor in _RADII[: max(1, size // 4)]:
                     batch.fill(
                         self._optima(factor * self.trust.radius),

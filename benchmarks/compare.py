@@ -29,7 +29,7 @@ ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed and these budgets.
 PAPER_BUDGETS = {
     "compliance-25": 501, "compliance-121": 3001, "channel-160": 286, "channel-640": 701,
-    "heat": 1300, "truss-72": 500, "truss-432": 700, "truss-1008": 1100,
+    "heat": 1101, "truss-72": 300, "truss-432": 551, "truss-1008": 1010,
 }  # fmt: skip
 PAPER_BASELINES = {
     "compliance-25": ("offline", "stochastic", "gsa"),
@@ -46,7 +46,7 @@ def plan() -> Iterator[Run]:
         if problem.startswith(("compliance", "truss")):
             seeds["solo-16"] = ours
         if problem in ABLATED:
-            seeds |= dict.fromkeys(ABLATIONS, 3 if problem == "compliance-121" else 5)
+            seeds |= dict.fromkeys(ABLATIONS, 3 if problem in ("compliance-121", "layout") else 5)
         if problem in PAPER:
             seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
         for method, count in seeds.items():

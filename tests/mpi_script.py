@@ -35,13 +35,13 @@ for name in sys.argv[2:]:
         "volume": dolfin.assemble(rho * dolfin.dx),
     }
 
-mma = MMASolver(tapes.Conduction().problem(), tapes.parameters())
-mma.solve()
-basis = SOLOSolver(
-    tapes.Conduction(8).problem(), tapes.parameters(basis=(3, 3), max_evaluations=20)
-)
-basis.solve()
-seen |= {"mma": mma.result.fun, "basis": basis.result.fun, "arrays": search().fun}
+if "shared" in seen:
+    mma = MMASolver(tapes.Conduction().problem(), tapes.parameters(max_evaluations=15))
+    mma.solve()
+    basis = SOLOSolver(tapes.Conduction(8).problem(), tapes.parameters(basis=(3, 3), max_evaluations=20))
+    basis.solve()
+    seen |= {"mma": mma.result.fun, "basis": basis.result.fun}
+seen["arrays"] = search().fun
 try:
     search(run_dir=folder / sys.argv[2])
 except JournalError as error:

@@ -70,10 +70,12 @@ class Store:
         conductivity = COPPER_CONDUCTIVITY * metal + (1 - metal) * (0.2 - 0.1 * self.liquid)
         self.conduction = conductivity * inner(grad(u), grad(v)) * dx
         self.matrix = dolfin.as_backend_type(assemble(self.conduction))
-        self.cholesky = PETSc.PC().create(mesh.mpi_comm())
-        self.cholesky.setType("cholesky")
-        self.cholesky.setFactorOrdering("nd")
-        self.cholesky.setOperators(self.matrix.mat())
+        self.factors = PETSc.PC().create(mesh.mpi_comm())
+        self.factors.setType("lu")  # PETSc 3.18 leaks memory with each Cholesky factor
+        self.factors.setFactorOrdering("nd")
+        self.operator = self.matrix.mat()
+        self.factors.setOperators(self.operator)
+        self.right, self.solution = self.operator.createVecs()
 
     def stored(self, temperature: Array) -> Array:
         return self.copper_capacity * temperature + self.wax_volume * self.wax.enthalpy(temperature)
@@ -112,16 +114,16 @@ class Store:
         old, older = self.wax.enthalpy(now.temperature), self.wax.enthalpy(before.temperature)
         guess = np.minimum(self.wax.temperature(old + ratio * (old - older)), WALL_LIMIT)
         self.liquid.vector().set_local(self.wax.melted(guess))
-        matrix = assemble(self.conduction, tensor=self.matrix).mat()
-        diagonal = matrix.getDiagonal().array + contact
-        right, solution = matrix.createVecs()
+        assemble(self.conduction, tensor=self.matrix)
+        matrix, right, solution = self.operator, self.right, self.solution
+        diagonal = matrix.getDiagonal(right).array + contact
         for _ in range(40):
             slope = self.wax.capacity(guess)
             capacity = self.copper_capacity + self.wax_volume * slope
             right.array[:] = diagonal + capacity / tau
             matrix.setDiagonal(right)
             right.array[:] = source + (known - self.stored(guess) + capacity * guess) / tau
-            self.cholesky.apply(right, solution)
+            self.factors.apply(right, solution)
             temperature = solution.array.copy()
             enthalpy = self.stored(guess) + capacity * (temperature - guess)
             # Newton's step is taken in enthalpy: in temperature it jumps over the melting range.

@@ -97,7 +97,7 @@ class MpiEvaluator(Evaluator):
             if waiting and not stopping():
                 index, design = waiting.popleft()
                 self._tell_group(design)
-                yield index, self._evaluate_together(design)
+                yield index, self.objective(design, self._agree)
             else:
                 time.sleep(_NAP)
             for leader in list(self._busy):
@@ -114,7 +114,7 @@ class MpiEvaluator(Evaluator):
                 self._tell_group(design)
             if design is None:
                 return
-            outcome = self._evaluate_together(design)
+            outcome = self.objective(design, self._agree)
             if leading:
                 self.world.send(outcome, 0)
 
@@ -122,8 +122,7 @@ class MpiEvaluator(Evaluator):
         for rank in range(1, self.group.size):
             self.group.send(design, rank)
 
-    def _evaluate_together(self, design: Array) -> Outcome:
-        outcome = self.objective(design)
+    def _agree(self, outcome: Outcome) -> Outcome:
         self._slowest = max(self._slowest, outcome.seconds)
         deadline = time.perf_counter() + max(_LEAST_PATIENCE, 10 * self._slowest)
         arrival = self.group.Ibarrier()
@@ -137,7 +136,7 @@ class MpiEvaluator(Evaluator):
                     flush=True,
                 )
                 self.world.Abort(1)
-            time.sleep(_NAP)
+            time.sleep(_NAP / 10)
         outcomes = self.group.allgather(outcome)
         agreed = next((o for o in outcomes if o.failed), outcomes[0])
         return replace(agreed, seconds=max(o.seconds for o in outcomes))

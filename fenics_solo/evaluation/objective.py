@@ -19,20 +19,31 @@ class Objective:
     function: Callable[[Array], Any]
     constraints: Sequence[Callable[[Array], Any]] = ()
     limits: Sequence[Limits] = ()
+    guard: Callable[[Array], None] | None = None  # raises to reject a solved design
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     first_exception: BaseException | None = None  # kept for its traceback
 
-    def __call__(self, design: Array) -> Outcome:
+    def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
+        """Ranks that solve together `agree` after each stage, so that none enters the next alone."""
         began = time.perf_counter()
-        try:
-            value = self.function(design.copy())
-            outcome = judge(value)
-            if self.constraints and not outcome.failed:
-                values = [constraint(design.copy()) for constraint in self.constraints]
-                outcome = judge(value, values, self.limits)
-        except Exception as error:
-            self.first_exception = self.first_exception or error
-            outcome = judge(error)
+        outcome = Outcome()
+        for stage in (self._solve, self._constrain):
+            if not outcome.failed:
+                try:
+                    outcome = stage(design, outcome)
+                except Exception as error:
+                    self.first_exception = self.first_exception or error
+                    outcome = judge(error)
+                outcome = replace(outcome, seconds=time.perf_counter() - began)
+                outcome = outcome if agree is None else agree(outcome)
         if self.observer is not None:
             self.observer(design, outcome)
-        return replace(outcome, seconds=time.perf_counter() - began)
+        return outcome
+
+    def _solve(self, design: Array, _: Outcome) -> Outcome:
+        return judge(self.function(design.copy()))
+
+    def _constrain(self, design: Array, solved: Outcome) -> Outcome:
+        if self.guard is not None:
+            self.guard(design)
+        return judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)

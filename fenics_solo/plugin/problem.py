@@ -91,7 +91,7 @@ class ArrayProblem:
         )
         constraints = self._array_constraints()
         parsed = read_array_constraints(constraints, variables.lower.size)
-        objective = Objective(self._solve, parsed.functions, parsed.limits, self._keep_if_best)
+        objective = Objective(self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best)
         bounds = Bounds(variables.lower, variables.upper)
         self.task = Task(
             objective, restricted[0], bounds, constraints, self.options, self._identity()
@@ -122,12 +122,15 @@ class ArrayProblem:
         return self.variables.expand(design) if exact is None else exact
 
     def _solve(self, design: Array) -> Any:
-        numbers = self.expand(design)
-        value = self.functional(self.controls.controls.delist(self.controls.make(numbers)))
+        return self._evaluate(self.expand(design))
+
+    def _evaluate(self, numbers: Array) -> Any:
+        return self.functional(self.controls.controls.delist(self.controls.make(numbers)))
+
+    def _check_linear(self, design: Array) -> None:
         for constraint in self.constraints:
             if self._always_admissible and not constraint.is_learned:
                 self._constraint_values(constraint, design)
-        return value
 
     def _constraint_values(self, constraint: UserConstraint, design: Array) -> Array:
         with self.tape.state_reused():
@@ -171,7 +174,7 @@ class ArrayProblem:
         if kept is not None and ours and self.tape.keeps_all_values:
             self.tape.restore(kept[2])
         elif may_solve and not isinstance(self.functional, BlackBoxFunctional):
-            self.functional(self.controls.controls.delist(self.controls.make(numbers)))
+            self._evaluate(numbers)
             result.extra_solves += 1
         else:
             with stop_annotating():

@@ -42,11 +42,15 @@ def plan() -> Iterator[Run]:
     for problem in PROBLEMS:
         ours = 3 if problem in COSTLY else 5
         theirs = 1 if problem in COSTLY else 3 if problem in PAPER else 5
-        seeds = {"solo": ours} | dict.fromkeys(PEERS, theirs) | {"bayesian": 2}
+        seeds = (
+            {"solo": ours}
+            | dict.fromkeys(PEERS, theirs)
+            | {"bayesian": 2 if problem in PAPER else 1}
+        )
         if problem.startswith(("compliance", "truss")):
             seeds["solo-16"] = ours
         if problem in ABLATED:
-            seeds |= dict.fromkeys(ABLATIONS, 3 if problem in ("compliance-121", "layout") else 5)
+            seeds |= dict.fromkeys(ABLATIONS, 3) | {"no-learning": 5}
         if problem in PAPER:
             seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
         for method, count in seeds.items():

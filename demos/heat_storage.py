@@ -102,7 +102,7 @@ def draw(results: dict[str, Any]) -> Figure:
 
 if __name__ == "__main__":
     flags = parse_flags(
-        __doc__, {100: 1500}, ["solo", "approximated", "direct", "paper"], {100: 20_860}
+        __doc__, {100: 3000}, ["solo", "approximated", "direct", "paper"], {100: 20_860}
     )
     results = {method: optimise(method, flags.parameters) for method in flags.methods}
     draw(results).savefig(flags.out / "heat_storage.png", dpi=110)

@@ -38,7 +38,9 @@ for name in sys.argv[2:]:
 if "shared" in seen:
     mma = MMASolver(tapes.Conduction().problem(), tapes.parameters(max_evaluations=15))
     mma.solve()
-    basis = SOLOSolver(tapes.Conduction(8).problem(), tapes.parameters(basis=(3, 3), max_evaluations=20))
+    basis = SOLOSolver(
+        tapes.Conduction(8).problem(), tapes.parameters(basis=(3, 3), max_evaluations=20)
+    )
     basis.solve()
     seen |= {"mma": mma.result.fun, "basis": basis.result.fun}
 seen["arrays"] = search().fun

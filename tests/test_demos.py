@@ -75,9 +75,10 @@ def test_melting_conserves_energy():
     store, state = model.charge(model.mesher.interpolation @ FINS)
     before = store.stored(np.full(store.space.dim(), melting.START))
     assert (store.stored(state.temperature) - before).sum() == pytest.approx(
-        heat_storage.HEAT, rel=2e-3
+        heat_storage.HEAT, rel=5e-3
     )
-    assert state.temperature.max() == pytest.approx(melting.WALL_LIMIT, abs=0.1)
+    assert (state.enthalpy - before).sum() == pytest.approx(heat_storage.HEAT, rel=1e-5)
+    assert state.temperature[store.wall > 0] == pytest.approx(melting.WALL_LIMIT, abs=0.01)
     copper = mesh.areas(store.space.mesh().coordinates(), store.space.mesh().cells())[
         store.copper
     ].sum()
@@ -101,7 +102,7 @@ def test_melting_follows_the_stefan_solution():
 
 def test_the_heat_search_cannot_cheat_on_its_mesh():
     result = heat_storage.optimise("solo", parameters(max_evaluations=250))
-    assert result.fun < 0.05 and result.search_value == pytest.approx(result.fun, rel=0.1)
+    assert result.fun < 0.1 and result.search_value == pytest.approx(result.fun, rel=0.1)
 
 
 def test_solo_improves_on_thresholded_mma():

@@ -16,14 +16,16 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from fenics_solo import JournalError, load_run
 from support import DATA, Recorded, bowl, python, search, wait_until
 
-fork = multiprocessing.get_context("fork")
+# Not a plain fork: PyTorch 2.6 cannot train in the child of a process that has trained.
+fresh = multiprocessing.get_context("forkserver")
+fresh.set_forkserver_preload(["fenics_solo.evaluation.minimize", "torch._dynamo", "pytest"])
 
 
 def contents(directory):
     return {path.name: path.read_bytes() for path in directory.iterdir()}
 
 
-def logged(log, seconds=0.01):
+def logged(log, seconds):
     def fun(x):
         with open(log, "a") as file:
             print(x.tobytes().hex(), file=file)
@@ -31,6 +33,16 @@ def logged(log, seconds=0.01):
         return bowl(x)
 
     return fun
+
+
+def start(log, seconds, **options):
+    process = fresh.Process(target=logged_search, args=(log, seconds, options))
+    process.start()
+    return process
+
+
+def logged_search(log, seconds, options):
+    search(logged(log, seconds), **options)
 
 
 def calls(log):
@@ -43,8 +55,7 @@ def test_kills_at_random_moments_lose_nothing(tmp_path, workers):
     options = {"run_dir": tmp_path / "run", "max_evaluations": 160, "verify_resume": False}
     for _ in range(kills):
         before = len(calls(log))
-        process = fork.Process(target=lambda: search(logged(log), workers=workers, **options))
-        process.start()
+        process = start(log, 0.01, workers=workers, **options)
         wait_until(lambda: len(calls(log)) > before)  # noqa: B023
         time.sleep(rng.uniform(0, 0.05))
         process.kill()
@@ -129,10 +140,7 @@ def test_newer_and_damaged_files_are_refused_and_nothing_changes(tmp_path):
 
 def test_a_running_run_is_readable_but_not_writable(tmp_path):
     log, run = tmp_path / "log", tmp_path / "run"
-    process = fork.Process(
-        target=lambda: search(logged(log, 0.1), run_dir=run, max_evaluations=9999)
-    )
-    process.start()
+    process = start(log, 0.1, run_dir=run, max_evaluations=9999)
     try:
         wait_until(lambda: len(calls(log)) > 5)
         with pytest.raises(JournalError, match="in use"):
@@ -145,14 +153,15 @@ def test_a_running_run_is_readable_but_not_writable(tmp_path):
     assert "SIGTERM" in load_run(run).message
 
 
-def test_a_full_disk_keeps_what_was_stored(tmp_path):
-    def cramped():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
-        with pytest.raises(JournalError, match="disk full") as caught:
-            search(size=60, run_dir=tmp_path, max_evaluations=80)
-        assert caught.value.result.nfev == load_run(tmp_path).nfev + 1
+def run_out_of_room(directory):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
+    with pytest.raises(JournalError, match="disk full") as caught:
+        search(size=60, run_dir=directory, max_evaluations=80)
+    assert caught.value.result.nfev == load_run(directory).nfev + 1
 
-    process = fork.Process(target=cramped)
+
+def test_a_full_disk_keeps_what_was_stored(tmp_path):
+    process = fresh.Process(target=run_out_of_room, args=(tmp_path,))
     process.start()
     process.join()
     assert process.exitcode == 0 and 10 < load_run(tmp_path).nfev < 80

@@ -139,8 +139,9 @@ def test_an_infeasible_result_says_so():
 def test_failures_are_recorded_and_avoided(fault, cause):
     result = search(lambda x: fault() if x[0] < 0.4 else bowl(x), max_evaluations=100)
     failed = [e for e in result.history if e.failed]
-    assert 0 < len(failed) < 40 and all(cause in e.error for e in failed)
-    assert result.fun < 0.02
+    assert failed and all(cause in e.error for e in failed)
+    # The bowl's bottom is at 0.3, where it fails. The search keeps to the edge at 0.4 instead.
+    assert np.median([e.x[0] for e in failed]) > 0.35 and result.fun < 0.012
 
 
 def test_a_failing_start_is_left_behind():
@@ -239,7 +240,7 @@ def test_results_may_come_late_singly_and_unasked():
 
 
 def test_earlier_evaluations_are_learned_from_and_not_repeated():
-    earlier, fun = search(size=6), Recorded()
+    earlier, fun = search(size=6, max_evaluations=20), Recorded()
     result = search(fun, 6, initial_evaluations=earlier.history, max_evaluations=12)
     assert result.fun < earlier.fun and result.nfev == 12
     assert not {x.tobytes() for x in fun.designs} & {e.x.tobytes() for e in earlier.history}

@@ -91,7 +91,9 @@ class ArrayProblem:
         )
         constraints = self._array_constraints()
         parsed = read_array_constraints(constraints, variables.lower.size)
-        objective = Objective(self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best)
+        objective = Objective(
+            self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best
+        )
         bounds = Bounds(variables.lower, variables.upper)
         self.task = Task(
             objective, restricted[0], bounds, constraints, self.options, self._identity()

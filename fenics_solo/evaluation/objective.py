@@ -24,7 +24,7 @@ class Objective:
     first_exception: BaseException | None = None  # kept for its traceback
 
     def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
-        """Ranks that solve together `agree` after each stage, so that none enters the next alone."""
+        """Ranks that solve together `agree` after each stage, lest one enter the next alone."""
         began = time.perf_counter()
         outcome = Outcome()
         for stage in (self._solve, self._constrain):

@@ -40,13 +40,13 @@ def to_target(runs: list[Record], target: float, spread: bool = False) -> str:
         return ""
     counts = [evaluations_to(run, target) for run in runs]
     if math.isinf(median := float(np.median(counts))):
-        return f"({median_final(runs):.4g})"
+        return f"({median_final(runs):.5g})"
     most = "missed" if math.isinf(max(counts)) else f"{max(counts):,}"
     return f"**{median:,.0f}** ({min(counts):,} to {most})" if spread else f"{median:,.0f}"
 
 
 def final(runs: list[Record]) -> str:
-    return f"{median_final(runs):.4g}".replace("inf", "none feasible") if runs else ""
+    return f"{median_final(runs):.5g}".replace("inf", "none feasible") if runs else ""
 
 
 def write_tables(records: list[Record]) -> None:

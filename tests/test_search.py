@@ -53,12 +53,18 @@ def test_every_design_is_admissible_and_new(seed):
         fun, size, bounds=(-1, 2), values=values, constraints=LinearConstraint(matrix, lower, upper)
     )
     designs = np.array(fun.designs)
-    assert len(np.unique(designs, axis=0)) == len(designs)
+    assert len(np.unique(designs.round(10), axis=0)) == len(designs)
     assert designs.min() >= -1 and designs.max() <= 2
     assert np.all(designs @ matrix.T <= upper + 1e-7) and np.all(designs @ matrix.T >= lower - 1e-7)
     assert all(
         v is None or set(column) <= set(v) for column, v in zip(designs.T, values, strict=True)
     )
+
+
+def test_a_move_that_is_projected_back_is_not_solved_again():
+    fun = Recorded()
+    search(fun, x0=np.full(7, 0.4), constraints=LinearConstraint(np.ones(7) / 7, 0, 0.4))
+    assert len(np.unique(np.round(fun.designs, 10), axis=0)) == 40
 
 
 def test_a_small_space_is_exhausted():

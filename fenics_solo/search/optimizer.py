@@ -7,7 +7,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -35,6 +35,13 @@ def strategy_factory(options: Options) -> Callable[..., Strategy]:
     from ..paper import PaperSettings  # here, as that package is built on this one
 
     return PaperSettings(greedy=options.strategy == "paper-greedy")
+
+
+class _Asked(NamedTuple):
+    design: Array
+    loop: int
+    origin: str
+    first: bool
 
 
 class _Idle:
@@ -83,7 +90,7 @@ class Optimizer:
                 else _Idle()
             )
         self._seen: set[bytes] = set()
-        self._pending: dict[bytes, tuple[int, str, bool]] = {}
+        self._pending: dict[bytes, _Asked] = {}
         self._queue: deque[tuple[Array, str]] = deque()
         self._constraint_counts: tuple[int, int] | None = None
         self._exhausted = False
@@ -100,7 +107,9 @@ class Optimizer:
         designs: list[Array] = []
         while self._queue and len(designs) < room:
             design, origin = self._queue.popleft()
-            self._pending[fingerprint(design)] = (len(self.history.loops) - 1, origin, not designs)
+            self._pending[fingerprint(design)] = _Asked(
+                design, len(self.history.loops) - 1, origin, not designs
+            )
             designs.append(design)
         self._asked = time.perf_counter()
         return np.array(designs).reshape(-1, self.space.lower.size)
@@ -141,13 +150,17 @@ class Optimizer:
         for evaluation in evaluations:
             self.history.append(evaluation)
             if (asked := self._pending.pop(fingerprint(evaluation.x), None)) is not None:
-                self.history.loops[evaluation.loop].count(evaluation, len(self.history), asked[2])
+                self.history.loops[evaluation.loop].count(
+                    evaluation, len(self.history), asked.first
+                )
         self._observe(evaluations)
 
     def annotate(self, design: Array, outcome: Outcome) -> Evaluation:
         """Add to `outcome` where its design came from, and how feasible it is."""
         asked = self._pending.get(fingerprint(design))
-        loop, origin, _ = asked or (len(self.history.loops) - 1, "told", False)
+        loop, origin = (
+            (asked.loop, asked.origin) if asked else (len(self.history.loops) - 1, "told")
+        )
         if not outcome.failed:
             counts = outcome.inequalities.size, outcome.equalities.size
             self._constraint_counts = self._constraint_counts or counts
@@ -160,11 +173,13 @@ class Optimizer:
 
     def restore(self, loop: Loop, evaluations: Sequence[Evaluation]) -> None:
         """Take in a stored loop, in place of whatever was asked for and is still waiting."""
-        self._seen -= self._pending.keys() | {fingerprint(x) for x, _ in self._queue}
+        self._seen -= {self._place(x) for x, _ in self._queue}
+        self._seen -= {self._place(asked.design) for asked in self._pending.values()}
         self._queue.clear()
         number = evaluations[0].loop
         self._pending = {
-            fingerprint(e.x): (number, e.origin, e is evaluations[0]) for e in evaluations
+            fingerprint(e.x): _Asked(e.x, number, e.origin, e is evaluations[0])
+            for e in evaluations
         }
         self.history.loops[number:] = [loop]
         self.record([e.x for e in evaluations], evaluations)
@@ -234,15 +249,19 @@ class Optimizer:
         exact = self._exact.get(fingerprint(point))
         return self.space.to_design(point) if exact is None else exact
 
+    def _place(self, design: Array) -> bytes:
+        """Designs that differ only by rounding, as after a projection, count as one."""
+        return fingerprint(self.space.to_point(design).round(9) + 0.0)
+
     def _claim(self, point: Array) -> bool:
-        key = fingerprint(self._design(point))
+        key = self._place(self._design(point))
         if key in self._seen:
             return False
         self._seen.add(key)
         return True
 
     def _observe(self, evaluations: Sequence[Evaluation]) -> None:
-        self._seen.update(fingerprint(e.x) for e in evaluations)
+        self._seen.update(self._place(e.x) for e in evaluations)
         sign, to_point = self.options.sign, self.space.to_point
         if evaluations:
             self._strategy.observe([Sample(to_point(e.x), sign * e.value, e) for e in evaluations])

@@ -26,10 +26,12 @@ from scoring import Finished, Scorer
 Run = tuple[str, str, int]
 COSTLY = ("channel-640", "heat", "truss-1008")
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
+QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
+BAYESIAN_SEEDS = {"compliance-25": 2, "ten-bar": 1, "ackley": 1, "chain": 1}
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed and these budgets.
 PAPER_BUDGETS = {
     "compliance-25": 501, "compliance-121": 3001, "channel-160": 286, "channel-640": 701,
-    "heat": 1101, "truss-72": 300, "truss-432": 551, "truss-1008": 1010,
+    "heat": 701, "truss-72": 300, "truss-432": 551, "truss-1008": 1010,
 }  # fmt: skip
 PAPER_BASELINES = {
     "compliance-25": ("offline", "stochastic", "gsa"),
@@ -45,12 +47,12 @@ def plan() -> Iterator[Run]:
         seeds = (
             {"solo": ours}
             | dict.fromkeys(PEERS, theirs)
-            | {"bayesian": 2 if problem in PAPER else 1}
+            | {"bayesian": BAYESIAN_SEEDS.get(problem, 0)}
         )
         if problem.startswith(("compliance", "truss")):
             seeds["solo-16"] = ours
         if problem in ABLATED:
-            seeds |= dict.fromkeys(ABLATIONS, 3) | {"no-learning": 5}
+            seeds |= dict.fromkeys(ABLATIONS, 3 if problem in QUICK else 0) | {"no-learning": 5}
         if problem in PAPER:
             seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
         for method, count in seeds.items():

@@ -44,7 +44,8 @@ class Bracket:
         stiffness = (1e-6 + rho**3) * inner(stress(u), grad(v)) * dx
         equation = stiffness == -v[1] * part.ds(part.names["load"])
         solve(equation, state, clamp)
-        squared = rho * (1.5 * inner(stress(state), stress(state)) - 0.5 * tr(stress(state)) ** 2)
+        mises = 1.5 * inner(stress(state), stress(state)) - 0.5 * tr(stress(state)) ** 2
+        squared = (rho + 1e-6) * mises  # void that has to carry the load counts as overstressed
 
         def peak(design: Any) -> float:
             """The largest von Mises stress of any solid cell. It has no useful gradient."""

@@ -100,6 +100,17 @@ def test_melting_follows_the_stefan_solution():
     assert depth == pytest.approx(2 * rate * np.sqrt(diffusivity * state.time), rel=0.02)
 
 
+def test_a_neck_that_only_just_closes_gains_nothing_on_the_coarse_mesh():
+    coarse, design = heat_storage.HeatStorage(), FINS.copy()
+    for dip in np.arange(0.96, 0.9, -0.002):
+        design[13::20] = dip
+        if (value := coarse.objective(design)) > 0.02:
+            break
+        last = design.copy(), value
+    assert value > 0.02, "the fins should have parted"
+    assert heat_storage.fine_model().objective(last[0]) < 1.1 * last[1]
+
+
 def test_the_heat_search_cannot_cheat_on_its_mesh():
     result = heat_storage.optimise("solo", parameters(max_evaluations=250))
     assert result.fun < 0.1 and result.search_value == pytest.approx(result.fun, rel=0.1)
@@ -110,6 +121,7 @@ def test_solo_improves_on_thresholded_mma():
     model = bracket.Bracket()
     assert results["solo"].fun < 0.98 * results["mma"].fun
     assert set(results["solo"].x) == {0, 1}
+    assert model.areas @ results["solo"].x > 0.4 * model.areas.sum()  # it is still a bracket
     assert model.areas @ results["solo"].x <= bracket.VOLUME * model.areas.sum() + 1e-9
 
 

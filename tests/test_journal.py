@@ -41,6 +41,12 @@ def start(log, seconds, **options):
     return process
 
 
+def finished(log, **options):
+    """A whole run in such a process: this one rounds differently, having loaded DOLFIN's BLAS."""
+    start(log, 0, **options).join()
+    return load_run(options["run_dir"])
+
+
 def logged_search(log, seconds, options):
     search(logged(log, seconds), **options)
 
@@ -61,8 +67,9 @@ def test_kills_at_random_moments_lose_nothing(tmp_path, workers):
         process.kill()
         process.join()
         assert process.exitcode == -signal.SIGKILL
-    result = search(logged(log, 0), **options)
-    assert np.array_equal(result.history.designs, search(max_evaluations=160).history.designs)
+    result = finished(log, **options)
+    whole = finished(tmp_path / "other", run_dir=tmp_path / "whole", max_evaluations=160)
+    assert np.array_equal(result.history.designs, whole.history.designs)
     assert len(set(calls(log))) == 160 == load_run(tmp_path / "run").nfev
     assert len(calls(log)) <= 160 + kills * workers
 
@@ -165,8 +172,11 @@ def test_a_full_disk_keeps_what_was_stored(tmp_path):
     process.start()
     process.join()
     assert process.exitcode == 0 and 10 < load_run(tmp_path).nfev < 80
-    resumed = search(size=60, run_dir=tmp_path, max_evaluations=80)
-    assert resumed.fun == search(size=60, max_evaluations=80).fun
+    resumed, whole = (
+        finished(tmp_path / "log", size=60, run_dir=directory, max_evaluations=80)
+        for directory in (tmp_path, tmp_path / "whole")
+    )
+    assert np.array_equal(resumed.history.designs, whole.history.designs)
 
 
 def test_a_run_that_only_failed_resumes_once_the_model_is_mended(tmp_path):

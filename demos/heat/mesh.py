@@ -2,7 +2,8 @@
 
 Copper conducts 2,000 times better than wax, so a search exploits any mesh on which pieces of it
 touch that are really apart. Here triangles are cut along the copper's outline, and an edge
-conducts only if the field stays above the threshold along it.
+conducts only if the field stays above the threshold along it. The threshold is raised by a margin
+that vanishes with refinement, so that a neck which only just closes does not count.
 """
 
 from __future__ import annotations
@@ -65,6 +66,7 @@ class FittedMesher:
     """Cuts an n by n grid along the outline of the copper."""
 
     def __init__(self, n: int) -> None:
+        self.caution = 10 / n**2  # of the field's range: about what the grid cannot resolve
         self.vertices, self.triangles, self.in_pipe = triangulate(n)
         opposite = np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]], axis=2)
         self.edges, inverse = np.unique(opposite.reshape(-1, 2), axis=0, return_inverse=True)
@@ -81,7 +83,8 @@ class FittedMesher:
         """The mesh for a `field` at `points`, and which cells are copper. A flat field has none."""
         sampled, field = np.split(field, [len(self.sample_areas)])
         level = sampled[volume_threshold(sampled, self.sample_areas, COPPER_FRACTION)].min()
-        height, middle = np.split(field - level - 1e-7, [len(self.vertices)])
+        level += self.caution * np.ptp(sampled) + 1e-7
+        height, middle = np.split(field - level, [len(self.vertices)])
         ends = height[self.edges]
         broken = (ends > 0).all(axis=1) & (middle <= 0)
         height[self.edges[broken, ends[broken].argmin(axis=1)]] = -1e-9

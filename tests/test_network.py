@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime
 
 import analytic
 from fenics_solo import Optimizer
@@ -33,7 +32,8 @@ def test_the_gradient_is_exact():
     surrogate, point = fitted([])[0], np.linspace(0.1, 0.9, 12)
     values, gradients = surrogate.linearise(point)
     assert values == pytest.approx(surrogate.mean(point[None])[0])
-    differences = approx_fprime(point, lambda x: surrogate.mean(x[None])[0], 1e-6)
+    steps = 1e-3 * np.eye(12)
+    differences = (surrogate.mean(point + steps) - surrogate.mean(point - steps)).T / 2e-3
     assert gradients(np.eye(2)) == pytest.approx(differences, abs=1e-4)
 
 
@@ -54,7 +54,7 @@ def counts(name, target, budget, seeds, spoil=lambda f: f, **options):
     ("name", "target", "budget", "seeds"),
     [
         ("compliance-25", 0.2998, 100, 5),
-        ("compliance-121", 0.2285, 380, 1),
+        ("compliance-121", 0.2285, 380, 3),
         ("truss-72", 0.068, 300, 3),
         ("ten-bar", 5600, 150, 3),
         ("layout", 0.025, 300, 3),

@@ -71,11 +71,16 @@ class Store:
         self.conduction = conductivity * inner(grad(u), grad(v)) * dx
         self.matrix = dolfin.as_backend_type(assemble(self.conduction))
         self.factors = PETSc.PC().create(mesh.mpi_comm())
-        self.factors.setType("lu")  # PETSc 3.18 leaks memory with each Cholesky factor
+        self.factors.setType("lu")
         self.factors.setFactorOrdering("nd")
         self.operator = self.matrix.mat()
         self.factors.setOperators(self.operator)
         self.right, self.solution = self.operator.createVecs()
+
+    def __del__(self) -> None:
+        """petsc4py defers its own clean-up, which would leak a megabyte a design."""
+        for held in (self.factors, self.operator, self.right, self.solution):
+            held.destroy()
 
     def stored(self, temperature: Array) -> Array:
         return self.copper_capacity * temperature + self.wax_volume * self.wax.enthalpy(temperature)

@@ -27,7 +27,6 @@ Run = tuple[str, str, int]
 COSTLY = ("channel-640", "heat", "truss-1008")
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
-BAYESIAN_SEEDS = {"compliance-25": 2, "ten-bar": 1, "ackley": 1, "chain": 1}
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed and these budgets.
 PAPER_BUDGETS = {
     "compliance-25": 501, "compliance-121": 3001, "channel-160": 286, "channel-640": 701,
@@ -47,7 +46,7 @@ def plan() -> Iterator[Run]:
         seeds = (
             {"solo": ours}
             | dict.fromkeys(PEERS, theirs)
-            | {"bayesian": BAYESIAN_SEEDS.get(problem, 0)}
+            | {"bayesian": 2 * (problem == "compliance-25")}
         )
         if problem.startswith(("compliance", "truss")):
             seeds["solo-16"] = ours

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from fenics_solo.evaluation.driver import Task
-from fenics_solo.evaluation.mma import run_mma
-from fenics_solo.search.options import Options
+from fenics_solo.baselines.moving_asymptotes import run_mma
+from fenics_solo.options import Options
+from fenics_solo.search.task import read_task
 from scoring import Scorer
 
 
@@ -106,7 +106,7 @@ def difference_mma(score: Scorer, seed: int) -> None:
     step = 1e-2 if problem.truth else 1e-6  # a noisy or remeshed model needs a long step
     options = Options(progress=False, difference_step=step, max_evaluations=10**6)
     objective: Any = _Scored(score)
-    run_mma(Task(objective, problem.start, problem.bounds, problem.constraints, options))
+    run_mma(read_task(problem.start, problem.bounds, problem.constraints, options), objective)
 
 
 class _Scored:

@@ -10,8 +10,8 @@ import numpy as np
 
 from fenics_solo import Optimizer
 from fenics_solo.evaluation.objective import Objective
-from fenics_solo.search.history import Outcome
-from fenics_solo.search.repair import admissible_design
+from fenics_solo.history import Outcome
+from fenics_solo.space.repair import admissible_design
 from problems import Problem
 
 _MOST_REPEATS = 20_000

@@ -9,7 +9,7 @@ import numpy as np
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import parse_flags, report
+from common import count_in, parse_flags, report
 from fenics_solo import (
     BlackBoxFunctional,
     MMASolver,
@@ -87,8 +87,7 @@ def optimise(methods: list[str], parameters: dict[str, Any]) -> dict[str, Any]:
         results[method] = result = solver.result
         result.design = result.x
     if "mma" in results:
-        results["mma"].update(nfev=mma.result.nfev + 1, njev=mma.result.njev)
-        results["mma"].history.loops += mma.result.history.loops
+        count_in(results["mma"], mma.result)
     return results
 
 

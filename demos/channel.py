@@ -40,12 +40,12 @@ from dolfin_adjoint import (
 from matplotlib.figure import Figure
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from common import parse_flags, report
+from common import count_in, draw_against, parse_flags, report
 from fenics_solo import MMASolver, SOLOSolver, SpaceBasis, minimize
 from fenics_solo.paper import PaperSettings
-from fenics_solo.report.plots import draw_convergence
 
 VISCOSITY, DARCY, SOLID_DRAG = 0.01, 1e-4, 1e6
+ROWS = {160: 8, 640: 16}
 NEWTON = {
     "newton_solver": {
         "linear_solver": "mumps",
@@ -66,7 +66,7 @@ class Channel:
 
     def __init__(self, size: int, porous: bool = False, refinement: int = 1) -> None:
         set_working_tape(Tape())
-        self.rows = {160: 8, 640: 16}[size]
+        self.rows = ROWS[size]
         block, corners = 0.8 / self.rows, (Point(-0.4, 0), Point(2.4, 0.8))
         box = dolfin.RectangleMesh(
             MPI.comm_self, *corners, 56 * refinement, 16 * refinement, "left"
@@ -132,7 +132,7 @@ def optimise(size: int, method: str, parameters: dict[str, Any]) -> Any:
     chosen = {"values": (0, 1), "basis": model.basis, "strategy": PAPER.get(method, "auto")}
     solver = SOLOSolver(model.problem, parameters | chosen)
     rho = solver.solve()
-    solver.result.design = model.design(rho)
+    solver.result.update(design=model.design(rho), flow=model.flow.tape_value())
     return solver.result
 
 
@@ -144,42 +144,41 @@ def thresholded_mma(size: int, budget: int) -> Any:
     relaxed = porous.design(mma.solve())
     designs = np.unique(relaxed > thresholds[:, None], axis=0).astype(float)
     designs = designs[: max(1, budget - mma.result.nfev)]
+    solid, flows = Channel(size), {}
+
+    def score(design: Any) -> float:
+        value = solid.objective(design)
+        flows[design.tobytes()] = solid.flow.tape_value()
+        return value
+
     scores = minimize(
-        Channel(size).objective,
+        score,
         designs[0],
         values=(0, 1),
         initial_designs=designs[1:],
         max_evaluations=len(designs),
     )
-    scores.design, scores.njev = scores.x, mma.result.njev
-    scores.nfev += mma.result.nfev
-    scores.history.loops += mma.result.history.loops
+    scores.update(design=scores.x, flow=flows[scores.x.tobytes()])
+    count_in(scores, mma.result)
     return scores
 
 
 def draw(size: int, results: dict[str, Any]) -> Figure:
-    figure, model = (
-        Figure(figsize=(8, 2.6 * (len(results) + 1)), layout="constrained"),
-        Channel(size),
-    )
+    figure = Figure(figsize=(8, 2.6 * (len(results) + 1)), layout="constrained")
     *panels, last = figure.subplots(len(results) + 1)
-    mesh = model.cells.mesh()
-    triangles = Triangulation(*mesh.coordinates().T, mesh.cells())
     x, y = np.meshgrid(np.linspace(-0.399, 2.399, 280), np.linspace(0.001, 0.799, 80))
     for axes, (name, result) in zip(panels, results.items(), strict=True):
-        model.objective(result.design)
-        nodal = model.flow.tape_value().compute_vertex_values(mesh).reshape(3, -1)[:2]
+        mesh = result.flow.function_space().mesh()
+        triangles = Triangulation(*mesh.coordinates().T, mesh.cells())
+        nodal = result.flow.compute_vertex_values(mesh).reshape(3, -1)[:2]
         u, v = (LinearTriInterpolator(triangles, part)(x, y) for part in nodal)
         speed = np.ma.masked_less(np.hypot(u, v), 2e-3)
         axes.streamplot(x, y, u + 0 * speed, v, color=speed, linewidth=0.7, arrowsize=0.6)
-        solid = np.ma.masked_less(result.design.reshape(-1, model.rows).T, 0.5)
+        solid = np.ma.masked_less(result.design.reshape(-1, ROWS[size]).T, 0.5)
         axes.imshow(solid, extent=(0, 2, 0, 0.8), origin="lower", cmap="Greys", vmin=0, zorder=3)
         axes.fill([-0.4, 0, 0, -0.4], [0, 0, 0.4, 0.4], color="0.7")
         axes.set(xlim=(-0.4, 2.4), ylim=(0, 0.8), title=f"{name}: {result.fun:.4f}")
-    draw_convergence(last, {name: r for name, r in results.items() if name != "mma"} or results)
-    if "mma" in results:
-        last.axhline(results["mma"].fun, color="0.4", linestyle="--", label="mma, thresholded")
-        last.legend()
+    draw_against(last, results, "mma", "mma, thresholded")
     return figure
 
 

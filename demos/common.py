@@ -11,8 +11,10 @@ from typing import Any
 
 import dolfin
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.optimize import OptimizeResult
 
+from fenics_solo.report.plots import draw_convergence
 from fenics_solo.report.tables import tabulate
 
 dolfin.set_log_level(dolfin.LogLevel.ERROR)
@@ -44,6 +46,22 @@ def parse_flags(
         published = paper and flags.methods[0].startswith("paper")
         flags.parameters["max_evaluations"] = (paper if published else budgets)[flags.size]
     return flags
+
+
+def count_in(result: OptimizeResult, mma: OptimizeResult) -> None:
+    """Add to `result` the solves and the time of the MMA run that gave its start."""
+    result.update(nfev=result.nfev + mma.nfev, njev=mma.njev)
+    result.history.loops += mma.history.loops
+
+
+def draw_against(
+    axes: Axes, results: Mapping[str, OptimizeResult], baseline: str, label: str
+) -> None:
+    """Convergence, with `baseline` as a level: it descended on another objective."""
+    draw_convergence(axes, {name: r for name, r in results.items() if name != baseline})
+    if baseline in results:
+        axes.axhline(results[baseline].fun, color="0.4", linestyle="--", label=label)
+        axes.legend()
 
 
 def report(results: Mapping[str, OptimizeResult], out: Path, **extras: Any) -> None:

@@ -11,10 +11,9 @@ from dolfin_adjoint import Constant, Control
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from common import parse_flags, report
+from common import draw_against, parse_flags, report
 from fenics_solo import BlackBoxFunctional, MMASolver, SOLOSolver
 from fenics_solo.paper import Architecture, Bats, PaperSettings
-from fenics_solo.report.plots import draw_convergence
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher
 from heat.steady import SteadyConduction
@@ -43,8 +42,7 @@ class HeatStorage:
 
     def objective(self, design: Any) -> float:
         """`design` holds the field's values at the 10 by 10 centres of its Gaussians."""
-        field = self.mesher.interpolation @ np.asarray(design, dtype=float)
-        return self.charge(field)[1].time / self.time_without_copper
+        return self.charge(self.mesher.field(design))[1].time / self.time_without_copper
 
 
 @functools.cache
@@ -74,7 +72,7 @@ def optimise(method: str, parameters: dict[str, Any]) -> Any:
             chosen = {"shape": (10, 10), "strategy": PAPER if method == "paper" else "auto"}
             solver = SOLOSolver(functional, parameters | chosen, bounds=(0, 1))
         design = solver.solve().values()
-        field = fine.mesher.interpolation @ design
+        field = fine.mesher.field(design)
     result, (store, state) = solver.result, fine.charge(field)
     result.update(design=design, store=store, state=state, search_value=result.fun)
     result.fun = state.time / fine.time_without_copper
@@ -93,10 +91,7 @@ def draw(results: dict[str, Any]) -> Figure:
         axes.tripcolor(*points.T, copper, np.ones(len(copper)), cmap=ListedColormap(["#b8662e"]))
         axes.set(aspect="equal", title=f"{name}: {result.fun:.4f}", facecolor="0.9")
         figure.colorbar(wax, shrink=0.7, label="melted share when charged")
-    draw_convergence(last, {name: r for name, r in results.items() if name != "approximated"})
-    if "approximated" in results:
-        last.axhline(results["approximated"].fun, color="0.4", linestyle="--", label="approximated")
-    last.legend()
+    draw_against(last, results, "approximated", "approximated")
     return figure
 
 

@@ -10,8 +10,9 @@ from .errors import SoloError
 
 
 def report(directory: Path, out: Path) -> int:
-    from . import load_run, plot, write_history
-    from .report.tables import summarise
+    from .report.plots import plot
+    from .report.tables import summarise, write_history
+    from .storage.journal import load_run
 
     result = load_run(directory)
     print(summarise(result))

@@ -119,7 +119,7 @@ def _try(name: str, code: str, cache: str) -> bool:
 
 
 def _search() -> None:
-    from . import minimize
+    from .api.minimize import minimize
 
     result = minimize(
         lambda x: ((x - 0.3) ** 2).sum(),

@@ -1,12 +1,17 @@
 """The exceptions that this package raises on purpose."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 
 class SoloError(Exception):
     """Base class of every error below. One that ends a run holds the `result` so far."""
 
-    result: Any = None
+    result: OptimizeResult | None = None
 
 
 class OptionError(SoloError, ValueError):

@@ -20,7 +20,7 @@ from fenics_solo import (
     SpaceBasis,
     gaussian_interpolation,
 )
-from fenics_solo.search import gaussian
+from fenics_solo.space import gaussian
 from tapes import Conduction, filled, inequality, parameters, square
 
 CENTRES = np.indices((4, 4)).reshape(2, -1).T / 3

@@ -72,7 +72,7 @@ FINS = np.repeat(np.arange(10) % 2, 10).astype(float)
 
 def test_melting_conserves_energy():
     model = heat_storage.HeatStorage()
-    store, state = model.charge(model.mesher.interpolation @ FINS)
+    store, state = model.charge(model.mesher.field(FINS))
     before = store.stored(np.full(store.space.dim(), melting.START))
     assert (store.stored(state.temperature) - before).sum() == pytest.approx(
         heat_storage.HEAT, rel=5e-3
@@ -83,7 +83,7 @@ def test_melting_conserves_energy():
 
 def test_the_fine_mesh_has_a_fifth_of_copper_and_the_coarse_one_less():
     def share(mesher):
-        fitted, copper = mesher.mesh(mesher.interpolation @ FINS)
+        fitted, copper = mesher.mesh(mesher.field(FINS))
         area = mesh.areas(fitted.coordinates(), fitted.cells())[copper].sum()
         return (area - np.pi / 8 * (0.05**2 - 0.048**2)) / (0.005 - np.pi / 8 * 0.05**2)
 

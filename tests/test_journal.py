@@ -18,7 +18,7 @@ from support import DATA, Recorded, bowl, python, search, wait_until
 
 # Not a plain fork: PyTorch 2.6 cannot train in the child of a process that has trained.
 fresh = multiprocessing.get_context("forkserver")
-fresh.set_forkserver_preload(["fenics_solo.evaluation.minimize", "torch._dynamo", "pytest"])
+fresh.set_forkserver_preload(["fenics_solo.api.minimize", "torch._dynamo", "pytest"])
 
 
 def contents(directory):
@@ -109,8 +109,9 @@ def test_other_options_reuse_every_stored_solve(tmp_path, change):
     assert np.array_equal(result.history.designs[:22], first.history.designs)
     assert len(fun.designs) == result.nfev - 22 == load_run(tmp_path).nfev - 22
     assert len(np.unique(result.history.designs, axis=0)) == result.nfev
-    again = search(pytest.fail, run_dir=tmp_path, verify_resume=False, **change)
-    assert again.fun == result.fun
+    fun.designs.clear()
+    again = search(fun, run_dir=tmp_path, verify_resume=False, **change)
+    assert again.fun == result.fun and not fun.designs
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fenics_solo import GridBasis, MeshError, SOLOSolver, read_mesh, write_design
-from fenics_solo.plugin import xdmf
+from fenics_solo.plugin.meshes import xdmf
 from support import DATA
 from tapes import filled, parameters
 

@@ -1,15 +1,21 @@
 """The package without FEniCS, the check command, and the docs' code."""
 
 import dataclasses
+import doctest
+import inspect
 import re
 import shutil
 
+import dolfin
+import dolfin_adjoint
+import numpy as np
 import pytest
 
 import fenics_solo
 from fenics_solo.check import faults
-from fenics_solo.search.options import Options
+from fenics_solo.options import Options
 from support import DATA, ROOT, python
+from tapes import Conduction
 
 BOOKWORM = {
     "dolfin": "present", "ufl": "present", "numpy": "1.26.4", "scipy": "1.13.1", "sympy": "1.13.3",
@@ -65,8 +71,44 @@ SOLOSolver(None)
 def test_every_option_and_public_name_is_documented():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     options = (ROOT / "docs" / "options.md").read_text()
-    assert [f.name for f in dataclasses.fields(Options) if f"`{f.name}`" not in options] == []
-    assert [n for n in fenics_solo.__all__ if getattr(fenics_solo, n).__name__ not in manual] == []
+    rows = re.findall(r"^\| `(\w+)`", options, re.M)
+    assert sorted(rows) == sorted(field.name for field in dataclasses.fields(Options))
+    code = " ".join(re.findall(r"```.*?```|`.*?`", manual, re.S))
+    assert set(fenics_solo.__all__) - set(re.findall(r"(?<![\w.])\w+", code)) == set()
+
+
+@pytest.mark.parametrize("name", [n for n in fenics_solo.__all__ if not n.endswith("Error")])
+def test_help_gives_every_parameter_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    thing = getattr(fenics_solo, name)
+    described = re.search(r"Parameters\n-+\n(.*?)\n\n", inspect.getdoc(thing), re.S)[1]
+    headings = re.findall(r"\w+", " ".join(re.findall(r"^\S.*", described, re.M)))
+    assert sorted(headings) == sorted(inspect.signature(thing).parameters)
+
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(DATA / "plate-41-text.msh", "plate.msh")
+    model = Conduction()
+    names = (
+        vars(dolfin)
+        | vars(dolfin_adjoint)
+        | {"np": np, "problem": model.problem(), "rho": model.rho}
+    )
+    names |= {public: getattr(fenics_solo, public) for public in fenics_solo.__all__}
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert tried and not failed
+
+
+def test_released_module_paths_still_import():
+    python(
+        "-c",
+        """
+from fenics_solo.evaluation.journal import Journal, load_run
+from fenics_solo.paper import Architecture, Bats, DirectBats, PaperSettings
+from fenics_solo.report.plots import draw_convergence, draw_field, plot
+from fenics_solo.report.tables import tabulate, write_history
+from fenics_solo.search.strategy import Batch, Sample, Strategy
+""",
+    )
 
 
 def samples(page):

@@ -9,6 +9,7 @@ import torch
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from fenics_solo import EvaluationError, Optimizer, OptionError, ProblemError
+from fenics_solo.paper import PaperSettings
 from support import Recorded, bowl, search
 
 
@@ -101,15 +102,20 @@ def test_max_time_and_the_callback_stop_a_run():
     assert search(callback=callback, batch_size=5).nfev == 15
 
 
-@pytest.mark.parametrize("strategy", ["auto", "paper"])
+@pytest.mark.parametrize(
+    "strategy",
+    ["auto", PaperSettings(initial=20, increment=10, epochs=5, annealing_iterations=2)],
+    ids=["auto", "paper"],
+)
 def test_a_seed_fixes_the_run_and_global_state_is_left_alone(strategy):
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
         return random.getstate(), legacy, torch.get_rng_state().tolist(), torch.get_num_threads()
 
     before = state()
-    first, again, other = (search(seed=s, strategy=strategy).history.designs for s in (1, 1, 2))
-    assert state() == before
+    runs = [search(seed=s, strategy=strategy).history for s in (1, 1, 2)]
+    first, again, other = (history.designs for history in runs)
+    assert state() == before and all(history.loops[-1].training_time > 0 for history in runs)
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 

@@ -178,17 +178,13 @@ def test_a_black_box_reruns_its_control_flow():
         temperature, steps = 100.0, 0
         while temperature > 1:
             temperature, steps = temperature * (1 - float(rate)), steps + 1
-        return abs(steps - 7)
+        return abs(steps - 7) * adjoint.assemble(Constant(1) * dx(mesh))  # a tape would record it
 
-    square()
+    mesh = square()
     functional = BlackBoxFunctional(steps_until_cold, Control(Constant(0.1)))
-    assert (
-        steps_until_cold(
-            SOLOSolver(MinimizationProblem(functional, (0.05, 0.9)), parameters()).solve()
-        )
-        == 0
-    )
+    best = SOLOSolver(MinimizationProblem(functional, (0.05, 0.9)), parameters()).solve()
     assert not adjoint.get_working_tape().get_blocks()
+    assert steps_until_cold(best) == 0 and adjoint.get_working_tape().get_blocks()
     with pytest.raises(ProblemError, match="no adjoint gradient"):
         MMASolver(functional, bounds=(0, 1))
 

@@ -79,6 +79,10 @@ class FittedMesher:
         self.points = np.vstack([samples, self.vertices, midpoints])
         self.interpolation = gaussian_interpolation(CENTRES, WIDTH, self.points)
 
+    def field(self, design: Array) -> Array:
+        """The field at `points`, from its values at `CENTRES`."""
+        return self.interpolation @ np.asarray(design, dtype=float)
+
     def mesh(self, field: Array) -> tuple[dolfin.Mesh, Array]:
         """The mesh for a `field` at `points`, and which cells are copper. A flat field has none."""
         sampled, field = np.split(field, [len(self.sample_areas)])

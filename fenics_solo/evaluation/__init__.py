@@ -1,1 +1,1 @@
-"""Running the objective, here or elsewhere, and keeping what it gave."""
+"""Running the objective: here, in workers, in an executor or under MPI."""

@@ -6,9 +6,9 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 
 from ..errors import EvaluationError
-from ..search.history import Outcome
-from ..search.outcomes import describe
-from ..search.types import Array
+from ..history import Outcome
+from ..outcomes import describe
+from ..types import Array
 from .objective import Objective
 from .signals import StopRequest
 

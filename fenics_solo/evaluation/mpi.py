@@ -2,58 +2,44 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-from ..errors import EvaluationError, MissingDependencyError
-from ..search.history import Outcome
-from ..search.outcomes import describe
-from ..search.types import Array
+from ..errors import EvaluationError
+from ..history import Outcome
+from ..outcomes import describe
+from ..types import Array, Communicator
 from .evaluators import Evaluator, Results
 from .objective import Objective
 from .signals import StopRequest
 
 T = TypeVar("T")
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _LEAST_PATIENCE = 30.0  # seconds that a failed rank waits for the rest of its group
 _NAP = 0.0005  # MPI's own waiting would spin, and take the core from a rank that is working
-
-
-def parallel_world() -> Any:
-    """`MPI.COMM_WORLD` if this is one of several ranks, else None."""
-    launched = any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
-    if not launched and "mpi4py.MPI" not in sys.modules:
-        return None
-    try:
-        from mpi4py import MPI
-    except ImportError as error:
-        raise MissingDependencyError("Running on several ranks needs mpi4py.") from error
-    active = MPI.Is_initialized() and not MPI.Is_finalized()
-    return MPI.COMM_WORLD if active and MPI.COMM_WORLD.size > 1 else None
-
-
-def is_root() -> bool:
-    world = parallel_world()
-    return world is None or world.rank == 0
 
 
 class MpiEvaluator(Evaluator):
     """`group` holds the ranks that solve one design together. Every rank must construct this."""
 
-    def __init__(self, objective: Objective, request: StopRequest, world: Any, group: Any) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        request: StopRequest,
+        world: Communicator,
+        group: Communicator | None,
+    ) -> None:
         from mpi4py import MPI
 
         super().__init__(objective, request)
         self.world = world.Dup()
         group = MPI.COMM_SELF if group is None else group
         self.leader = min(group.allgather(world.rank))
-        self.group = self.world.Split(self.leader, world.rank)
+        self.group = cast("MPI.Intracomm", self.world).Split(self.leader, world.rank)
         self.other_leaders = sorted(set(self.world.allgather(self.leader)) - {0})
         self.capacity = len(self.other_leaders) + 1
         self._busy: dict[int, int] = {}
@@ -142,7 +128,7 @@ class MpiEvaluator(Evaluator):
         return replace(agreed, seconds=max(o.seconds for o in outcomes))
 
 
-def _receive(comm: Any, source: int) -> Any:
+def _receive(comm: Communicator, source: int) -> Any:
     while not comm.iprobe(source):
         time.sleep(_NAP)
     return comm.recv(source=source)

@@ -5,19 +5,20 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from ..search.history import Outcome
-from ..search.outcomes import Limits, judge
-from ..search.types import Array
+from numpy.typing import ArrayLike
+
+from ..history import Outcome
+from ..outcomes import Limits, judge
+from ..types import Array, Value
 
 
 @dataclass
 class Objective:
     """Constraints run right after `function`, in its process, so they can reuse its solve."""
 
-    function: Callable[[Array], Any]
-    constraints: Sequence[Callable[[Array], Any]] = ()
+    function: Callable[[Array], Value]
+    constraints: Sequence[Callable[[Array], ArrayLike]] = ()
     limits: Sequence[Limits] = ()
     guard: Callable[[Array], None] | None = None  # raises to reject a solved design
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve

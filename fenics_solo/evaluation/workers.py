@@ -18,8 +18,8 @@ from typing import NoReturn
 import torch
 from threadpoolctl import threadpool_limits
 
-from ..search.history import Outcome
-from ..search.types import Array
+from ..history import Outcome
+from ..types import Array
 from .evaluators import POLL_SECONDS, Evaluator, Results
 from .objective import Objective
 from .signals import STOP_SIGNALS, StopRequest, signals_blocked

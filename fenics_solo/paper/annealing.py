@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import dual_annealing
 from torch import Tensor
 
-from ..search.types import Array
+from ..types import Array
 from .networks import as_tensor
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..search.space import Space
-from ..search.types import Array
+from ..space.space import Space
+from ..types import Array
 from .networks import as_tensor, device
 
 _KEPT_EACH_STEP = 32

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..search.repair import repair
-from ..search.space import Space
 from ..search.strategy import Batch, Sample
-from ..search.types import Array
+from ..space.repair import repair
+from ..space.space import Space
+from ..types import Array
 from .bats import BINARY_BATS, Bats, Swarm
 from .networks import as_tensor
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.signal import convolve
 
-from ..search.linear import LinearRows
-from ..search.repair import repair
-from ..search.space import Space
-from ..search.types import Array
+from ..space.linear import LinearRows
+from ..space.repair import repair
+from ..space.space import Space
+from ..types import Array
 
 _SIDES = (1, 2, 3, 4)
 _SIDE_ODDS = np.array([0.1, 0.1, 0.2, 0.2])  # mixing and a wholly random design have 0.2 each

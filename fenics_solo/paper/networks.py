@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_linear_bn_eval
 
-from ..search.types import Array
+from ..types import Array
 
 SLOPE = 0.2
 _BATCH = 1024

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..search.space import Space
 from ..search.strategy import Batch, Sample
-from ..search.types import Array
+from ..space.space import Space
+from ..types import Array
 from .annealing import anneal
 from .bats import BINARY_BATS, Bats
 from .disturbances import Disturber, searched_rows

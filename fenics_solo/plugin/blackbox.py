@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from ..errors import ProblemError
+from ..types import Value
+from .controls import Design
 
 
 class BlackBoxFunctional(ReducedFunctional):
@@ -16,10 +18,34 @@ class BlackBoxFunctional(ReducedFunctional):
 
     A tape replays the steps that it recorded, so it is silently wrong for a model whose steps
     depend on the design: events, adaptive steps, remeshing, thresholds, outside codes.
-    `forward` gets one object, or a list if `controls` is one, and returns a number.
+
+    Parameters
+    ----------
+    forward
+        Gets one object, or a list if `controls` is one, and returns a number.
+    controls
+        A `Control`, or a list of them.
+    **keywords
+        `scale`, `eval_cb_pre` and `eval_cb_post`, as for a `ReducedFunctional`.
+
+    Returns
+    -------
+    A reduced functional that can be evaluated, but not differentiated.
+
+    Examples
+    --------
+    >>> gap = BlackBoxFunctional(lambda c: abs(float(c) - 0.3), Control(Constant(0.9)))
+    >>> best = SOLOSolver(gap, {"max_evaluations": 30, "seed": 0}, bounds=(0, 1)).solve()
+    >>> round(float(best), 1)
+    0.3
     """
 
-    def __init__(self, forward: Callable[[Any], Any], controls: Any, **keywords: Any) -> None:
+    def __init__(
+        self,
+        forward: Callable[[Design], Value],
+        controls: Control | Sequence[Control],
+        **keywords: object,
+    ) -> None:
         if not callable(forward):
             raise ProblemError(f"forward must be a function, not {forward!r}.")
         if not all(isinstance(control, Control) for control in Enlist(controls)):
@@ -27,22 +53,22 @@ class BlackBoxFunctional(ReducedFunctional):
         super().__init__(AdjFloat(0.0), controls, tape=Tape(), **keywords)
         self.forward = forward
 
-    def __call__(self, values: Any) -> Any:
-        values = Enlist(values)
-        if len(values) != len(self.controls):
-            raise ProblemError(f"Got {len(values)} values for {len(self.controls)} controls.")
-        design = self.controls.delist(values)
+    def __call__(self, values: Design) -> Any:
+        listed = Enlist(values)
+        if len(listed) != len(self.controls):
+            raise ProblemError(f"Got {len(listed)} values for {len(self.controls)} controls.")
+        design = self.controls.delist(listed)
         with stop_annotating():
             self.eval_cb_pre(design)
-            for control, value in zip(self.controls, values, strict=True):
+            for control, value in zip(self.controls, listed, strict=True):
                 control.update(value)
-            result = self.forward(design)
+            result: Any = self.forward(design)
             if self.scale != 1:
                 result = self.scale * result
             self.eval_cb_post(result, design)
         return result
 
-    def derivative(self, *_: Any, **__: Any) -> NoReturn:
+    def derivative(self, *_: object, **__: object) -> NoReturn:
         raise ProblemError("A BlackBoxFunctional has no derivative: use SOLOSolver.")
 
     hessian = derivative

@@ -3,21 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from ..evaluation.mpi import is_root
+from ..ranks import is_root
 from ..report.tables import tabulate
 from .mma import MMASolver
+from .problem import ProblemLike
 from .solo import SOLOSolver
 
 
-def compare(problem: Any, parameters: Mapping[str, Any] | None = None) -> dict[str, OptimizeResult]:
-    """Run both solvers from the same start, print a table, and return their results by name.
+def compare(
+    problem: ProblemLike, parameters: Mapping[str, object] | None = None
+) -> dict[str, OptimizeResult]:
+    """Run `SOLOSolver` and `MMASolver` from the same start, and print a table.
 
-    MMA takes those `parameters` that apply to it. It ignores `values`, so for a discrete
-    problem its row is the continuous relaxation. The tape is left at SOLO's design.
+    Parameters
+    ----------
+    problem
+        A `MinimizationProblem` or `MaximizationProblem`. The tape is left at SOLO's design.
+    parameters
+        Each solver takes those that apply to it. MMA ignores `values`, so for a discrete problem
+        its row is the continuous relaxation.
+
+    Returns
+    -------
+    dict
+        The two results by name, which `plot` draws side by side.
+
+    Examples
+    --------
+    >>> results = compare(problem, {"max_evaluations": 20})
+    method ...
+    >>> list(results)
+    ['SOLO', 'MMA']
     """
     given = dict(parameters or {})
     solo = SOLOSolver(problem, {k: v for k, v in given.items() if k != "difference_step"})

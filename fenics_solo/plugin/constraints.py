@@ -15,8 +15,8 @@ from pyadjoint import AdjFloat, ReducedFunctional, Tape
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, MergedConstraints
 
 from ..errors import ProblemError
-from ..search.linearity import AffineRows, find_affine_rows
-from ..search.types import Array
+from ..space.linearity import AffineRows, find_affine_rows
+from ..types import Array
 from .controls import Field, flatten
 from .tape import TapeView
 from .variables import Variables
@@ -28,7 +28,7 @@ _FORMS = (UFLEqualityConstraint, UFLInequalityConstraint)
 class UserConstraint:
     """One constraint object, evaluated on the flat array of all controls."""
 
-    def __init__(self, constraint: Any) -> None:
+    def __init__(self, constraint: Constraint) -> None:
         self.constraint = constraint
         self.upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
         self.affine: AffineRows | None = None
@@ -85,7 +85,7 @@ class UserConstraint:
 class FormConstraint(UserConstraint):
     """pyadjoint's own class sees only the first control, and the state as it was recorded."""
 
-    def __init__(self, constraint: Any, variables: Variables, tape: TapeView) -> None:
+    def __init__(self, constraint: Constraint, variables: Variables, tape: TapeView) -> None:
         super().__init__(constraint)
         self.controls, self.tape = variables.controls, tape
         owners = [
@@ -138,14 +138,14 @@ class FormConstraint(UserConstraint):
         return flatten(ReducedFunctional(value, list(controls), tape=tape).derivative())
 
 
-def read_constraints(given: Any, variables: Variables, tape: TapeView) -> list[UserConstraint]:
+def wrap_constraints(given: object, variables: Variables, tape: TapeView) -> list[UserConstraint]:
     return [
         FormConstraint(c, variables, tape) if isinstance(c, _FORMS) else UserConstraint(c)
         for c in _each(given)
     ]
 
 
-def _each(given: Any) -> Iterator[Any]:
+def _each(given: object) -> Iterator[Constraint]:
     if isinstance(given, MergedConstraints):
         yield from _each(given.constraints)
     elif isinstance(given, list | tuple):

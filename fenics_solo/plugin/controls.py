@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import dolfin
 import dolfin_adjoint
 import numpy as np
-from pyadjoint import AdjFloat, stop_annotating
+from pyadjoint import AdjFloat, Control, stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from ..errors import ProblemError
-from ..search.types import Array
+from ..types import Array
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Quadrature")
 
+ControlValue: TypeAlias = dolfin.Function | dolfin.Constant | AdjFloat | np.ndarray
+Design: TypeAlias = ControlValue | list[ControlValue]  # a list if the controls were one
 
-def gather(vector: Any) -> Array:
+
+def gather(vector: dolfin.GenericVector) -> Array:
     """A DOLFIN vector's entries in global order."""
     comm = vector.mpi_comm()
     local = vector.get_local()
@@ -42,10 +45,10 @@ def flatten(value: Any) -> Array:
 class Plain:
     """A Constant, an AdjFloat or an array."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: ControlValue) -> None:
         self.example, self.size = example, flatten(example).size
 
-    def make(self, numbers: Array) -> Any:
+    def make(self, numbers: Array) -> ControlValue:
         if isinstance(self.example, dolfin.Constant):
             shape = self.example.ufl_shape
             return dolfin_adjoint.Constant(numbers.reshape(shape) if shape else float(numbers[0]))
@@ -65,12 +68,14 @@ class Plain:
 class Field(Plain):
     """A Function in any space."""
 
-    def __init__(self, example: Any) -> None:
+    example: dolfin.Function
+
+    def __init__(self, example: dolfin.Function) -> None:
         super().__init__(example)
         self.space = example.function_space()
         self.comm = self.space.mesh().mpi_comm()
 
-    def make(self, numbers: Array) -> Any:
+    def make(self, numbers: Array) -> ControlValue:
         function = dolfin_adjoint.Function(self.space)
         vector = function.vector()
         vector.set_local(np.ascontiguousarray(numbers[slice(*vector.local_range())]))
@@ -117,11 +122,11 @@ class Field(Plain):
         linear = all(e.degree() <= 1 or e.family() == "Quadrature" for e in self._elements())
         return self.is_nodal and linear
 
-    def _elements(self) -> list[Any]:
+    def _elements(self) -> list[dolfin.FiniteElement]:
         return [part.ufl_element() for part in _leaves(self.space)]
 
 
-def _leaves(space: Any) -> Iterator[Any]:
+def _leaves(space: dolfin.FunctionSpace) -> Iterator[dolfin.FunctionSpace]:
     if space.num_sub_spaces() == 0:
         yield space
     for i in range(space.num_sub_spaces()):
@@ -131,7 +136,7 @@ def _leaves(space: Any) -> Iterator[Any]:
 class Controls:
     """All the controls of a functional, end to end."""
 
-    def __init__(self, controls: Any) -> None:
+    def __init__(self, controls: Control | Sequence[Control]) -> None:
         self.controls = controls if isinstance(controls, Enlist) else Enlist(controls)
         with stop_annotating():
             values = [control.tape_value() for control in self.controls]
@@ -147,12 +152,12 @@ class Controls:
         ]
         self.start = flatten(values)
 
-    def make(self, numbers: Array) -> list[Any]:
+    def make(self, numbers: Array) -> list[ControlValue]:
         """Fresh objects, one for each control."""
         with stop_annotating():
             return [it.make(numbers[s]) for it, s in zip(self.layouts, self.slices, strict=True)]
 
-    def read(self, design: Any, name: str) -> Array:
+    def read(self, design: object, name: str) -> Array:
         """Take what `solve()` returns, or a flat array."""
         parts = design if isinstance(design, list | tuple) else [design]
         if len(parts) == len(self.layouts) and not isinstance(design, np.ndarray):

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from pyadjoint import stop_annotating
-from scipy.optimize import approx_fprime
+from scipy.optimize import OptimizeResult, approx_fprime
 
+from ..baselines.moving_asymptotes import run_mma
 from ..errors import ProblemError
-from ..evaluation.mma import run_mma
-from ..search.options import Options
-from ..search.types import Array
+from ..options import Options
+from ..types import Array
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint
 from .controls import flatten
@@ -21,9 +18,28 @@ from .solver import Solver
 
 
 class MMASolver(Solver):
-    """The method of moving asymptotes (NLopt) on adjoint gradients.
+    """The adjoint baseline: NLopt's method of moving asymptotes, on any `SOLOSolver` problem.
 
-    With `difference_step`, gradients come from finite differences, each a counted evaluation.
+    Parameters
+    ----------
+    problem, bounds, constraints
+        As for `SOLOSolver`.
+    parameters
+        `max_evaluations`, `max_time`, `target`, `maximize`, `constraint_tolerance`, `progress`,
+        `callback` and `basis`, as for `SOLOSolver`. With `difference_step`, gradients come from
+        forward differences of that share of each range, and each counts as an evaluation.
+
+    Attributes
+    ----------
+    result : scipy.optimize.OptimizeResult
+        After `solve()`, which returns the best controls. `njev` counts the adjoint solves.
+
+    Examples
+    --------
+    >>> solver = MMASolver(problem, {"max_evaluations": 20})
+    >>> rho_opt = solver.solve()
+    >>> solver.result.feasible
+    True
     """
 
     option_names = frozenset({
@@ -41,12 +57,10 @@ class MMASolver(Solver):
                 "A BlackBoxFunctional or a volume threshold has no adjoint gradient. "
                 "Use SOLOSolver, or set difference_step."
             )
-        problem.task.admissible_start()
         return problem
 
-    def _run(self, problem: ArrayProblem) -> Any:
-        options = replace(problem.options, callback=problem.translated(problem.options.callback))
-        result = run_mma(replace(problem.task, options=options), lambda x: _gradients(problem, x))
+    def _run(self, problem: ArrayProblem) -> OptimizeResult:
+        result = run_mma(problem.task, problem.objective, lambda x: _gradients(problem, x))
         result.basis = problem.controls.controls.delist([p.basis for p in problem.variables.parts])
         return result
 

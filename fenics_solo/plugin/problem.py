@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import dolfin
 import numpy as np
 from pyadjoint import ReducedFunctional, stop_annotating
+from pyadjoint.optimization.constraints import Constraint
 from pyadjoint.optimization.optimization_problem import (
     MaximizationProblem,
     MinimizationProblem,
@@ -19,22 +20,30 @@ from pyadjoint.optimization.optimization_problem import (
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from ..errors import ProblemError
-from ..evaluation.driver import Task
-from ..evaluation.identity import summary
 from ..evaluation.objective import Objective
-from ..search.history import History, Outcome
-from ..search.inputs import read_constraints as read_array_constraints
-from ..search.options import Options
+from ..history import EarlierLike, History, Outcome
+from ..options import Options
 from ..search.strategy import fingerprint
-from ..search.types import Array
+from ..search.task import read_earlier, read_task
+from ..space.bounds import bound_pairs
+from ..storage.identity import summary
+from ..types import Array, Callback, Communicator, Value
 from .blackbox import BlackBoxFunctional
-from .constraints import UserConstraint, read_constraints
-from .controls import Field
+from .constraints import UserConstraint, wrap_constraints
+from .controls import Design, Field
 from .tape import Snapshot, TapeView
 from .variables import Variables
 
+ProblemLike: TypeAlias = OptimizationProblem | ReducedFunctional
+ControlBounds: TypeAlias = (
+    Sequence[object] | None
+)  # numbers, Constants, Functions, or pairs of them
+ControlConstraints: TypeAlias = Constraint | Sequence[Constraint] | None
 
-def as_problem(given: Any, bounds: Any, constraints: Any) -> Any:
+
+def as_problem(
+    given: ProblemLike, bounds: ControlBounds, constraints: ControlConstraints
+) -> OptimizationProblem:
     """Take a problem as it is, or wrap a bare reduced functional in one."""
     if isinstance(given, OptimizationProblem):
         if bounds is not None or constraints is not None:
@@ -48,18 +57,15 @@ def as_problem(given: Any, bounds: Any, constraints: Any) -> Any:
     problem, count = MinimizationProblem(functional), len(functional.controls)
     problem.constraints = constraints
     if bounds is not None:  # set afterwards, as pyadjoint refuses a Constant for a Function
-        listed = isinstance(bounds, list | tuple)
-        paired = listed and all(isinstance(b, list | tuple) and len(b) == 2 for b in bounds)
-        if not listed or len(bounds) != (count if paired else 2):
-            raise ProblemError(f"bounds must be (lower, upper), or {count} such pairs.")
-        problem.bounds = list(bounds) if paired else [bounds] * count
+        pairs = bound_pairs(bounds, count, (list, tuple))
+        problem.bounds = pairs * (count // len(pairs))
     return problem
 
 
 class ArrayProblem:
     """Holds the `task` for the search, and turns its result back into controls."""
 
-    def __init__(self, problem: Any, options: Options, gradient_free: bool) -> None:
+    def __init__(self, problem: OptimizationProblem, options: Options, gradient_free: bool) -> None:
         self._always_admissible = gradient_free  # MMA's iterates may break linear constraints
         self.functional = problem.reduced_functional
         self.tape = TapeView(self.functional)
@@ -67,7 +73,7 @@ class ArrayProblem:
         self.controls = variables.controls
         self._exact: dict[bytes, Array] = {}
         self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
-        self.constraints = read_constraints(problem.constraints, variables, self.tape)
+        self.constraints = wrap_constraints(problem.constraints, variables, self.tape)
         if self.constraints:
             with self.tape.state_hidden():
                 for constraint in self.constraints:
@@ -86,17 +92,15 @@ class ArrayProblem:
             if options.coordinates is None
             else options.coordinates,
             initial_designs=restricted[1:],
+            callback=self.translated(options.callback),
             initial_evaluations=self._earlier(options.initial_evaluations),
             comm=self._mesh_comm() if options.comm is None else options.comm,
         )
-        constraints = self._array_constraints()
-        parsed = read_array_constraints(constraints, variables.lower.size)
-        objective = Objective(
-            self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best
-        )
         bounds = Bounds(variables.lower, variables.upper)
-        self.task = Task(
-            objective, restricted[0], bounds, constraints, self.options, self._identity()
+        self.task = read_task(restricted[0], bounds, self._array_constraints(), self.options)
+        parsed, self.identity = self.task.constraints, self._identity()
+        self.objective = Objective(
+            self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best
         )
 
     def keep_starts_exact(self, designs: list[Array]) -> None:
@@ -123,10 +127,10 @@ class ArrayProblem:
         exact = self._exact.get(fingerprint(design))
         return self.variables.expand(design) if exact is None else exact
 
-    def _solve(self, design: Array) -> Any:
+    def _solve(self, design: Array) -> Value:
         return self._evaluate(self.expand(design))
 
-    def _evaluate(self, numbers: Array) -> Any:
+    def _evaluate(self, numbers: Array) -> Value:
         return self.functional(self.controls.controls.delist(self.controls.make(numbers)))
 
     def _check_linear(self, design: Array) -> None:
@@ -138,7 +142,7 @@ class ArrayProblem:
         with self.tape.state_reused():
             return constraint.learned(self.expand(design), self._always_admissible)
 
-    def _array_constraints(self) -> list[Any]:
+    def _array_constraints(self) -> list[LinearConstraint | NonlinearConstraint]:
         linear = [
             LinearConstraint(c.affine.matrix, -c.affine.offset, c.upper - c.affine.offset)
             for c in self.constraints
@@ -162,10 +166,10 @@ class ArrayProblem:
             result.x = self.expand(result.x).copy()
         return result
 
-    def translated(self, callback: Callable[..., Any] | None) -> Callable[..., Any] | None:
-        return callback and (lambda result: callback(self.in_controls(result)))
+    def translated(self, callback: Callback | None) -> Callback | None:
+        return None if callback is None else lambda result: callback(self.in_controls(result))
 
-    def settle(self, result: OptimizeResult, may_solve: bool) -> Any:
+    def settle(self, result: OptimizeResult, may_solve: bool) -> Design:
         """Leave the tape at the best design, and return fresh copies of that design."""
         self.in_controls(result)
         numbers = self.controls.start if result.x is None else result.x
@@ -187,15 +191,10 @@ class ArrayProblem:
         result.control = self.controls.controls.delist(self.controls.make(numbers))
         return result.control
 
-    def _earlier(self, earlier: Any) -> Any:
+    def _earlier(self, earlier: EarlierLike) -> EarlierLike:
         if earlier is None or isinstance(earlier, History):
             return earlier
-        try:
-            pairs = [(self.controls.read(x, "An earlier design"), value) for x, value in earlier]
-        except TypeError:
-            raise ProblemError(
-                "initial_evaluations must be a result's history, or (design, value) pairs."
-            ) from None
+        pairs = read_earlier(earlier, self.controls.read)
         kept = []
         for numbers, value in pairs:
             design = self.variables.restrict(numbers)
@@ -212,7 +211,7 @@ class ArrayProblem:
             )
         return kept
 
-    def _mesh_comm(self) -> Any:
+    def _mesh_comm(self) -> Communicator:
         """The ranks that must solve together. If no mesh is in sight, all of them."""
         meshes = [it.space.mesh() for it in self.controls.layouts if isinstance(it, Field)]
         meshes += [
@@ -224,7 +223,7 @@ class ArrayProblem:
         comms = [mesh.mpi_comm() for mesh in meshes] or [dolfin.MPI.comm_world]
         return max(comms, key=lambda comm: comm.size)
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, list[float]]:
         """Sums that tell this layout of controls, and this basis, from any other."""
         lower, upper = self.variables.box()
         ramp = lower + (upper - lower) * (np.arange(lower.size) * 0.618 % 1)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
+from ..api.strategies import strategy_factory
 from ..errors import ProblemError, SoloError
 from ..evaluation.driver import run
-from ..evaluation.mpi import parallel_world
-from ..search.optimizer import strategy_factory
-from ..search.options import RUN, SEARCH
+from ..options import RUN, SEARCH, Options
+from ..ranks import parallel_world
 from ..search.refining import Refining
 from .problem import ArrayProblem
 from .solver import Solver
@@ -21,17 +20,42 @@ from .solver import Solver
 class SOLOSolver(Solver):
     """Optimises a reduced functional by evaluating it, never by differentiating it.
 
-    Takes a `MinimizationProblem` or `MaximizationProblem`, or a bare reduced functional with
-    `bounds` and `constraints`. docs/options.md lists the `parameters`.
+    Parameters
+    ----------
+    problem
+        A `MinimizationProblem` or `MaximizationProblem`, or a bare reduced functional.
+    parameters
+        A dict of options. Most often `max_evaluations` (the budget), `seed`, `values` (the allowed
+        ones, such as `(0, 1)`), `basis` (few variables for a large control), `workers` and
+        `run_dir` (to keep every evaluation, and resume). docs/options.md has them all.
+    bounds
+        For a bare functional: `(lower, upper)`, or a pair for each control. Each bound is a
+        number, a Constant or a Function.
+    constraints
+        For a bare functional: pyadjoint's constraints. Linear ones are met by every design that
+        is solved, and others are learned.
+
+    Attributes
+    ----------
+    result : scipy.optimize.OptimizeResult
+        After `solve()`, which returns the best controls and leaves the tape at them. It has `x`,
+        `fun`, `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`.
+
+    Examples
+    --------
+    >>> solver = SOLOSolver(problem, {"max_evaluations": 40, "seed": 0})
+    >>> rho_opt = solver.solve()
+    >>> solver.result.feasible, solver.result.nfev
+    (True, 40)
     """
 
     option_names = SEARCH | RUN | {"basis"}
 
-    def _prepare(self, options: Any) -> ArrayProblem:
+    def _prepare(self, options: Options) -> ArrayProblem:
         problem = ArrayProblem(self.problem, options, gradient_free=True)
-        problem.keep_starts_exact(problem.task.optimizer().starts)
+        problem.keep_starts_exact(problem.task.starts)
         if (world := parallel_world()) is not None:
-            ours = np.concatenate(list(problem.task.identity.values()))
+            ours = np.concatenate(list(problem.identity.values()))
             theirs = world.bcast(ours)
             same = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-10)
             if not all(world.allgather(same)):
@@ -41,19 +65,17 @@ class SOLOSolver(Solver):
                 )
         return problem
 
-    def _run(self, problem: ArrayProblem) -> Any:
-        options, stages = problem.options, problem.variables.stages()
-        strategy, searches = options.strategy, []
-        if stages:
-            refining = functools.partial(Refining, strategy_factory(options), stages)
+    def _run(self, problem: ArrayProblem) -> OptimizeResult:
+        factory, stages = strategy_factory(problem.task), problem.variables.stages()
+        searches: list[Refining] = []
 
-            def strategy(*arguments: Any) -> Refining:
-                searches.append(refining(*arguments))
-                return searches[-1]
+        def refining(*arguments: Any) -> Refining:
+            searches.append(Refining(factory, stages, *arguments))
+            return searches[-1]
 
-        options = replace(options, strategy=strategy, callback=problem.translated(options.callback))
         try:
-            result = run(replace(problem.task, options=options))
+            chosen = refining if stages else factory
+            result = run(problem.task, problem.objective, chosen, problem.identity)
         except SoloError as error:
             if error.result is not None:
                 problem.settle(error.result, may_solve=False)

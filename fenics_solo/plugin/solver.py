@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
+from scipy.optimize import OptimizeResult
 
-from ..search.options import Options, parse_options
-from .problem import ArrayProblem, as_problem
+from ..options import Options, parse_options
+from .controls import Design
+from .problem import ArrayProblem, ControlBounds, ControlConstraints, ProblemLike, as_problem
 
 
 class Solver(OptimizationSolver):
@@ -17,15 +18,20 @@ class Solver(OptimizationSolver):
     option_names: Collection[str] = ()
 
     def __init__(
-        self, problem: Any, parameters: Any = None, *, bounds: Any = None, constraints: Any = None
+        self,
+        problem: ProblemLike,
+        parameters: Mapping[str, object] | None = None,
+        *,
+        bounds: ControlBounds = None,
+        constraints: ControlConstraints = None,
     ) -> None:
         options = parse_options(parameters, self.option_names, type(self).__name__)
         super().__init__(as_problem(problem, bounds, constraints), dict(parameters or {}))
-        self.result: Any = None
+        self.result: OptimizeResult = None
         self._prepared_for = dict(self.parameters)
         self._prepared: ArrayProblem | None = self._prepare(options)
 
-    def solve(self) -> Any:
+    def solve(self) -> Design:
         """Return copies of the best controls, as `IPOPTSolver` does. `result` has the rest."""
         problem, self._prepared = self._prepared, None
         now, then = self.parameters, self._prepared_for
@@ -37,5 +43,5 @@ class Solver(OptimizationSolver):
     def _prepare(self, options: Options) -> ArrayProblem:
         raise NotImplementedError
 
-    def _run(self, problem: ArrayProblem) -> Any:
+    def _run(self, problem: ArrayProblem) -> OptimizeResult:
         raise NotImplementedError

@@ -6,19 +6,20 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import dolfin
 import dolfin_adjoint
 import numpy as np
-from pyadjoint import AdjFloat, stop_annotating
+from pyadjoint import AdjFloat, Block, ReducedFunctional, Tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 
+from ..types import Array
 from .controls import flatten
 
-Snapshot = list[tuple[Any, Any]]
+Snapshot = list[tuple[BlockVariable, object]]
 
 
-def _solves(block: Any) -> bool:
+def _solves(block: Block) -> bool:
     """Blocks from outside dolfin-adjoint might do anything, so they count as solves."""
     lineage = type(block).__mro__
     known = lineage[0].__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
@@ -26,15 +27,15 @@ def _solves(block: Any) -> bool:
 
 
 class TapeView:
-    def __init__(self, functional: Any) -> None:
+    def __init__(self, functional: ReducedFunctional) -> None:
         self.tape = functional.tape
         self.controls = [control.block_variable for control in functional.controls]
 
     @cached_property
-    def _traced(self) -> tuple[set[Any], set[Any], list[Any]]:
+    def _traced(self) -> tuple[set[BlockVariable], set[BlockVariable], list[Block]]:
         """What depends on the controls, the part of it behind a solve, and the other blocks."""
         dependent, cheap = set(self.controls), []
-        state: set[Any] = set()
+        state: set[BlockVariable] = set()
         for block in self.tape.get_blocks():
             inputs, outputs = (
                 block.get_dependencies(),
@@ -49,10 +50,10 @@ class TapeView:
                 cheap.append(block)
         return dependent, state, cheap
 
-    def varies(self, coefficient: Any) -> bool:
+    def varies(self, coefficient: object) -> bool:
         return getattr(coefficient, "block_variable", None) in self._traced[0]
 
-    def holds(self, numbers: Any) -> bool:
+    def holds(self, numbers: Array) -> bool:
         return np.array_equal(self._design(), numbers)
 
     def snapshot(self) -> Snapshot:
@@ -97,7 +98,7 @@ class TapeView:
         """Let other functionals on this tape skip their replay at the design just solved."""
         blocks, solved = self.tape.get_blocks(), [self._design()]
 
-        def needed() -> list[Any]:
+        def needed() -> list[Block]:
             if np.array_equal(design := self._design(), solved[0]):
                 return []
             solved[0] = design
@@ -106,19 +107,19 @@ class TapeView:
         with stop_annotating(), self._replaying(needed):
             yield
 
-    def _design(self) -> Any:
+    def _design(self) -> Array:
         return flatten([variable.saved_output for variable in self.controls])
 
     @contextmanager
-    def _replaying(self, blocks: Callable[[], list[Any]]) -> Iterator[None]:
+    def _replaying(self, blocks: Callable[[], list[Block]]) -> Iterator[None]:
         """A replay is `reset_blocks()` and then all of `get_blocks()`: narrow just that call."""
         tape, original, replays = self.tape, type(self.tape), []
 
-        def reset_blocks(_: Any) -> None:
+        def reset_blocks(_: Tape) -> None:
             original.reset_blocks(tape)
             replays.append(blocks())
 
-        def get_blocks(_: Any, *arguments: Any, **keywords: Any) -> Any:
+        def get_blocks(_: Tape, *arguments: object, **keywords: object) -> list[Block]:
             return replays.pop() if replays else original.get_blocks(tape, *arguments, **keywords)
 
         narrowed = {"__slots__": (), "reset_blocks": reset_blocks, "get_blocks": get_blocks}
@@ -129,7 +130,7 @@ class TapeView:
             tape.__class__ = original
 
 
-def _blank(space: Any) -> Any:
+def _blank(space: dolfin.FunctionSpace) -> dolfin.Function:
     function = dolfin_adjoint.Function(space.collapse() if len(space.component()) else space)
     function.vector()[:] = math.nan
     return function

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dolfin
 import dolfin_adjoint as adjoint
 
+from .controls import flatten
 from .solo import SOLOSolver
 
 
@@ -17,6 +18,6 @@ def run() -> None:
     misfit = adjoint.assemble((state - 0.7) ** 2 * dolfin.dx)
     functional = adjoint.ReducedFunctional(misfit, adjoint.Control(source))
     parameters = {"max_evaluations": 30, "seed": 0, "progress": False}
-    found = float(SOLOSolver(functional, parameters, bounds=(0.0, 1.0)).solve())
+    (found,) = flatten(SOLOSolver(functional, parameters, bounds=(0.0, 1.0)).solve())
     if not abs(found - 0.7) < 0.02:
         raise SystemExit(f"the search found the source {found:g}, not 0.7")

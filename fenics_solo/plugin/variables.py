@@ -7,17 +7,20 @@ import warnings
 from typing import Any
 
 import numpy as np
+from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from scipy.linalg import block_diag
 
+from ..api.strategies import MOST_VARIABLES
 from ..errors import ProblemError
-from ..evaluation.mpi import is_root
-from ..search.inputs import MOST_VARIABLES, is_number_list, read_values
-from ..search.options import Options
-from ..search.types import Array
-from .bases import as_basis
+from ..options import Options
+from ..ranks import is_root
+from ..space.bounds import require_ordered
+from ..space.inputs import is_number_list, read_values
+from ..types import Array, ValuesLike
+from .bases.fitting import BasisFitter
+from .bases.kinds import Basis, as_basis
+from .bases.reductions import Reduction, side_by_side, unreduced
 from .controls import Controls, Field, Plain
-from .reducer import FieldReducer
-from .reductions import Reduction, side_by_side, unreduced
 
 logger = logging.getLogger("fenics_solo")
 
@@ -28,7 +31,7 @@ _AUTOMATIC_VARIABLES = 1200
 class Variables:
     """Maps variables to the controls' numbers, one `Reduction` for each control."""
 
-    def __init__(self, problem: Any, options: Options, reduce_large: bool) -> None:
+    def __init__(self, problem: OptimizationProblem, options: Options, reduce_large: bool) -> None:
         functional = problem.reduced_functional
         self.controls = controls = Controls(functional.controls)
         count = len(controls.layouts)
@@ -50,11 +53,11 @@ class Variables:
                 basis = None
             if large[i]:
                 most = min(_AUTOMATIC_VARIABLES // sum(large), int((lower < upper).sum()) // 4)
-                self.parts.append(_reducer(layout, lower, upper, values[i]).automatic(most))
+                self.parts.append(_fitter(layout, lower, upper, values[i]).automatic(most))
                 _announce(i, layout, self.parts[-1])
             elif basis is not None and basis is not False:
                 self.parts.append(
-                    _reducer(layout, lower, upper, values[i]).explicit(as_basis(basis))
+                    _fitter(layout, lower, upper, values[i]).explicit(as_basis(basis))
                 )
             else:
                 allowed = read_values(values[i], layout.size)
@@ -71,7 +74,7 @@ class Variables:
                 "control a Lagrange or DG Function and give it a coarser basis, or use MMASolver."
             )
 
-    def _bounds(self, problem: Any, i: int) -> tuple[Array, Array]:
+    def _bounds(self, problem: OptimizationProblem, i: int) -> tuple[Array, Array]:
         layout, functional = self.controls.layouts[i], problem.reduced_functional
         moving = getattr(functional, "derivative_components", None)
         if moving and i not in moving:
@@ -80,10 +83,7 @@ class Variables:
         low, high = (None, None) if problem.bounds is None else problem.bounds[i]
         lower = layout.read(-np.inf if low is None else low, "A lower bound")
         upper = layout.read(np.inf if high is None else high, "An upper bound")
-        for j in np.flatnonzero(~(lower <= upper))[:1]:
-            raise ProblemError(
-                f"The bounds of control {i} are crossed at entry {j}: {lower[j]:g} > {upper[j]:g}."
-            )
+        require_ordered(lower, upper, f"control {i} at entry")
         if isinstance(layout, Field) and not layout.is_bounded_by_coefficients:
             warnings.warn(
                 f"The bounds of control {i} hold for its coefficients. Between the nodes, a field "
@@ -136,7 +136,7 @@ class Variables:
             for k in range(max(len(part.stages) for part in self.parts))
         ]  # fmt: skip
 
-    def bases(self, stage: int) -> list[Any]:
+    def bases(self, stage: int) -> list[Basis | None]:
         """Each control's basis at `stage`."""
         return [p.stages[stage][0] if stage < len(p.stages) else p.basis for p in self.parts]
 
@@ -155,12 +155,12 @@ def _can_reduce(layout: Plain) -> bool:
     return isinstance(layout, Field) and layout.is_nodal
 
 
-def _reducer(layout: Plain, lower: Array, upper: Array, values: Any) -> FieldReducer:
+def _fitter(layout: Plain, lower: Array, upper: Array, values: ValuesLike) -> BasisFitter:
     if not isinstance(layout, Field):
         raise ProblemError("Only a Function can have a basis. Give None for the other controls.")
     if values is not None and not is_number_list(values):
         raise ProblemError("Under a basis, a control takes one list of values for all of it.")
-    return FieldReducer(layout, lower, upper, read_values(values, 1)[0])
+    return BasisFitter(layout, lower, upper, read_values(values, 1)[0])
 
 
 def _points(layout: Plain) -> Array | None:

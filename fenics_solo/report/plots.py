@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import OptimizeResult
 
-from ..evaluation.mpi import is_root
-from ..search.types import Array
+from ..ranks import is_root
+from ..types import Array, FilePath
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,26 @@ class Picture:
 
 def plot(
     results: OptimizeResult | Mapping[str, OptimizeResult],
-    path: str | os.PathLike[str] | None = None,
+    path: FilePath | None = None,
 ) -> Figure:
-    """Draw the design and convergence of a result, or of several by name, and save to `path`."""
+    """Draw each result's design, and their convergence. It needs no display.
+
+    Parameters
+    ----------
+    results
+        A result, or several by name, as `compare` returns them.
+    path
+        Where to save the picture, in any format that Matplotlib writes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> result = minimize(sum, [0.5, 0.5], bounds=(0, 1), max_evaluations=8)
+    >>> figure = plot(result, "result.png")
+    """
     named = {"SOLO": results} if isinstance(results, OptimizeResult) else dict(results)
     figure = Figure(figsize=(4.2 * (len(named) + 1), 3.7), layout="constrained")
     for i, (name, result) in enumerate(named.items(), 1):
@@ -90,17 +107,19 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys") -> None:
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
 
 
-def _picture(result: OptimizeResult) -> Picture | None:
-    control = result.get("control")
-    for candidate in control if isinstance(control, list) else [control]:
-        if hasattr(candidate, "function_space"):
-            from ..plugin.export import sample  # here, so that plots of arrays need no FEniCS
-
-            return sample(candidate)
+@functools.singledispatch
+def picture_of(control: object) -> Picture | None:
+    """None, unless the plugin has registered how to sample this type of control."""
     return None
 
 
-def _draw_numbers(axes: Axes, x: Array, shape: Any) -> None:
+def _picture(result: OptimizeResult) -> Picture | None:
+    control = result.get("control")
+    pictures = map(picture_of, control if isinstance(control, list) else [control])
+    return next(filter(None, pictures), None)
+
+
+def _draw_numbers(axes: Axes, x: Array, shape: Sequence[int] | None) -> None:
     if shape is not None and len(shape) == 2 and np.prod(shape) == x.size:
         axes.figure.colorbar(
             axes.imshow(x.reshape(shape), cmap="Greys", origin="lower"), shrink=0.8

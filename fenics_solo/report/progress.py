@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
-from ..search.history import History
-from ..search.options import Options
+from ..history import History
+from ..options import Options
 
 
 class _Bar(tqdm):
@@ -19,7 +18,7 @@ class Progress:
     """Shows evaluations and the best value. In a log file it writes seldom."""
 
     def __init__(self, options: Options) -> None:
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         if options.progress:
             interval = 0.1 if sys.stderr.isatty() else 10.0
             self._bar = _Bar(

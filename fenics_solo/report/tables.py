@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import csv
-import os
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
 from scipy.optimize import OptimizeResult
 
-from ..evaluation.mpi import is_root
-from ..search.history import History
+from ..history import History
+from ..ranks import is_root
+from ..types import FilePath
 
 
 def seconds_spent(history: History) -> tuple[float, float, float]:
@@ -50,8 +50,21 @@ def summarise(result: OptimizeResult) -> str:
     return "\n".join(lines)
 
 
-def write_history(result: OptimizeResult, path: str | os.PathLike[str]) -> None:
-    """Write one CSV row for each evaluation, with its variables last."""
+def write_history(result: OptimizeResult, path: FilePath) -> None:
+    """Write a CSV file with one row for each evaluation, and its variables last.
+
+    Parameters
+    ----------
+    result
+        From a solver, `minimize` or `load_run`.
+    path
+        The file to write. Its folder is made if need be.
+
+    Examples
+    --------
+    >>> result = minimize(sum, [0.5, 0.5], bounds=(0, 1), max_evaluations=8)
+    >>> write_history(result, "history.csv")
+    """
     if not is_root():
         return
     history = result.history

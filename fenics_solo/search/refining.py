@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import ProblemError
-from .repair import nearest_admissible
-from .space import Space
-from .strategy import Batch, Sample, Strategy
-from .types import Array
+from ..space.repair import nearest_admissible
+from ..space.space import Space
+from ..types import Array
+from .strategy import Batch, Sample, StrategyFactory
 
-_EVALUATIONS_PER_VARIABLE = 8
-_CARRIED_SAMPLES = 500
+_EVALUATIONS_PER_VARIABLE = 8  # by then a stage has made most of its gain
+_CARRIED_SAMPLES = 500  # about what the next stage's network can use
 
 
 def stage_budget(variables: int) -> int:
@@ -31,7 +31,7 @@ class Refining:
 
     def __init__(
         self,
-        factory: Callable[..., Strategy],
+        factory: StrategyFactory,
         stages: Sequence[Array],
         space: Space,
         start: Array,

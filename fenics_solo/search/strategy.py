@@ -14,10 +14,10 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import ProblemError
-from .history import Evaluation
-from .repair import nearest_admissible, repair
-from .space import Space
-from .types import Array
+from ..history import Evaluation
+from ..space.repair import nearest_admissible, repair
+from ..space.space import Space
+from ..types import Array
 
 _ENUMERABLE = 2**16
 
@@ -99,6 +99,9 @@ class Strategy(Protocol):
 
     def observe(self, samples: Sequence[Sample]) -> None:
         """Learn from finished evaluations."""
+
+
+StrategyFactory = Callable[[Space, Array, int | None, np.random.Generator], Strategy]
 
 
 def fingerprint(design: Array) -> bytes:

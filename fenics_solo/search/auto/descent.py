@@ -5,18 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ..linear import LinearRows
-from ..types import Array
+from ...space.linear import LinearRows
+from ...types import Array
 from .model import Model
 
-_PENALTY = 5.0
-_ROUNDS, _STEPS = 3, 15
+_PENALTY = 5.0  # all slopes are 1, so a mild one holds and keeps the problem well conditioned
+_ROUNDS, _STEPS = 3, 15  # the model is approximate, so its optimum need not be exact
+_NEWTON_STEPS = 6  # enough for round-off, if they converge at all
+_TIGHT = 1e-9  # a linear row this near its limit is held there
 
 
 def descend(model: Model, rows: LinearRows, radius: float) -> Array:
     """Minimise the cost within `radius` of the model's centre, under all constraints.
 
-    An augmented Lagrangian, in which the step and every function are scaled to a slope of 1.
+    An augmented Lagrangian (Nocedal and Wright 2006, section 17.4), in which the step and every
+    function are scaled to a slope of 1.
     """
     centre = model.centre
     start, gradients = model.linearise(centre)
@@ -70,14 +73,14 @@ def descend(model: Model, rows: LinearRows, radius: float) -> Array:
 def correct(model: Model, rows: LinearRows, point: Array) -> Array:
     """Move `point` the least that makes it meet the learned constraints, by Newton's method."""
     held = np.zeros(1, dtype=bool)
-    for _ in range(6):
+    for _ in range(_NEWTON_STEPS):
         values, gradients = model.linearise(point)
         index = np.arange(len(values))
         broken = (index > 0) & ((values < 0) | (index >= len(values) - model.equalities))
         if np.abs(values[broken]).max(initial=0) < 1e-10:
             break
         held, level = held | broken, rows.matrix @ point
-        tight = (level < rows.lower + 1e-9) | (level > rows.upper - 1e-9)
+        tight = (level < rows.lower + _TIGHT) | (level > rows.upper - _TIGHT)
         jacobian = np.vstack([gradients(np.eye(len(values))[held]), rows.matrix[tight]])
         residual = np.concatenate([values[held], rows.excess(point)[tight]])
         free = np.ones(len(point), dtype=bool)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..repair import repair
+from ...space.repair import repair
+from ...types import Array
 from ..strategy import Batch, Sample
-from ..types import Array
 from .descent import correct, descend
 from .earnings import Earnings
 from .model import Model
@@ -22,7 +22,17 @@ _PLAIN_KINDS = ("around", "probe", "jump", "trade", "group")
 _LAYOUT_KINDS = ("patch", "slide", "copy", "wave")
 _RADII = (1.0, 2.0, 0.5, 4.0)  # one model step for every four designs of the batch
 _WARM_UP = 4  # successes before the first training
-_CANDIDATES = 100
+_CANDIDATES = 100  # screened for one place in the batch; more cost time and gain little
+_TRAINING_STEPS = 0.75  # for each new sample: the network is warm, and needs only to keep up
+_MOST_TRAINING_STEPS = 12
+_LEAST_STEP_ODDS = 0.3  # a model whose steps fail still gets to try
+_STEP_ODDS, _SHARPEN_ODDS = 4, 3  # times the steps' success rate
+_MOST_SHARPEN_ODDS = 0.95  # so that the other kinds of move keep a record
+_WAVED_SURVEY = 0.7  # uniform noise on a layout is only ever grey, so most of a survey is waves
+_WARM_UP_SHIFT = 0.2  # of the range: large enough to show through noise
+_DOWNHILLS, _ROUNDINGS = 24, 40  # discrete candidates for the model's step
+_ROUNDING_DARING = 0.3  # that step is to exploit, so uncertainty counts for little
+_LEAST_MOVE = 0.02  # of the trust radius: a shorter one teaches nothing
 
 
 class LocalSearch:
@@ -69,9 +79,11 @@ class LocalSearch:
             self._add_warm_up(batch)
         else:
             with batch.training():
-                self.model.fit(self.trail.window(best), best, int(np.clip(0.75 * size, 1, 12)))
+                steps = int(np.clip(_TRAINING_STEPS * size, 1, _MOST_TRAINING_STEPS))
+                self.model.fit(self.trail.window(best), best, steps)
             # A small batch must sometimes skip the step, or it would never sample.
-            odds = min(1.0, max(0.3, 4 * self.trust.success)) * min(1.0, size / 3)
+            odds = min(1.0, max(_LEAST_STEP_ODDS, _STEP_ODDS * self.trust.success))
+            odds *= min(1.0, size / 3)
             if "optimum" not in self.without and self.rng.random() < odds:
                 for factor in _RADII[: max(1, size // 4)]:
                     batch.fill(
@@ -87,7 +99,7 @@ class LocalSearch:
 
     def _add_survey(self, batch: Batch) -> None:
         for _ in range(2 * self.batch_size):
-            waved = self.rng.random() < 0.7 and "layout-moves" not in self.without
+            waved = self.rng.random() < _WAVED_SURVEY and "layout-moves" not in self.without
             point = self.moves.wave(self.start, 1, 1.0) if waved else self.space.sample(self.rng, 1)
             batch.fill(repair(self.space, point, self.rng), "survey", self.batch_size)
 
@@ -100,7 +112,7 @@ class LocalSearch:
             4 * self.batch_size,
         )
         masks = np.vstack([np.ones((2, base.size)), self.moves.geometry.patches(self.rng, count)])
-        amounts = 0.2 * np.r_[-1, 1, self.rng.choice([-1, 1], count)][:, None]
+        amounts = _WARM_UP_SHIFT * np.r_[-1, 1, self.rng.choice([-1, 1], count)][:, None]
         batch.fill(self.start[None], "restart", self.batch_size)
         batch.fill(
             self._admissible(self.moves.shifted(base, masks * amounts), base),
@@ -115,11 +127,13 @@ class LocalSearch:
         if not self.space.levels:
             return self._admissible(points, centre)
         values, gradients = self.model.linearise(centre)
-        downhill = self.moves.downhill(centre, 24, gradients(np.eye(1, len(values)))[0])
-        points = np.vstack([points, self.moves.rounded(points[0], 40), downhill])
+        downhill = self.moves.downhill(centre, _DOWNHILLS, gradients(np.eye(1, len(values)))[0])
+        points = np.vstack([points, self.moves.rounded(points[0], _ROUNDINGS), downhill])
         if not len(points := self._admissible(points, centre)):
             return points
-        return points[np.argsort(-Screening(self.model, points).scores(daring=0.3), kind="stable")]
+        return points[
+            np.argsort(-Screening(self.model, points).scores(_ROUNDING_DARING), kind="stable")
+        ]
 
     def _add_correction(self, batch: Batch) -> None:
         if self._near_miss is None or self.space.discrete.all() or not self.model.constrained:
@@ -158,7 +172,8 @@ class LocalSearch:
     def _draw_kind(self) -> str:
         """While the model's steps work, small moves that sharpen its gradient are worth most."""
         discrete = self.space.discrete.all()
-        if self.rng.random() < min(0.95, (1 if discrete else 3) * self.trust.success):
+        odds = (1 if discrete else _SHARPEN_ODDS) * self.trust.success
+        if self.rng.random() < min(_MOST_SHARPEN_ODDS, odds):
             return ("probe", "trade" if discrete else "scatter")[self.rng.integers(2)]
         return self.earnings.draw(self.rng)
 
@@ -174,7 +189,7 @@ class LocalSearch:
     def _apart(self, points: Array, base: Array) -> Array:
         """Drop points that a bound or a repair has pushed back onto `base`."""
         moved = (points != base) & self.space.discrete
-        far = np.linalg.norm(points - base, axis=1) > 0.02 * min(self.trust.radius, 1.0)
+        far = np.linalg.norm(points - base, axis=1) > _LEAST_MOVE * min(self.trust.radius, 1.0)
         return points[far | moved.any(axis=1)]
 
     def _admissible(self, points: Array, base: Array) -> Array:

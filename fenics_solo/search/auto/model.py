@@ -6,17 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...space.geometry import Geometry
+from ...types import Array
 from ..strategy import Sample
-from ..types import Array
-from .geometry import Geometry
 from .surrogate import Gradients, Surrogate
 
 # Costs are learned as log(1 + gap / knee), the gap being from the lowest in units of the median
 # gap. That ignores sign, offset and scale. The likelihood picks the knee.
 _KNEES = np.geomspace(0.03, 300, 25)
 _LIMIT_KNEES = np.geomspace(1, 300, 6)  # likewise for constraints, as asinh(value / knee)
-_TRAINING_SAMPLES = 200
-_MOST_INEQUALITIES = 64
+_TRAINING_SAMPLES = 200  # a training step costs their cube
+_MOST_INEQUALITIES = 64  # the tightest are learned
+_TRAINED_LIMITS = 16  # the most active of those shape the hidden layers
+_NEAREST = 8  # samples, or a quarter of the window, say which are tight
+_FIRST_NOISE = 3e-4  # most simulations have none
+_FIRST_RISK_NOISE = 0.1  # failure is a jump, which a smooth model can only blur
+_SAFETY = 0.3  # a step keeps this far above even odds of success, or this near the centre's
+_OVERSHOOT = 0.1  # of a violation: a correction that aimed at the limit would miss half the time
 
 
 class Model:
@@ -24,9 +30,9 @@ class Model:
 
     def __init__(self, geometry: Geometry, rng: np.random.Generator, without: frozenset[str]):
         self._rng = rng
-        self.cost = Surrogate(geometry, 3e-4, without)
-        self.limits = Surrogate(geometry, 3e-4, without)
-        self.risk = Surrogate(geometry, 0.1, without)
+        self.cost = Surrogate(geometry, _FIRST_NOISE, without)
+        self.limits = Surrogate(geometry, _FIRST_NOISE, without)
+        self.risk = Surrogate(geometry, _FIRST_RISK_NOISE, without)
         self._knee, self._limit_knee = 1.0, 3.0
 
     def fit(self, window: Sequence[Sample], best: Sample, steps: int) -> None:
@@ -57,7 +63,7 @@ class Model:
             outcomes = np.array([[-1.0 if s.evaluation.failed else 1.0] for s in window])
             self._fit(self.risk, points, outcomes)
             self.risk.solve(outcomes)
-            self._safe = min(0.3, self.risk.mean(self.centre[None])[0, 0] - 0.3)
+            self._safe = min(_SAFETY, self.risk.mean(self.centre[None])[0, 0] - _SAFETY)
 
     def _fit(self, surrogate: Surrogate, points: Array, targets: Array) -> None:
         some = self._rng.permutation(len(points))[:_TRAINING_SAMPLES]
@@ -76,10 +82,12 @@ class Model:
 
     def _fit_limits(self, points: Array, good: Sequence[Sample]) -> None:
         slacks = _relative(np.array([sample.evaluation.inequalities for sample in good]))
-        tightest = np.argsort(slacks[: max(8, len(good) // 4)].min(axis=0), kind="stable")
+        tightest = np.argsort(slacks[: max(_NEAREST, len(good) // 4)].min(axis=0), kind="stable")
         residuals = _relative(np.array([sample.evaluation.equalities for sample in good]))
         values = np.hstack([slacks[:, tightest[: self.inequalities]], residuals])
-        active = np.argsort(np.abs(values[: max(8, len(good) // 4)]).min(axis=0))[:16]
+        active = np.argsort(np.abs(values[: max(_NEAREST, len(good) // 4)]).min(axis=0))[
+            :_TRAINED_LIMITS
+        ]
         self._fit(self.limits, points, np.arcsinh(values[:, active] / self._limit_knee))
         surprises = [
             self.limits.surprise(knee * np.arcsinh(values[:, active] / knee)).mean()
@@ -96,7 +104,9 @@ class Model:
         """Make the constraints exact at `sample`, and aim a little past those that it breaks."""
         if (observed := self._observed.get(sample)) is not None:
             self._margins = self.limits.mean(sample.point[None])[0] - observed
-            self._margins[: self.inequalities] -= 0.1 * np.minimum(observed[: self.inequalities], 0)
+            self._margins[: self.inequalities] -= _OVERSHOOT * np.minimum(
+                observed[: self.inequalities], 0
+            )
 
     def predicted_cost(self, point: Array) -> float:
         log = self.cost.mean(point[None])[0, 0]

@@ -10,31 +10,39 @@ trained and on arrays when they are used, which is several times faster for so s
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..types import Array
-from .geometry import Geometry
+from ...space.geometry import Geometry
+from ...types import Array
+
+Numbers: TypeAlias = Any  # all tensors or all arrays, which no union can say
+
+# The logarithms of the linear and square terms' weights, and of the radial width, start here:
+# with few samples a slope is the safest guess. The noise, of unknown decade, moves fastest.
+_BALANCE_START, _BALANCE_RATE = (-0.5, -2.0, 0.5), (0.5, 0.5, 0.5, 3.0)
+# Prior deviations. A gain that many variables share has much evidence, so it may stray further.
+_LOCAL_PRIOR, _POOL_PRIOR, _GLOBAL_PRIOR = 0.5, 1.5, 2.0
 
 
 class Features(NamedTuple):
-    radial: Any
-    direct: Any
+    radial: Numbers
+    direct: Numbers
 
 
-def radial_units(a: Any, b: Any) -> Any:
+def radial_units(a: Numbers, b: Numbers) -> Numbers:
     return 1 / (1 + ((a * a).sum(1)[:, None] / 2 + (b * b).sum(1) / 2 - a @ b.T))
 
 
-def gram(a: Features, b: Features) -> Any:
+def gram(a: Features, b: Features) -> Numbers:
     """The kernel of the output layer. Its last term is the bias."""
     return radial_units(a.radial, b.radial) + a.direct @ b.direct.T + 1.0
 
 
-def _offsets(points: Any, centre: Any, bend: Any, zero: Any) -> Any:
+def _offsets(points: Numbers, centre: Numbers, bend: Numbers, zero: Numbers) -> Numbers:
     """Sizes act through their ratios, so a positive variable may become its logarithm."""
     if bend is None:
         return points - centre
@@ -47,19 +55,19 @@ def _offsets(points: Any, centre: Any, bend: Any, zero: Any) -> Any:
 class Layers:
     """The weights for one set of samples, as tensors or as arrays."""
 
-    centre: Any
-    bend: Any
-    zero: Any
-    gain: Any
-    pooling: Any
-    linear: Any
-    square: Any
-    noise: Any
+    centre: Numbers
+    bend: Numbers
+    zero: Numbers
+    gain: Numbers
+    pooling: Numbers
+    linear: Numbers
+    square: Numbers
+    noise: Numbers
 
-    def offsets(self, points: Any) -> Any:
+    def offsets(self, points: Numbers) -> Numbers:
         return _offsets(points, self.centre, self.bend, self.zero)
 
-    def features(self, offsets: Any) -> Features:
+    def features(self, offsets: Numbers) -> Features:
         join: Any = torch.hstack if isinstance(offsets, Tensor) else np.hstack
         z = join([offsets * self.gain, offsets @ self.pooling])
         return Features(z, join([z * self.linear, offsets * offsets * self.square]))
@@ -102,8 +110,8 @@ class Network(nn.Module):
         self.pool_gain = parameter(2, len(pools))
         self.requires_grad_("learning" not in without)
         self.balance = parameter(4)  # of the linear and square terms, the radial width, the noise
-        self.balance_start = self.pools.new_tensor([-0.5, -2.0, 0.5, np.log(noise)])
-        self.balance_rate = self.pools.new_tensor([0.5, 0.5, 0.5, 3.0])
+        self.balance_start = self.pools.new_tensor([*_BALANCE_START, np.log(noise)])
+        self.balance_rate = self.pools.new_tensor(_BALANCE_RATE)
 
     def forward(self, points: Tensor, centre: Tensor) -> tuple[Layers, Features]:
         """Layers under which `points` spread by about 1 around `centre`, and their features."""
@@ -135,9 +143,12 @@ class Network(nn.Module):
 
     def penalty(self) -> Tensor:
         deviations = (
-            (self.bend, 2.0), (self.own_gain, 0.5), (self.regional_gain, 0.5),
-            (self.pool_gain, 1.5), (self.balance, 2.0),
-        )  # fmt: skip
+            (self.bend, _GLOBAL_PRIOR),
+            (self.own_gain, _LOCAL_PRIOR),
+            (self.regional_gain, _LOCAL_PRIOR),
+            (self.pool_gain, _POOL_PRIOR),
+            (self.balance, _GLOBAL_PRIOR),
+        )
         return (
             torch.cat([(weights / usual).ravel() for weights, usual in deviations]).square().sum()
             / 2

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
-from ..types import Array
+from ...types import Array
 from .model import Model
+
+_LEAST_CHANCE = 0.01  # of success: the model of failure is too rough to rule a place out
 
 
 class Screening:
@@ -25,7 +27,7 @@ class Screening:
             self._log_chance += log_ndtr(slacks).sum(axis=1) + density.sum(axis=1)
         if model.risky:
             self._log_chance += 2 * np.log(
-                np.clip((model.risk.mean(points)[:, 0] + 1) / 2, 0.01, 1)
+                np.clip((model.risk.mean(points)[:, 0] + 1) / 2, _LEAST_CHANCE, 1)
             )
 
     def scores(self, daring: float = 1.0) -> Array:
@@ -37,7 +39,10 @@ class Screening:
         return np.nan_to_num(scores, nan=-1e300)
 
     def assume(self, i: int) -> None:
-        """Take candidate `i` to turn out as predicted, so that the next choice is unlike it."""
+        """Take candidate `i` to turn out as predicted, so that the next choice is unlike it.
+
+        This is the kriging believer of Ginsbourger, Le Riche and Carraro (2010).
+        """
         column = self._cost.covariance_with(i) - sum(known * known[i] for known in self._assumed)
         self._assumed.append(column / np.sqrt(max(column[i], 1e-14) + self._model.cost.noise))
         self._variance = np.maximum(self._variance - self._assumed[-1] ** 2, 1e-14)
@@ -46,7 +51,7 @@ class Screening:
 
 
 def _log_excess(z: Array) -> Array:
-    """log E[max(z + N(0, 1), 0)], with no underflow far into the tail."""
+    """log E[max(z + N(0, 1), 0)], with no underflow far into the tail (Ament et al. 2023)."""
     above, below, peak = np.maximum(z, 0), np.clip(z, -1e3, 0), 1 / np.sqrt(2 * np.pi)
     upper = np.log(above * ndtr(above) + peak * np.exp(-(above**2) / 2))
     lower = np.log(peak + below / 2 * erfcx(-below / np.sqrt(2))) - below**2 / 2

@@ -6,16 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..repair import repair
-from ..space import Space
+from ...space.geometry import Geometry
+from ...space.repair import repair
+from ...space.space import Space
+from ...types import Array
 from ..strategy import Batch, Sample
-from ..types import Array
-from .geometry import Geometry
 from .local import LocalSearch
 from .moves import Moves
 
-BATCH_SIZE = 4
+BATCH_SIZE = 4  # one step of the model, and three samples to improve it
 _SLOW, _STALLED, _HOPELESS = 1e-2, 1e-6, 5e-2  # levels of `Trail.progress`
+_SHARE_IF_SLOW, _SHARE_IF_STALLED = 0.5, 0.8  # of the loops go to a challenger
+_KICK = 0.3  # of the way to a random design: out of a basin, but keeping most of what was learned
+_KICKED_SHARE = 0.2  # likewise for discrete variables, which go all the way
+_SURVEY = 3  # a survey takes a third of the patience
 
 
 class AutoStrategy:
@@ -43,7 +47,13 @@ class AutoStrategy:
 
     def propose(self, batch: Batch) -> None:
         progress = 1.0 if "restarts" in self._without else self._champion.trail.progress()
-        share = 0.0 if progress > _SLOW else 0.5 if progress > _STALLED else 0.8
+        share = (
+            0.0
+            if progress > _SLOW
+            else _SHARE_IF_SLOW
+            if progress > _STALLED
+            else _SHARE_IF_STALLED
+        )
         self._active = self._champion
         if self._rng.random() < share:
             self._active = self._challenger = self._challenger or self._new_challenger()
@@ -67,9 +77,9 @@ class AutoStrategy:
         """In turn: from a survey of the whole space, and from a kick to the champion."""
         self._challenges += 1
         space, trail = self._space, self._champion.trail
-        points, survey = space.sample(self._rng, 8), trail.patience // 3
+        points, survey = space.sample(self._rng, 8), trail.patience // _SURVEY
         if trail.best is not None and self._challenges % 2 == 0:
-            pull = np.where(space.discrete, self._rng.random(points.shape) < 0.2, 0.3)
+            pull = np.where(space.discrete, self._rng.random(points.shape) < _KICKED_SHARE, _KICK)
             points, survey = trail.best.point + pull * (points - trail.best.point), 0
         start = np.vstack([repair(space, points, self._rng), self._champion.start])[0]
         return LocalSearch(self._moves, start, self._batch_size, self._without, survey)

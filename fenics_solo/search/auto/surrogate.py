@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 
-from ..types import Array
-from .geometry import Geometry
+from ...space.geometry import Geometry
+from ...types import Array
 from .network import Features, Network, gram, radial_units
 
-_LEARNING_RATE = 0.25
-_JITTER = 1e-11
+_LEARNING_RATE = 0.25  # large, as a loop takes only a few steps
+_MOMENTA = 0.7, 0.95  # short, as the samples change under the optimiser
+_LARGEST_GRADIENT = 1e3  # a nearly singular kernel must not poison Adam's averages
+_JITTER = 1e-11  # of the kernel's diagonal: keeps it positive definite in double precision
 
 Gradients = Callable[[Array], Array]
 
@@ -33,11 +35,11 @@ class Surrogate:
     def __init__(self, geometry: Geometry, noise: float, without: frozenset[str]) -> None:
         self.network = Network(geometry, noise, without)
         self._adam = torch.optim.Adam(
-            self.network.parameters(), lr=_LEARNING_RATE, betas=(0.7, 0.95), fused=True
+            self.network.parameters(), lr=_LEARNING_RATE, betas=_MOMENTA, fused=True
         )
 
     def train(self, points: Array, targets: Array, centre: Array, steps: int) -> None:
-        """Raise the marginal likelihood.
+        """Raise the marginal likelihood (Rasmussen and Williams 2006, equation 5.9).
 
         The output layer can fit any targets, so the training error says nothing. The likelihood
         rewards the features under which they are least surprising, and needs no held-out data.
@@ -59,7 +61,9 @@ class Surrogate:
             self._adam.zero_grad()
             loss = (by_kernel * kernel).sum() + by_kernel.trace() * layers.noise
             (loss + self.network.penalty()).backward()
-            if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1e3).isfinite():
+            if not torch.nn.utils.clip_grad_norm_(
+                self.network.parameters(), _LARGEST_GRADIENT
+            ).isfinite():
                 return
             self._adam.step()
 

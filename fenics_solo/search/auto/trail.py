@@ -11,18 +11,24 @@ import numpy as np
 from ..strategy import Sample
 
 _LARGEST_WINDOW = 700  # bounds the time and memory of a loop, however long the run
+# Each is so many samples for each variable, and so many besides.
+_WINDOW = 3, 40  # enough for a slope and a curvature along every axis
+_PATIENCE = 2, 60  # enough to try every variable both ways
+_GRACE = 1.2  # patiences before progress is judged, so that the first big gains are left out
+_EARLY = 6  # gains count from a sixth of the patience on, as a bad start would dwarf the rest
+_RECENT = 4  # a quarter of the window is kept for the latest samples
 
 
 class Trail:
     def __init__(self, variables: int, delay: int = 0) -> None:
         self.best: Sample | None = None
         self.count = self.successes = 0
-        self.patience = 2 * variables + 60
-        self._window_size = min(3 * variables + 40, _LARGEST_WINDOW)
+        self.patience = _PATIENCE[0] * variables + _PATIENCE[1]
+        self._window_size = min(_WINDOW[0] * variables + _WINDOW[1], _LARGEST_WINDOW)
         self._samples: list[Sample] = []
         self._ranks: deque[tuple[float, float]] = deque(maxlen=self.patience)
         self._early_cost: float | None = None
-        self._judged_from = 1.2 * self.patience + delay
+        self._judged_from = _GRACE * self.patience + delay
 
     def extend(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
@@ -34,14 +40,14 @@ class Trail:
                     self.best = sample
             self._ranks.append((math.inf, math.inf) if self.best is None else self.best.rank)
             violation, cost = self._ranks[-1]
-            if self._early_cost is None and not violation and self.count > self.patience // 6:
+            if self._early_cost is None and not violation and self.count > self.patience // _EARLY:
                 self._early_cost = cost
 
     def window(self, best: Sample) -> list[Sample]:
         """The samples to learn from, nearest first. The latest count too, lest they be repeated."""
         samples, size = self._samples, self._window_size
         distance = np.linalg.norm(np.array([s.point for s in samples]) - best.point, axis=1)
-        distance[-size // 4 :] *= 1e-30
+        distance[-size // _RECENT :] *= 1e-30
         distance[np.array([s is best for s in samples])] = -1
         order = np.argsort(distance, kind="stable")
         self._samples = [samples[i] for i in np.sort(order[: 2 * size])]

@@ -1,0 +1,1 @@
+"""The entry points for functions of a NumPy array."""

@@ -1,0 +1,63 @@
+"""The search for a function of a NumPy array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..errors import ProblemError
+from ..evaluation.driver import run
+from ..evaluation.objective import Objective
+from ..options import RUN, SEARCH, parse_options
+from ..search.task import read_task
+from ..types import Array, BoundsLike, ConstraintsLike, Value
+from .strategies import strategy_factory
+
+
+def minimize(
+    fun: Callable[[Array], Value],
+    x0: ArrayLike,
+    *,
+    bounds: BoundsLike = None,
+    constraints: ConstraintsLike = (),
+    **options: object,
+) -> OptimizeResult:
+    """Minimise `fun(x)` from `x0`, without gradients and in few evaluations.
+
+    Parameters
+    ----------
+    fun
+        Takes a flat array and returns a number. An exception or NaN is a failed evaluation.
+    x0
+        The start. One that breaks a bound or a linear constraint is moved.
+    bounds
+        SciPy's `Bounds`, a `(lower, upper)` pair for each variable, or one pair for all.
+    constraints
+        SciPy's. A `LinearConstraint` is met by every design that `fun` sees, and a
+        `NonlinearConstraint` is learned.
+    **options
+        Most often `max_evaluations` (the budget), `seed`, `values` (the allowed ones, such as
+        `(0, 1)`), `shape` or `coordinates` (where the variables lie), `workers` and `run_dir`
+        (to keep every evaluation, and resume). docs/options.md has them all.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        `x` is the best feasible design that was evaluated, and `fun` its value. It also has
+        `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`.
+
+    Examples
+    --------
+    >>> def cost(x):
+    ...     return abs(x - 0.3).max()
+    >>> minimize(cost, [0.9, 0.9], bounds=(0, 1), max_evaluations=60, seed=0).x.round(1)
+    array([0.3, 0.3])
+    """
+    chosen = parse_options(options, SEARCH | RUN | {"executor"}, "minimize")
+    if not callable(fun):
+        raise ProblemError(f"fun must be a function, not {fun!r}.")
+    task = read_task(x0, bounds, constraints, chosen)
+    objective = Objective(fun, task.constraints.functions, task.constraints.limits)
+    return run(task, objective, strategy_factory(task))

@@ -1,0 +1,133 @@
+"""The public ask/tell interface."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ProblemError
+from ..history import Outcome
+from ..options import SEARCH, parse_options
+from ..outcomes import judge
+from ..report.progress import Progress
+from ..search.loop import SearchLoop
+from ..search.task import read_task
+from ..space.inputs import read_numbers
+from ..types import Array, BoundsLike, ConstraintsLike, Value
+from .strategies import strategy_factory
+
+
+class Optimizer(SearchLoop):
+    """Search for the minimum of a function that you evaluate yourself.
+
+    Parameters
+    ----------
+    x0, bounds, constraints
+        As for `minimize`.
+    **options
+        The search's options, as for `minimize`. There is a bar only with `progress=True`, and
+        `callback` is called after each `tell`.
+
+    Attributes
+    ----------
+    done : bool
+        Whether a budget, the target or convergence has ended the search.
+    result : scipy.optimize.OptimizeResult
+        The result so far, as `minimize` returns it.
+
+    Examples
+    --------
+    >>> optimizer = Optimizer([0.9, 0.9], bounds=(0, 1), max_evaluations=40, seed=0)
+    >>> while not optimizer.done:
+    ...     designs = optimizer.ask()
+    ...     optimizer.tell(designs, [((x - 0.3) ** 2).sum() for x in designs])
+    >>> optimizer.result.x.round(1)
+    array([0.3, 0.3])
+    """
+
+    option_names = SEARCH | {"progress", "callback"}
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        *,
+        bounds: BoundsLike = None,
+        constraints: ConstraintsLike = (),
+        **options: object,
+    ) -> None:
+        chosen = parse_options({"progress": False} | options, self.option_names, "Optimizer")
+        task = read_task(x0, bounds, constraints, chosen)
+        super().__init__(task, strategy_factory(task), chosen.seed)
+        self._progress, self._asked = Progress(chosen), time.perf_counter()
+        self._verdict: str | None = None
+
+    def ask(self) -> Array:
+        """New designs, one a row. Never more than the budget allows, so possibly none."""
+        designs, self._asked = super().ask(), time.perf_counter()
+        return designs
+
+    def tell(
+        self,
+        designs: ArrayLike,
+        values: Sequence[Value] | Array | Value,
+        constraints: ArrayLike | None = None,
+    ) -> None:
+        """Report results, in any order and at any time.
+
+        Parameters
+        ----------
+        designs
+            One design, or one a row.
+        values
+            The objective of each. A failure is NaN, None or the exception itself.
+        constraints
+            For each design, the values of the `NonlinearConstraint` (a list of them if there are
+            several). Without it their functions are called here.
+        """
+        rows = [read_numbers(x, "A design", self.space.lower.size) for x in np.atleast_2d(designs)]
+        single = np.ndim(designs) == 1 and not isinstance(values, list | tuple)
+        if constraints is not None and not self.constraints.limits:
+            raise ProblemError("tell() got constraint values, but no NonlinearConstraint is set.")
+        results = zip(
+            rows,
+            _for_each(values, len(rows), single),
+            [None] * len(rows)
+            if constraints is None
+            else _for_each(constraints, len(rows), single),
+            strict=True,
+        )
+        seconds = (time.perf_counter() - self._asked) / max(len(rows), 1)
+        self.record(rows, [replace(self._judge(*result), seconds=seconds) for result in results])
+        self._asked = time.perf_counter()
+        self.check_failures()
+        self._progress.advance(len(rows), self.history)
+        self._verdict = self._verdict or self.ledger.callback_verdict(self.stop_reason)
+        if self.done:
+            self._progress.close()
+
+    @property
+    def stop_reason(self) -> str | None:
+        return self._verdict or super().stop_reason
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.ledger.out_of_time()
+
+    def _judge(self, design: Array, value: Value, given: Any) -> Outcome:
+        limits, outcome = self.constraints.limits, judge(value)
+        if outcome.failed or not limits:
+            return outcome
+        if given is None:
+            return judge(value, [c(design.copy()) for c in self.constraints.functions], limits)
+        return judge(value, given if len(limits) > 1 else [given], limits)
+
+
+def _for_each(results: Any, count: int, single: bool) -> list[Any]:
+    if not single and (not isinstance(results, Collection) or len(results) != count):
+        raise ProblemError(f"tell() needs one result for each of its {count} designs.")
+    return [results] if single else list(results)

@@ -1,0 +1,1 @@
+"""Gradient methods to compare with. The search never uses them."""

@@ -1,0 +1,194 @@
+"""NLopt's method of moving asymptotes (MMA; Svanberg 2002), under the search's own ledger."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import replace
+from types import ModuleType
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..errors import EvaluationError, MissingDependencyError
+from ..evaluation.driver import conclude
+from ..evaluation.objective import Objective
+from ..evaluation.signals import StopRequest
+from ..history import Evaluation, Loop
+from ..ranks import is_root, parallel_world
+from ..report.progress import Progress
+from ..search.ledger import Ledger
+from ..search.task import Task
+from ..space.repair import nearest_admissible
+from ..storage.identity import numbers
+from ..types import Array
+
+Gradients = Callable[[Array], Array | None]
+_DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
+_MOST_TURNS = 3  # of an equality from one inequality to the other
+_MOST_ITERATIONS = 1000  # when no budget is given
+
+
+class _Stop(Exception):
+    """Ends the run, with the reason as its message."""
+
+
+def run_mma(task: Task, objective: Objective, gradients: Gradients | None = None) -> OptimizeResult:
+    """`gradients(x)` follows an evaluation at `x`, with a row for each number in its outcome."""
+    try:
+        import nlopt
+    except ImportError as error:
+        raise MissingDependencyError("MMA needs NLopt: install python3-nlopt or nlopt.") from error
+    options = replace(task.options, progress=task.options.progress and is_root())
+    with closing(Progress(options)) as progress, StopRequest() as request:
+        run = _Mma(task, objective, None if options.difference_step else gradients, progress)
+
+        def work() -> str:
+            try:
+                with request.interruptible():
+                    return run.optimise(nlopt)
+            except _Stop as stop:
+                return str(stop)
+
+        result = conclude(run.ledger, request, work)
+    result.njev = run.adjoints
+    return result
+
+
+class _Mma:
+    def __init__(
+        self, task: Task, objective: Objective, gradients: Gradients | None, progress: Progress
+    ) -> None:
+        self.objective, self.gradients, self.progress = objective, gradients, progress
+        self.space, self.options, self.ledger = task.space, task.options, Ledger(task)
+        self.start = self.space.to_point(task.starts[0])
+        self.history, self.adjoints = self.ledger.history, 0
+        self.latest: tuple[Array, Array, Array] | None = None
+
+    def optimise(self, nlopt: ModuleType) -> str:
+        if self.space.size == 0:
+            self.evaluate(self.start)
+            return "No design is left to evaluate."
+        values, slopes = self.linearise(self.start)
+        # NLopt's first model suits functions whose slopes are about 1.
+        largest = np.abs(slopes).max(axis=1)
+        self.scale = 1 / np.where(largest > 0, largest, 1.0)
+        rows, first = self.space.rows, self.history[0]
+        counts = [1 + first.inequalities.size, first.equalities.size]
+        lower = np.r_[values[0], np.zeros(sum(counts) - 1), rows.lower]
+        upper = np.r_[np.repeat([np.inf, 0.0], counts), rows.upper]
+
+        # MMA takes inequalities only. Each equality becomes the one that the objective presses
+        # against, and turns round if the solution leaves it slack.
+        equal, point = lower == upper, self.start
+        from_below = np.zeros(len(lower), dtype=bool)
+        from_below[equal] = self.options.sign * slopes[equal] @ slopes[0] < 0
+        for _ in range(_MOST_TURNS):
+            floors = np.where(equal & from_below, -np.inf, lower)
+            point = self.solve(nlopt, point, floors, np.where(equal & ~from_below, np.inf, upper))
+            slack = equal & (np.abs(self.linearise(point)[0] - lower) * self.scale > 1e-4)
+            if not slack.any():
+                break
+            from_below ^= slack
+        if not rows.met(point):
+            self.evaluate(self.admissible(point))
+        return "Converged."
+
+    def solve(self, nlopt: ModuleType, start: Array, lower: Array, upper: Array) -> Array:
+        """One run of NLopt. Entry 0 of `lower` is the objective's zero."""
+        failures: list[BaseException] = []
+
+        def scaled(i: int, limit: float, sign: float) -> Callable[[Array, Array], float]:
+            def function(point: Array, gradient: Array) -> float:
+                try:
+                    values, slopes = self.linearise(point)
+                except BaseException as error:  # NLopt would garble it
+                    failures.append(error)
+                    solver.force_stop()
+                    return 0.0
+                if gradient.size:
+                    gradient[:] = sign * self.scale[i] * slopes[i]
+                return float(sign * self.scale[i] * (values[i] - limit))
+
+            return function
+
+        solver = nlopt.opt(nlopt.LD_MMA, len(start))
+        solver.set_xtol_abs(1e-7)
+        solver.set_ftol_abs(1e-9)
+        solver.set_lower_bounds(0.0)
+        solver.set_upper_bounds(1.0)
+        solver.set_min_objective(scaled(0, lower[0], self.options.sign))
+        for limits, sign in ((lower, -1.0), (upper, 1.0)):
+            for i in 1 + np.flatnonzero(np.isfinite(limits[1:])):
+                solver.add_inequality_constraint(scaled(i, limits[i], sign), 1e-10)
+        with suppress(nlopt.RoundoffLimited, nlopt.ForcedStop):
+            solver.optimize(start)
+        if failures:
+            raise failures[0]
+        return start if self.latest is None else self.latest[0]
+
+    def admissible(self, point: Array) -> Array:
+        return nearest_admissible(self.space, point, np.random.default_rng(0))
+
+    def linearise(self, point: Array) -> tuple[Array, Array]:
+        """The values and slopes of the objective, its constraints, and the linear rows."""
+        if self.latest is not None and np.array_equal(point, self.latest[0]):
+            return self.latest[1:]
+        rows, budget = self.space.rows, self.options.max_evaluations
+        if budget is not None and len(self.history) == budget - 1 and not rows.met(point):
+            self.evaluate(self.admissible(point))  # the last evaluation should be one that counts
+        if len(self.history.loops) >= _MOST_ITERATIONS and budget is None:
+            raise _Stop(f"Stopped after {_MOST_ITERATIONS} iterations.")
+        self.history.loops.append(Loop())
+        evaluation = self.evaluate(point)
+        if not evaluation.failed:
+            values = np.concatenate([numbers(evaluation), rows.matrix @ point])
+            slopes = np.vstack([self.slopes(point, evaluation), rows.matrix])
+        elif self.latest is not None:  # report a steep rise, so that MMA shortens its step
+            _, values, slopes = self.latest
+            values = values.copy()
+            values[0] += self.options.sign * np.abs(slopes[0]).sum()
+        else:
+            raise EvaluationError(
+                f"MMA cannot begin, as the start failed: {evaluation.error}"
+            ) from self.objective.first_exception
+        self.latest = point.copy(), values, slopes
+        if verdict := self.ledger.callback_verdict():
+            raise _Stop(verdict)
+        return values, slopes
+
+    def slopes(self, point: Array, here: Evaluation) -> Array:
+        began = time.perf_counter()
+        if self.gradients is not None and (exact := self.gradients(here.x)) is not None:
+            self.adjoints += 1
+            self.history.loops[-1].fem_time += time.perf_counter() - began
+            return exact[:, self.space.free] * self.space.span
+        size = self.options.difference_step or _DIFFERENCE_STEP
+        slopes = np.zeros((numbers(here).size, point.size))
+        for i in range(point.size):
+            step, moved = size if point[i] + size <= 1 else -size, point.copy()
+            moved[i] += step
+            if not (there := self.evaluate(moved, "difference")).failed:
+                slopes[:, i] = (numbers(there) - numbers(here)) / step
+        return slopes
+
+    def evaluate(self, point: Array, origin: str = "mma") -> Evaluation:
+        self.stop_if_due()
+        design = self.space.to_design(np.clip(point, 0, 1))
+        outcome = self.objective(design)
+        violation = self.ledger.violation(design, outcome)
+        if not self.history.loops:
+            self.history.loops.append(Loop())
+        evaluation = outcome.at(design, len(self.history.loops) - 1, origin, violation)
+        self.history.append(evaluation)
+        self.history.loops[-1].count(evaluation, len(self.history), origin == "mma")
+        self.progress.advance(1, self.history)
+        return evaluation
+
+    def stop_if_due(self) -> None:
+        seconds = self.ledger.seconds
+        if self.options.max_time is not None and (world := parallel_world()) is not None:
+            seconds = world.bcast(seconds)  # or the ranks could stop at different solves
+        if self.history and (reason := self.ledger.limit_reached(seconds)):
+            raise _Stop(reason)

@@ -1,0 +1,161 @@
+"""What a run records: each evaluation and each loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import overload
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .types import Array, Value
+
+_EMPTY = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What running one design gave. `error` is None unless it failed."""
+
+    value: float = math.nan
+    inequalities: Array = field(default_factory=lambda: _EMPTY)  # met where >= 0
+    equalities: Array = field(default_factory=lambda: _EMPTY)  # met where == 0
+    error: str | None = None
+    seconds: float = 0.0
+
+    @property
+    def failed(self) -> bool:
+        return self.error is not None
+
+    def excess(self, tolerance: float) -> float:
+        """The summed constraint violation, or 0 if every part is within `tolerance`."""
+        if self.failed:
+            return math.inf
+        parts = np.concatenate([np.maximum(-self.inequalities, 0), np.abs(self.equalities)])
+        return float(parts.sum()) if (parts > tolerance).any() else 0.0
+
+    def at(self, x: Array, loop: int, origin: str, violation: float) -> Evaluation:
+        return Evaluation(
+            self.value, self.inequalities, self.equalities, self.error, self.seconds,
+            x=x, loop=loop, origin=origin, violation=violation,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evaluation(Outcome):
+    """An outcome with its design, and the kind of move that proposed it."""
+
+    x: Array
+    loop: int
+    origin: str
+    violation: float
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation == 0
+
+
+@dataclass
+class Loop:
+    """One round. `prediction` is the network's for its first design, `value` the true one."""
+
+    evaluations: int = 0
+    prediction: float = math.nan
+    value: float = math.nan
+    fem_time: float = 0.0
+    training_time: float = 0.0
+    search_time: float = 0.0
+
+    def count(self, evaluation: Evaluation, total: int, first: bool) -> None:
+        """Add one of this loop's evaluations, the `total`-th of the run."""
+        self.evaluations = total
+        self.fem_time += evaluation.seconds
+        if first:
+            self.value = evaluation.value
+
+
+class History:
+    """A sequence of evaluations, with `loops` beside it."""
+
+    def __init__(self, maximize: bool = False) -> None:
+        self.maximize = maximize
+        self.evaluations: list[Evaluation] = []
+        self.loops: list[Loop] = []
+        self.best: Evaluation | None = None
+
+    def __len__(self) -> int:
+        return len(self.evaluations)
+
+    def __iter__(self) -> Iterator[Evaluation]:
+        return iter(self.evaluations)
+
+    @overload
+    def __getitem__(self, index: int) -> Evaluation: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Evaluation]: ...
+
+    def __getitem__(self, index: int | slice) -> Evaluation | list[Evaluation]:
+        return self.evaluations[index]
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} evaluations, {len(self.loops)} loops)"
+
+    def append(self, evaluation: Evaluation) -> None:
+        self.evaluations.append(evaluation)
+        self.consider(evaluation)
+
+    def consider(self, evaluation: Evaluation) -> None:
+        """Let `evaluation` compete for `best` without counting it."""
+        if evaluation.failed:
+            return
+        if self.best is None or self._rank(evaluation) < self._rank(self.best):
+            self.best = evaluation
+
+    def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
+        return evaluation.violation, -evaluation.value if self.maximize else evaluation.value
+
+    @property
+    def designs(self) -> Array:
+        return np.array([e.x for e in self])
+
+    @property
+    def values(self) -> Array:
+        """Each evaluation's objective, NaN where it failed."""
+        return np.array([e.value for e in self])
+
+    @property
+    def best_values(self) -> Array:
+        """The best feasible objective so far, NaN until there is one."""
+        feasible = np.array([e.value if e.feasible else np.nan for e in self])
+        return (np.fmax if self.maximize else np.fmin).accumulate(feasible)
+
+    def evaluations_to(self, target: float) -> int | None:
+        """How many evaluations it took to reach `target`, or None."""
+        best = self.best_values
+        reached = np.flatnonzero(best >= target if self.maximize else best <= target)
+        return int(reached[0]) + 1 if reached.size else None
+
+    def result(self, message: str, completed: bool = True) -> OptimizeResult:
+        """Summarise the run as SciPy would."""
+        best = self.best
+        feasible = best is not None and best.feasible
+        if best is not None and not feasible:
+            message += f" No feasible design was found: the least violation is {best.violation:g}."
+        return OptimizeResult(
+            x=None if best is None else best.x.copy(),
+            fun=math.nan if best is None else best.value,
+            feasible=feasible,
+            violation=math.inf if best is None else best.violation,
+            success=feasible and completed,
+            interrupted=not completed,
+            message=message,
+            nfev=len(self),
+            nit=len(self.loops),
+            history=self,
+        )
+
+
+EarlierLike = History | Iterable[tuple[object, Value | Outcome]] | None

@@ -1,0 +1,1 @@
+"""Bases: the few variables that stand for a large field."""

@@ -1,0 +1,1 @@
+"""Meshes in, designs out."""

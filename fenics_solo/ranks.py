@@ -1,0 +1,29 @@
+"""Whether this process is one of several under `mpirun`."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from .errors import MissingDependencyError
+from .types import Communicator
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def parallel_world() -> Communicator | None:
+    """`MPI.COMM_WORLD` if this is one of several ranks, else None."""
+    launched = any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
+    if not launched and "mpi4py.MPI" not in sys.modules:
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise MissingDependencyError("Running on several ranks needs mpi4py.") from error
+    active = MPI.Is_initialized() and not MPI.Is_finalized()
+    return MPI.COMM_WORLD if active and MPI.COMM_WORLD.size > 1 else None
+
+
+def is_root() -> bool:
+    world = parallel_world()
+    return world is None or world.rank == 0

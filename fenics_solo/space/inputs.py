@@ -1,0 +1,112 @@
+"""Read designs, values and constraints in the forms that SciPy users write."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from ..errors import ProblemError
+from ..outcomes import Limits
+from ..types import Array, ConstraintsLike
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`lower <= matrix @ x <= upper`, and functions of x with their limits."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+    functions: Sequence[Callable[[Array], ArrayLike]]
+    limits: Sequence[Limits]
+
+
+def read_numbers(design: object, name: str, size: int | None = None) -> Array:
+    try:
+        x = np.array(design, dtype=float).ravel()
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"{name} must be an array of numbers: {error}") from None
+    if x.size == 0 or not np.isfinite(x).all():
+        raise ProblemError(f"{name} must hold at least one number, and only finite ones.")
+    if size not in (None, x.size):
+        raise ProblemError(f"{name} has {x.size} entries, but there are {size} variables.")
+    return x + 0.0  # -0.0 and 0.0 are one design
+
+
+def is_number_list(values: object) -> bool:
+    return isinstance(values, Collection) and all(isinstance(v, Real | np.bool_) for v in values)
+
+
+def read_values(values: Any, size: int) -> list[Array | None]:
+    """Take one list for all variables, or a list (None if continuous) for each."""
+    if values is None:
+        return [None] * size
+    if is_number_list(values):
+        return [np.unique(read_numbers(list(values), "values"))] * size
+    if not hasattr(values, "__len__") or isinstance(values, str) or len(values) != size:
+        raise ProblemError(f"values must be one list of numbers, or {size} lists: one a variable.")
+    return [None if v is None else np.unique(read_numbers(v, "values")) for v in values]
+
+
+def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
+    if isinstance(constraints, LinearConstraint | NonlinearConstraint | dict):
+        constraints = [constraints]
+    rows, lower, upper = [np.empty((0, size))], [np.empty(0)], [np.empty(0)]
+    functions, limits = [], []
+    for constraint in constraints or ():
+        if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
+            top = 0.0 if constraint["type"] == "eq" else np.inf
+            function = _WithArguments(constraint["fun"], tuple(constraint.get("args", ())))
+            constraint = NonlinearConstraint(function, 0.0, top)
+        if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
+            raise ProblemError(
+                f"Constraints must be LinearConstraint or NonlinearConstraint, not {constraint!r}."
+            )
+        low, high = np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
+        if not np.all(low <= high):
+            raise ProblemError("A constraint's limits are crossed or NaN: no design can meet it.")
+        if isinstance(constraint, NonlinearConstraint):
+            functions.append(constraint.fun)
+            limits.append(Limits(low, high))
+            continue
+        matrix = constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A
+        if matrix.shape[1] != size or not np.isfinite(matrix).all():
+            raise ProblemError(f"A linear constraint needs {size} columns of finite numbers.")
+        rows.append(np.asarray(matrix))
+        lower.append(low)
+        upper.append(high)
+    return Constraints(np.vstack(rows), np.hstack(lower), np.hstack(upper), functions, limits)
+
+
+def read_coordinates(
+    coordinates: ArrayLike | None, shape: Sequence[int] | None, size: int
+) -> Array | None:
+    """Where each variable lies, one row each, if the user said."""
+    if shape is not None:
+        if np.prod(shape) != size:
+            raise ProblemError(f"shape {tuple(shape)} does not hold the {size} variables.")
+        return np.indices(tuple(shape), dtype=float).reshape(len(shape), -1).T
+    if coordinates is None:
+        return None
+    points = read_numbers(coordinates, "coordinates")
+    if np.shape(coordinates)[:1] != (size,):
+        raise ProblemError(f"coordinates needs one row for each of the {size} variables.")
+    return points.reshape(size, -1)
+
+
+@dataclass(frozen=True)
+class _WithArguments:
+    """Unlike a closure, this can be pickled for an executor."""
+
+    function: Callable[..., ArrayLike]
+    arguments: tuple[object, ...]
+
+    def __call__(self, x: Array) -> ArrayLike:
+        return self.function(x, *self.arguments)

@@ -1,0 +1,1 @@
+"""Run directories: the journal, and what makes two problems the same."""

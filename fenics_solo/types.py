@@ -1,0 +1,23 @@
+"""The types that signatures share."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
+
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
+
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py.MPI import Comm
+
+Array: TypeAlias = NDArray[Any]  # of floats, indices or flags
+FilePath: TypeAlias = str | os.PathLike[str]
+Communicator: TypeAlias = "Comm"
+Callback: TypeAlias = Callable[[OptimizeResult], object]
+
+_Limit: TypeAlias = ArrayLike | None
+_Constraint: TypeAlias = LinearConstraint | NonlinearConstraint | Mapping[str, object]
+BoundsLike: TypeAlias = Bounds | Sequence[_Limit] | Sequence[tuple[_Limit, _Limit]] | None
+ConstraintsLike: TypeAlias = _Constraint | Sequence[_Constraint]
+ValuesLike: TypeAlias = ArrayLike | Sequence[ArrayLike | None] | None
+Value: TypeAlias = SupportsFloat | BaseException | None  # the last two report a failure

@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from fenics_solo.baselines.moving_asymptotes import run_mma
 from fenics_solo.options import Options
 from fenics_solo.search.task import read_task
+from fenics_solo.space.linear import dense
 from scoring import Scorer
 
 
@@ -24,7 +25,9 @@ def cobyqa(score: Scorer, seed: int) -> None:
     def outcome(point: Any) -> Any:
         return score(space.to_design(np.clip(point, 0, 1)))
 
-    constraints = [LinearConstraint(rows.matrix, rows.lower, rows.upper)] if len(rows) else []
+    constraints = (
+        [LinearConstraint(dense(rows.matrix), rows.lower, rows.upper)] if len(rows) else []
+    )
     if score.problem.nonlinear is not None:
         constraints.append(NonlinearConstraint(lambda p: outcome(p).inequalities, 0, np.inf))
     design = score.problem.start

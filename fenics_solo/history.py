@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import overload
 
@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from .types import Array, Value
 
 _EMPTY = np.empty(0)
+NOT_FEASIBLE = " No feasible design was found"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,33 +25,45 @@ class Outcome:
     equalities: Array = field(default_factory=lambda: _EMPTY)  # met where == 0
     error: str | None = None
     seconds: float = 0.0
+    levels: Array = field(default_factory=lambda: _EMPTY)  # true, of rows only taken for linear
+    fields: Array | None = None  # never kept in a history
 
     @property
     def failed(self) -> bool:
         return self.error is not None
 
-    def excess(self, tolerance: float) -> float:
+    @property
+    def numbers(self) -> Array:
+        return np.concatenate([[self.value], self.inequalities, self.equalities])
+
+    def excess(self, tolerance: Array | float) -> float:
         """The summed constraint violation, or 0 if every part is within `tolerance`."""
         if self.failed:
             return math.inf
         parts = np.concatenate([np.maximum(-self.inequalities, 0), np.abs(self.equalities)])
         return float(parts.sum()) if (parts > tolerance).any() else 0.0
 
-    def at(self, x: Array, loop: int, origin: str, violation: float) -> Evaluation:
+    def at(
+        self, x: Array, loop: int, origin: str, violation: float, control: Array | None = None
+    ) -> Evaluation:
         return Evaluation(
-            self.value, self.inequalities, self.equalities, self.error, self.seconds,
-            x=x, loop=loop, origin=origin, violation=violation,
+            self.value, self.inequalities, self.equalities, self.error, self.seconds, self.levels,
+            x=x, loop=loop, origin=origin, violation=violation, control=control,
         )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation(Outcome):
-    """An outcome with its design, and the kind of move that proposed it."""
+    """An outcome with its design, and the kind of move that proposed it.
+
+    `control` is what was really solved, for a start that a basis cannot express.
+    """
 
     x: Array
     loop: int
     origin: str
     violation: float
+    control: Array | None = None
 
     @property
     def feasible(self) -> bool:
@@ -77,13 +90,14 @@ class Loop:
 
 
 class History:
-    """A sequence of evaluations, with `loops` beside it."""
+    """A sequence of evaluations, with `loops` beside it. `problem` says what `x` stands for."""
 
     def __init__(self, maximize: bool = False) -> None:
         self.maximize = maximize
         self.evaluations: list[Evaluation] = []
         self.loops: list[Loop] = []
         self.best: Evaluation | None = None
+        self.problem: Mapping[str, Array] = {}
 
     def __len__(self) -> int:
         return len(self.evaluations)
@@ -114,6 +128,11 @@ class History:
         if self.best is None or self._rank(evaluation) < self._rank(self.best):
             self.best = evaluation
 
+    def rewrite(self, evaluations: list[Evaluation], earlier: Iterable[Evaluation]) -> None:
+        self.evaluations, self.best = evaluations, None
+        for evaluation in [*earlier, *evaluations]:
+            self.consider(evaluation)
+
     def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
         return evaluation.violation, -evaluation.value if self.maximize else evaluation.value
 
@@ -143,7 +162,7 @@ class History:
         best = self.best
         feasible = best is not None and best.feasible
         if best is not None and not feasible:
-            message += f" No feasible design was found: the least violation is {best.violation:g}."
+            message += f"{NOT_FEASIBLE}: the least violation is {best.violation:g}."
         return OptimizeResult(
             x=None if best is None else best.x.copy(),
             fun=math.nan if best is None else best.value,

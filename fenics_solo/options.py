@@ -23,6 +23,7 @@ STRATEGIES = ("auto", "paper", "paper-greedy")
 SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
+    "state",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
 
@@ -46,9 +47,10 @@ class Options:
     strategy: str | Callable[..., Any] = "auto"  # a name, or a `StrategyFactory`
     batch_size: int | None = None
     maximize: bool = False
-    constraint_tolerance: float = 1e-6
+    constraint_tolerance: float | None = None
     initial_designs: Iterable[object] | None = None
     initial_evaluations: EarlierLike = None
+    state: object = None
     workers: int = 1
     timeout: float | None = None
     run_dir: FilePath | None = None

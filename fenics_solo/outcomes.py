@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .errors import ProblemError
 from .history import Outcome
 from .types import Array
+
+MOST_COLUMNS = 64  # of fields: each adds about a hundred features
+_LARGEST_FIELD = 1e100
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,12 @@ class Limits:
 
     lower: Array
     upper: Array
+    kept: Array | bool = False  # SciPy's keep_feasible
+
+    def kept_by(self, values: ArrayLike) -> bool:
+        c = np.ravel(np.asarray(values, dtype=float))
+        met = (self.lower == self.upper) | ((self.lower <= c) & (c <= self.upper))
+        return bool(np.all(met | ~np.asarray(self.kept)))
 
     def split(self, values: ArrayLike) -> tuple[Array, Array]:
         """Return the slack of the inequalities and the residual of the equalities."""
@@ -63,3 +73,48 @@ def judge(
         return Outcome(error=f"unusable constraint values: {error}")
     inequalities, equalities = map(np.concatenate, zip(*parts, strict=True))
     return Outcome(number, inequalities, equalities)
+
+
+def usable_fields(outcome: Outcome) -> Array | None:
+    """Fields that are not finite, or whose squares would not be, are as good as none."""
+    fields = outcome.fields
+    if outcome.failed or fields is None or not np.abs(fields).max() < _LARGEST_FIELD:
+        return None
+    return fields
+
+
+class FieldReader:
+    """Takes the fields that a user gives for each design, and holds them to one shape."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._columns = size, 0
+
+    def __call__(self, given: ArrayLike | None) -> Array | None:
+        if given is None:
+            return None
+        try:
+            if np.iscomplexobj(given):
+                raise ValueError("they are complex: give real and imaginary parts as columns")
+            fields = np.array(given, dtype=float, order="C")
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"The fields must be an array of real numbers: {error}") from None
+        if not np.isfinite(fields).any() and fields.size:
+            return None
+        # Rows may be laid out as a grid, such as (nx, ny, columns).
+        if self._size not in (math.prod(fields.shape[:-1]), fields.size) or not fields.size:
+            raise ProblemError(
+                f"The fields need one row for each of the {self._size} variables, and a column "
+                f"for each quantity, but their shape is {fields.shape}."
+            )
+        fields = fields.reshape(self._size, -1)
+        if fields.shape[1] > MOST_COLUMNS:
+            raise ProblemError(
+                f"The fields have {fields.shape[1]} columns, and the limit is {MOST_COLUMNS}. "
+                "Sum their squares over load cases or time steps."
+            )
+        self._columns = self._columns or fields.shape[1]
+        if fields.shape[1] != self._columns:
+            raise ProblemError(
+                f"The fields had {self._columns} columns, and now have {fields.shape[1]}."
+            )
+        return fields

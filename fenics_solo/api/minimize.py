@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 
 from numpy.typing import ArrayLike
@@ -11,13 +12,17 @@ from ..errors import ProblemError
 from ..evaluation.driver import run
 from ..evaluation.objective import Objective
 from ..options import RUN, SEARCH, parse_options
+from ..ranks import is_root
 from ..search.task import read_task
+from ..space.grids import LARGE_FIELD
 from ..types import Array, BoundsLike, ConstraintsLike, Value
-from .strategies import strategy_factory
+from .strategies import state_flag, strategy_factory
+
+logger = logging.getLogger("fenics_solo")
 
 
 def minimize(
-    fun: Callable[[Array], Value],
+    fun: Callable[[Array], Value | tuple[Value, ArrayLike]],
     x0: ArrayLike,
     *,
     bounds: BoundsLike = None,
@@ -30,6 +35,8 @@ def minimize(
     ----------
     fun
         Takes a flat array and returns a number. An exception or NaN is a failed evaluation.
+        With `state=True` it returns `(value, fields)`: the solution's fields have one row for
+        each variable and a column for each local quantity, and make large designs affordable.
     x0
         The start. One that breaks a bound or a linear constraint is moved.
     bounds
@@ -59,5 +66,12 @@ def minimize(
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
     task = read_task(x0, bounds, constraints, chosen)
-    objective = Objective(fun, task.constraints.functions, task.constraints.limits)
-    return run(task, objective, strategy_factory(task))
+    state = bool(state_flag(chosen))
+    factory = strategy_factory(task, state)
+    if not state and task.space.size > LARGE_FIELD and is_root():
+        logger.warning(
+            "%d variables need thousands of evaluations. With state=True and the solution's "
+            "fields, about a hundred may do.", task.space.size,
+        )  # fmt: skip
+    objective = Objective(fun, task.constraints.functions, task.constraints.limits, paired=state)
+    return run(task, objective, factory)

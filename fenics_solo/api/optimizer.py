@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from ..errors import ProblemError
 from ..history import Outcome
 from ..options import SEARCH, parse_options
-from ..outcomes import judge
+from ..outcomes import FieldReader, judge
 from ..report.progress import Progress
 from ..search.loop import SearchLoop
 from ..search.task import read_task
 from ..space.inputs import read_numbers
 from ..types import Array, BoundsLike, ConstraintsLike, Value
-from .strategies import strategy_factory
+from .strategies import MOST_VARIABLES, require_few_variables, state_flag, strategy_factory
 
 
 class Optimizer(SearchLoop):
@@ -62,7 +62,12 @@ class Optimizer(SearchLoop):
     ) -> None:
         chosen = parse_options({"progress": False} | options, self.option_names, "Optimizer")
         task = read_task(x0, bounds, constraints, chosen)
-        super().__init__(task, strategy_factory(task), chosen.seed)
+        state = state_flag(chosen)
+        # Unless it is said beforehand, the first `tell` shows whether there are fields.
+        self._expects_fields = bool(state) or (state is None and task.space.size > MOST_VARIABLES)
+        self._ignores_fields = state is False
+        self._read_fields, self._has_fields = FieldReader(task.wish.size), bool(state)
+        super().__init__(task, strategy_factory(task, self._expects_fields), chosen.seed)
         self._progress, self._asked = Progress(chosen), time.perf_counter()
         self._verdict: str | None = None
 
@@ -76,6 +81,8 @@ class Optimizer(SearchLoop):
         designs: ArrayLike,
         values: Sequence[Value] | Array | Value,
         constraints: ArrayLike | None = None,
+        *,
+        state: Sequence[ArrayLike | None] | ArrayLike | None = None,
     ) -> None:
         """Report results, in any order and at any time.
 
@@ -88,21 +95,37 @@ class Optimizer(SearchLoop):
         constraints
             For each design, the values of the `NonlinearConstraint` (a list of them if there are
             several). Without it their functions are called here.
+        state
+            For each design, the solution's fields: one row for each variable, and a column for
+            each local quantity. None stands for fields that are missing.
         """
-        rows = [read_numbers(x, "A design", self.space.lower.size) for x in np.atleast_2d(designs)]
+        rows = [
+            read_numbers(x, "A design", self.space.lower.size)
+            for x in np.atleast_2d(designs)
+            if x.size
+        ]
         single = np.ndim(designs) == 1 and not isinstance(values, list | tuple)
         if constraints is not None and not self.constraints.limits:
             raise ProblemError("tell() got constraint values, but no NonlinearConstraint is set.")
-        results = zip(
-            rows,
-            _for_each(values, len(rows), single),
+        numbers, limits, given_fields = (
             [None] * len(rows)
-            if constraints is None
-            else _for_each(constraints, len(rows), single),
-            strict=True,
+            if given is None and not needed
+            else _for_each(given, len(rows), single)
+            for given, needed in ((values, True), (constraints, False), (state, False))
         )
+        fields = [None if self._ignores_fields else self._read_fields(f) for f in given_fields]
         seconds = (time.perf_counter() - self._asked) / max(len(rows), 1)
-        self.record(rows, [replace(self._judge(*result), seconds=seconds) for result in results])
+        outcomes = [
+            replace(self._judge(x, number, limit), seconds=seconds, fields=field)
+            for x, number, limit, field in zip(rows, numbers, limits, fields, strict=True)
+        ]
+        self._has_fields |= state is not None and not self._ignores_fields
+        if self._has_fields and not self._expects_fields and self.options.strategy == "auto":
+            self._expects_fields = True
+            self.restart(strategy_factory(self._task, fields=True))
+        self.record(rows, outcomes)
+        if not self._has_fields and self.history.best is not None:
+            require_few_variables(self.space.size)
         self._asked = time.perf_counter()
         self.check_failures()
         self._progress.advance(len(rows), self.history)

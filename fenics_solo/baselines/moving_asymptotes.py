@@ -11,23 +11,35 @@ from types import ModuleType
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..errors import EvaluationError, MissingDependencyError
+from ..errors import EvaluationError, MissingDependencyError, ProblemError
 from ..evaluation.driver import conclude
 from ..evaluation.objective import Objective
 from ..evaluation.signals import StopRequest
 from ..history import Evaluation, Loop
 from ..ranks import is_root, parallel_world
 from ..report.progress import Progress
-from ..search.ledger import Ledger
+from ..search.ledger import Entry, Ledger
 from ..search.task import Task
-from ..space.repair import nearest_admissible
-from ..storage.identity import numbers
+from ..space.linear import dense
+from ..space.repair import nearest_admissible, polished
 from ..types import Array
 
-Gradients = Callable[[Array], Array | None]
+Gradients = Callable[[Array, Array], Array | None]
+_MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
 _MOST_TURNS = 3  # of an equality from one inequality to the other
 _MOST_ITERATIONS = 1000  # when no budget is given
+
+
+class _Relearn(Exception):
+    """A row has proved not to be linear, so NLopt must be set up anew."""
+
+
+def require_few_entries(task: Task) -> None:
+    if len(task.space.rows) * task.space.size > _MOST_ENTRIES:
+        raise ProblemError(
+            f"For MMA, linear rows times variables must be at most {_MOST_ENTRIES:,}."
+        )
 
 
 class _Stop(Exception):
@@ -35,7 +47,8 @@ class _Stop(Exception):
 
 
 def run_mma(task: Task, objective: Objective, gradients: Gradients | None = None) -> OptimizeResult:
-    """`gradients(x)` follows an evaluation at `x`, with a row for each number in its outcome."""
+    """`gradients(x, doubted)` follows an evaluation at `x`. It has a row for each number in the
+    outcome, as `Ledger.as_learned` gives it."""
     try:
         import nlopt
     except ImportError as error:
@@ -67,6 +80,14 @@ class _Mma:
         self.latest: tuple[Array, Array, Array] | None = None
 
     def optimise(self, nlopt: ModuleType) -> str:
+        while True:
+            try:
+                return self.descend(nlopt)
+            except _Relearn:
+                self.start, self.latest = self.space.to_point(self.history[-1].x), None
+                self.space = self.ledger.space
+
+    def descend(self, nlopt: ModuleType) -> str:
         if self.space.size == 0:
             self.evaluate(self.start)
             return "No design is left to evaluate."
@@ -74,7 +95,7 @@ class _Mma:
         # NLopt's first model suits functions whose slopes are about 1.
         largest = np.abs(slopes).max(axis=1)
         self.scale = 1 / np.where(largest > 0, largest, 1.0)
-        rows, first = self.space.rows, self.history[0]
+        rows, first = self.space.rows, self.ledger.as_learned(self.history.best or self.history[0])
         counts = [1 + first.inequalities.size, first.equalities.size]
         lower = np.r_[values[0], np.zeros(sum(counts) - 1), rows.lower]
         upper = np.r_[np.repeat([np.inf, 0.0], counts), rows.upper]
@@ -143,8 +164,8 @@ class _Mma:
         self.history.loops.append(Loop())
         evaluation = self.evaluate(point)
         if not evaluation.failed:
-            values = np.concatenate([numbers(evaluation), rows.matrix @ point])
-            slopes = np.vstack([self.slopes(point, evaluation), rows.matrix])
+            values = np.concatenate([evaluation.numbers, rows.matrix @ point])
+            slopes = np.vstack([self.slopes(point, evaluation), dense(rows.matrix)])
         elif self.latest is not None:  # report a steep rise, so that MMA shortens its step
             _, values, slopes = self.latest
             values = values.copy()
@@ -160,31 +181,38 @@ class _Mma:
 
     def slopes(self, point: Array, here: Evaluation) -> Array:
         began = time.perf_counter()
-        if self.gradients is not None and (exact := self.gradients(here.x)) is not None:
+        if (
+            self.gradients is not None
+            and (exact := self.gradients(here.x, self.ledger.doubted)) is not None
+        ):
             self.adjoints += 1
             self.history.loops[-1].fem_time += time.perf_counter() - began
             return exact[:, self.space.free] * self.space.span
         size = self.options.difference_step or _DIFFERENCE_STEP
-        slopes = np.zeros((numbers(here).size, point.size))
+        slopes = np.zeros((here.numbers.size, point.size))
         for i in range(point.size):
             step, moved = size if point[i] + size <= 1 else -size, point.copy()
             moved[i] += step
             if not (there := self.evaluate(moved, "difference")).failed:
-                slopes[:, i] = (numbers(there) - numbers(here)) / step
+                slopes[:, i] = (there.numbers - here.numbers) / step
         return slopes
 
     def evaluate(self, point: Array, origin: str = "mma") -> Evaluation:
         self.stop_if_due()
         design = self.space.to_design(np.clip(point, 0, 1))
+        if self.space.rows.met(point):
+            design = polished(self.space, design)
         outcome = self.objective(design)
-        violation = self.ledger.violation(design, outcome)
         if not self.history.loops:
             self.history.loops.append(Loop())
-        evaluation = outcome.at(design, len(self.history.loops) - 1, origin, violation)
-        self.history.append(evaluation)
+        (evaluation,) = self.ledger.enter(
+            [Entry(design, outcome, len(self.history.loops) - 1, origin)]
+        )
         self.history.loops[-1].count(evaluation, len(self.history), origin == "mma")
         self.progress.advance(1, self.history)
-        return evaluation
+        if self.ledger.space is not self.space:
+            raise _Relearn
+        return self.ledger.as_learned(evaluation)
 
     def stop_if_due(self) -> None:
         seconds = self.ledger.seconds

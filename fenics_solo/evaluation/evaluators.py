@@ -3,7 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 
 from ..errors import EvaluationError
 from ..history import Outcome
@@ -60,10 +67,15 @@ class ExecutorEvaluator(Evaluator):
             while futures:
                 if late():
                     futures = {f: index for f, index in futures.items() if not f.cancel()}
-                for future in wait(futures, POLL_SECONDS, FIRST_COMPLETED).done:
+                wait(futures, POLL_SECONDS, FIRST_COMPLETED)
+                # `wait` overlooks those that a shutdown has cancelled.
+                for future in [future for future in futures if future.done()]:
                     index = futures.pop(future)
                     try:
                         outcome = future.result()
+                    except (BrokenExecutor, CancelledError) as error:  # no design is to blame
+                        fault = fault or error
+                        continue
                     except Exception as error:  # the objective's own faults do not raise
                         outcome = Outcome(error=f"in the executor: {describe(error)}")
                     yield index, outcome
@@ -72,4 +84,7 @@ class ExecutorEvaluator(Evaluator):
             for future in futures:
                 future.cancel()
         if fault is not None:
-            raise EvaluationError(f"The executor takes no more work: {describe(fault)}") from fault
+            raise EvaluationError(
+                f"The executor takes no more work: {describe(fault)} Its unfinished designs are "
+                "not counted. If a design crashes its process, use workers in place of it."
+            ) from fault

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 import sys
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -59,7 +60,11 @@ class MpiEvaluator(Evaluator):
                 self.world.send(None, leader)
             self._tell_group(None)
         else:
-            self._serve()
+            try:
+                self._serve()
+            except BaseException:  # the others would wait for this rank for ever
+                traceback.print_exc()
+                self.world.Abort(1)
         shared = self.world.bcast((ending[0], _portable(ending[1])))
         result, failure = ending if self.world.rank == 0 else shared
         self.group.Free()
@@ -123,9 +128,9 @@ class MpiEvaluator(Evaluator):
                 )
                 self.world.Abort(1)
             time.sleep(_NAP / 10)
-        outcomes = self.group.allgather(outcome)
+        outcomes = self.group.allgather(replace(outcome, fields=None))  # each rank has those
         agreed = next((o for o in outcomes if o.failed), outcomes[0])
-        return replace(agreed, seconds=max(o.seconds for o in outcomes))
+        return replace(agreed, seconds=max(o.seconds for o in outcomes), fields=outcome.fields)
 
 
 def _receive(comm: Communicator, source: int) -> Any:

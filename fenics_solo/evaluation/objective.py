@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..history import Outcome
 from ..outcomes import Limits, judge
-from ..types import Array, Value
+from ..types import Array
 
 
 @dataclass
 class Objective:
     """Constraints run right after `function`, in its process, so they can reuse its solve."""
 
-    function: Callable[[Array], Value]
+    function: Callable[[Array], object]
     constraints: Sequence[Callable[[Array], ArrayLike]] = ()
     limits: Sequence[Limits] = ()
-    guard: Callable[[Array], None] | None = None  # raises to reject a solved design
+    paired: bool = False  # `function` returns its fields beside its value
+    fields: Callable[[], Array | None] | None = None  # or this reads them after it
+    levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     first_exception: BaseException | None = None  # kept for its traceback
 
@@ -28,11 +32,13 @@ class Objective:
         """Ranks that solve together `agree` after each stage, lest one enter the next alone."""
         began = time.perf_counter()
         outcome = Outcome()
-        for stage in (self._solve, self._constrain):
+        # A rank that left alone would keep the others waiting for ever.
+        faults = (Exception,) if agree is None else (Exception, SystemExit)
+        for stage in (self._solve, *[self._read_fields] * bool(self.fields), self._constrain):
             if not outcome.failed:
                 try:
                     outcome = stage(design, outcome)
-                except Exception as error:
+                except faults as error:
                     self.first_exception = self.first_exception or error
                     outcome = judge(error)
                 outcome = replace(outcome, seconds=time.perf_counter() - began)
@@ -42,9 +48,20 @@ class Objective:
         return outcome
 
     def _solve(self, design: Array, _: Outcome) -> Outcome:
-        return judge(self.function(design.copy()))
+        returned = self.function(design.copy())
+        if not self.paired:
+            return judge(returned)
+        if isinstance(returned, tuple | list) and len(returned) == 2:
+            return replace(judge(returned[0]), fields=copy.deepcopy(returned[1]))
+        return replace(judge(returned), fields=np.empty(0))  # the driver names the mistake
+
+    def _read_fields(self, _: Array, solved: Outcome) -> Outcome:
+        return solved if self.fields is None else replace(solved, fields=self.fields())
 
     def _constrain(self, design: Array, solved: Outcome) -> Outcome:
-        if self.guard is not None:
-            self.guard(design)
-        return judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)
+        outcome = judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)
+        if self.levels is not None:
+            if not np.isfinite(levels := self.levels(design)).all():
+                raise ValueError("a constraint gave NaN or infinity")
+            outcome = replace(outcome, levels=levels)
+        return replace(outcome, fields=solved.fields)

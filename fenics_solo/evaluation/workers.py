@@ -22,6 +22,7 @@ from ..history import Outcome
 from ..types import Array
 from .evaluators import POLL_SECONDS, Evaluator, Results
 from .objective import Objective
+from .offspring import end_programs, mark_programs, separate_random_draws
 from .signals import STOP_SIGNALS, StopRequest, signals_blocked
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -39,6 +40,7 @@ class _Worker:
 
     def kill(self) -> int:
         """End the whole group, outside codes included, and return the worker's exit code."""
+        end_programs(self.guard)
         with suppress(ProcessLookupError):
             os.killpg(self.guard, signal.SIGKILL)
             os.kill(self.pid, signal.SIGKILL)
@@ -60,7 +62,7 @@ class WorkerPool(Evaluator):
         self.capacity, self.timeout = size, timeout or math.inf
         self._workers: list[_Worker] = []
         self._lifeline, self._parent_end = os.pipe()  # reads as ended once the parent is gone
-        self._forms_compiled = False
+        self._forms_compiled, self._spawned = False, 0
 
     def map(self, designs: Sequence[Array], late: Callable[[], bool]) -> Results:
         waiting = deque(enumerate(designs))
@@ -121,6 +123,7 @@ class WorkerPool(Evaluator):
         return worker.kill()
 
     def _spawn(self) -> _Worker:
+        self._spawned += 1
         _flush()  # or each child would print the parent's buffered output again
         if (guard := os.fork()) == 0:
             self._as_child(0, self._guard)
@@ -150,6 +153,7 @@ class WorkerPool(Evaluator):
 
     def _guard(self) -> None:
         os.read(self._lifeline, 1)
+        end_programs(os.getpid())
         os.killpg(0, signal.SIGKILL)
 
     def _serve(self, connection: Connection) -> None:
@@ -162,6 +166,8 @@ class WorkerPool(Evaluator):
             signal.signal(number, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+        mark_programs()
+        separate_random_draws(self._spawned)
         torch.set_num_threads(1)
         threadpool_limits(1)
         while True:

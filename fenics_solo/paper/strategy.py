@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..search.strategy import Batch, Sample
+from ..space.linear import dense
 from ..space.space import Space
 from ..types import Array
 from .annealing import anneal
@@ -124,7 +125,7 @@ class PaperStrategy:
         if not len(rows):
             return predict
         matrix, lower, upper = (
-            as_tensor(rows.matrix.T),
+            as_tensor(dense(rows.matrix).T),
             as_tensor(rows.lower),
             as_tensor(rows.upper),
         )

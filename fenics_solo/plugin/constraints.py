@@ -2,27 +2,45 @@
 
 from __future__ import annotations
 
-import importlib
+import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import dolfin
 import numpy as np
 from dolfin_adjoint import UFLEqualityConstraint, UFLInequalityConstraint
 from fenics_adjoint.blocks import AssembleBlock
-from pyadjoint import AdjFloat, ReducedFunctional, Tape
+from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, MergedConstraints
+from scipy import sparse
 
 from ..errors import ProblemError
-from ..space.linearity import AffineRows, find_affine_rows
-from ..types import Array
+from ..space.linearity import FEW_COEFFICIENTS, AffineRows, Finder, Probes
+from ..space.tracing import traced_matrix
+from ..types import Array, Matrix
 from .controls import Field, flatten
+from .forms import ufl
 from .tape import TapeView
 from .variables import Variables
 
-ufl = importlib.import_module(dolfin.inner.__module__.partition(".")[0])  # or ufl_legacy
 _FORMS = (UFLEqualityConstraint, UFLInequalityConstraint)
+
+
+def _record_controls(kind: type) -> None:
+    """pyadjoint's class forgets its control, so two in one space could not be told apart."""
+    construct = kind.__init__  # type: ignore[misc]
+
+    @functools.wraps(construct)
+    def recording(self: Constraint, form: object, control: Control) -> None:
+        construct(self, form, control)
+        self._solo_control = control
+
+    kind.__init__ = recording  # type: ignore[misc]
+
+
+_record_controls(UFLInequalityConstraint.__mro__[1])
 
 
 class UserConstraint:
@@ -40,26 +58,39 @@ class UserConstraint:
     def function(self, numbers: Array) -> Array:
         return flatten(self.constraint.function(numbers.copy()))
 
-    def jacobian(self, numbers: Array) -> Array | None:
+    def jacobian(self, numbers: Array) -> Matrix | None:
         try:
             rows = self.constraint.jacobian(numbers.copy())
         except NotImplementedError:
             return None
-        return None if rows is None else flatten(rows).reshape(-1, numbers.size)
+        if rows is None or sparse.issparse(rows):
+            return rows
+        return flatten(rows).reshape(-1, numbers.size)
 
-    def recognise(self, variables: Variables) -> None:
+    def recognise(self, variables: Variables, thorough: bool) -> None:
         """Find the linear rows. The attribute `linear = False` spares a constraint the probing."""
         if not variables.affine or getattr(self.constraint, "linear", None) is False:
             return
-        expand = variables.expand
-
-        def jacobian(x: Array) -> Array | None:
-            rows = self.jacobian(expand(x))
-            return None if rows is None else variables.pull_back(rows)
-
-        self.affine = find_affine_rows(
-            lambda x: self.function(expand(x)), jacobian, *variables.box()
-        )
+        lower, upper = variables.box()
+        probes = Probes(lambda x: self.function(variables.expand(x)), lower, upper)
+        if not probes.straight.any():
+            return
+        size, pull_back = variables.controls.start.size, variables.pull_back
+        finders: list[Finder] = [
+            lambda x: pull_back(self.jacobian(variables.expand(x))),
+            *(partial(_multiple, probes, sums) for sums in variables.usual_sums()),
+            lambda _: pull_back(traced_matrix(self.constraint.function, size)),
+        ]
+        if one_at_a_time := thorough or (lower < upper).sum() <= FEW_COEFFICIENTS:
+            finders.append(probes.one_at_a_time)
+        self.affine = probes.rows(finders)
+        found = 0 if self.affine is None else self.affine.mask.sum()
+        if found < probes.straight.sum() and not one_at_a_time:
+            warnings.warn(
+                f"{self.name} may be linear, but without a jacobian that fits it can only be "
+                "learned, and designs that break it will be solved too.",
+                stacklevel=2,
+            )
 
     @property
     def is_learned(self) -> bool:
@@ -71,15 +102,15 @@ class UserConstraint:
         linear, slack = values[self.affine.mask], tolerance * self.affine.scale
         return bool(np.all((linear >= -slack) & (linear <= self.upper + slack)))
 
-    def learned(self, numbers: Array, check: bool) -> Array:
-        """The rows that are not linear. With `check`, raises if one that seemed so is broken."""
-        values = self.function(numbers)
-        if check and not self.linear_rows_met(values, 1e-6):
-            raise ProblemError(
-                f"{self.name} seemed linear, but is not met where it should be. "
-                "Give it the attribute linear = False, and it will be learned."
-            )
-        return values if self.affine is None else values[~self.affine.mask]
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The rows that are learned, and the levels of those taken for linear."""
+        if self.affine is None:
+            return values, np.empty(0)
+        return values[~self.affine.mask], values[self.affine.mask] - self.affine.offset
+
+
+def _multiple(probes: Probes, weights: Callable[[], Array], point: Array) -> Matrix:
+    return probes.multiple_of(weights())
 
 
 class FormConstraint(UserConstraint):
@@ -88,22 +119,34 @@ class FormConstraint(UserConstraint):
     def __init__(self, constraint: Constraint, variables: Variables, tape: TapeView) -> None:
         super().__init__(constraint)
         self.controls, self.tape = variables.controls, tape
+        self.owner = self._owner()
+        self.where = self.controls.slices[self.owner]
+        self.others = [c for c in constraint.form.coefficients() if tape.varies(c)]
+
+    def _owner(self) -> int:
+        constraint, recorded = self.constraint, getattr(self.constraint, "_solo_control", None)
+        controls, present = self.controls.controls, constraint.form.coefficients()
         owners = [
             i
             for i, layout in enumerate(self.controls.layouts)
-            if isinstance(layout, Field) and layout.space == constraint.V
+            if isinstance(layout, Field)
+            and layout.space == constraint.V
+            and controls[i].control not in present
         ]
+        if recorded is not None:
+            same_function = [i for i in owners if controls[i].control is recorded.control]
+            same_version = [
+                i for i in owners if controls[i].block_variable is recorded.block_variable
+            ]
+            owners = same_version or same_function or owners
         if not owners:
             raise ProblemError(f"The control of a {self.name} is not one of the functional's.")
         if len(owners) > 1:
-            warnings.warn(
-                f"A {self.name} does not record its control, and several share its space. "
-                f"It is applied to control {owners[0]}.",
-                stacklevel=2,
+            raise ProblemError(
+                f"A {self.name} could belong to any of the controls {owners}. Make it from one of "
+                "them, after importing the solver from fenics_solo."
             )
-        self.owner = owners[0]
-        self.where = self.controls.slices[self.owner]
-        self.others = [c for c in constraint.form.coefficients() if tape.varies(c)]
+        return owners[0]
 
     def _form(self, numbers: Array) -> Any:
         self.constraint.update_control(numbers[self.where])
@@ -148,7 +191,7 @@ def wrap_constraints(given: object, variables: Variables, tape: TapeView) -> lis
 def _each(given: object) -> Iterator[Constraint]:
     if isinstance(given, MergedConstraints):
         yield from _each(given.constraints)
-    elif isinstance(given, list | tuple):
+    elif isinstance(given, Iterable) and not isinstance(given, str | Mapping):
         for constraint in given:
             yield from _each(constraint)
     elif isinstance(given, Constraint):

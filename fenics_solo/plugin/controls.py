@@ -16,7 +16,7 @@ from pyadjoint.enlisting import Enlist
 from ..errors import ProblemError
 from ..types import Array
 
-_NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Quadrature")
+_NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Quadrature"}
 
 ControlValue: TypeAlias = dolfin.Function | dolfin.Constant | AdjFloat | np.ndarray
 Design: TypeAlias = ControlValue | list[ControlValue]  # a list if the controls were one
@@ -108,14 +108,22 @@ class Field(Plain):
     @cached_property
     def volumes(self) -> Array:
         """The integral of each basis function."""
+        return gather(dolfin.assemble(self.test * dolfin.dx))
+
+    @cached_property
+    def test(self) -> Any:
+        """A scalar test function: the sum of the components'."""
         test = dolfin.TestFunction(self.space)
-        total = sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
-        return gather(dolfin.assemble(total * dolfin.dx))
+        return sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
+
+    @property
+    def families(self) -> set[str]:
+        return {element.family() for element in self._elements()}
 
     @property
     def is_nodal(self) -> bool:
         """Whether the coefficients are values at points."""
-        return all(e.family() in _NODAL_FAMILIES for e in self._elements())
+        return self.families <= _NODAL_FAMILIES
 
     @property
     def is_bounded_by_coefficients(self) -> bool:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from functools import partial
+
 import numpy as np
 from pyadjoint import stop_annotating
 from scipy.optimize import OptimizeResult, approx_fprime
 
-from ..baselines.moving_asymptotes import run_mma
+from ..baselines.moving_asymptotes import require_few_entries, run_mma
 from ..errors import ProblemError
 from ..options import Options
+from ..space.linear import dense
 from ..types import Array
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint
@@ -57,35 +61,40 @@ class MMASolver(Solver):
                 "A BlackBoxFunctional or a volume threshold has no adjoint gradient. "
                 "Use SOLOSolver, or set difference_step."
             )
+        require_few_entries(problem.task)
         return problem
 
     def _run(self, problem: ArrayProblem) -> OptimizeResult:
-        result = run_mma(problem.task, problem.objective, lambda x: _gradients(problem, x))
+        result = run_mma(problem.task, problem.objective, partial(_gradients, problem))
         result.basis = problem.controls.controls.delist([p.basis for p in problem.variables.parts])
         return result
 
 
-def _gradients(problem: ArrayProblem, design: Array) -> Array | None:
-    """Rows for the objective, the learned inequalities and the learned equalities.
+def _gradients(problem: ArrayProblem, design: Array, doubted: Array) -> Array | None:
+    """Rows for the objective, then the inequalities and the equalities: learned, then doubted.
 
     None if a constraint on the state has no jacobian, which leaves all to finite differences.
     """
-    rows = []
-    for constraint in sorted(problem.constraints, key=lambda c: -c.upper):
-        if constraint.is_learned:
+    rows: dict[tuple[bool, bool], list[Array]] = defaultdict(list)
+    for constraint in problem.constraints:
+        linear = np.zeros(0, dtype=bool) if constraint.affine is None else constraint.affine.mask
+        wrong, doubted = np.split(doubted, [linear.sum()])
+        if constraint.is_learned or wrong.any():
             if (jacobian := _jacobian(problem, constraint, design)) is None:
                 return None
-            linear = constraint.affine
-            rows.append(jacobian if linear is None else jacobian[~linear.mask])
+            equal = constraint.upper == 0
+            rows[equal, False].append(jacobian[~linear] if linear.size else jacobian)
+            rows[equal, True].append(jacobian[np.flatnonzero(linear)[wrong]])
     with stop_annotating():
         slope = flatten(problem.functional.derivative())
-    return np.vstack([problem.variables.pull_back(slope[None]), *rows])
+    ordered = (block for key in sorted(rows) for block in rows[key])
+    return np.vstack([dense(problem.variables.pull_back(slope[None])), *ordered])
 
 
 def _jacobian(problem: ArrayProblem, constraint: UserConstraint, design: Array) -> Array | None:
     with problem.tape.state_reused():
         if (given := constraint.jacobian(problem.expand(design))) is not None:
-            return problem.variables.pull_back(given)
+            return dense(problem.variables.pull_back(given))
 
     def values(x: Array) -> Array:
         return constraint.function(problem.expand(x))

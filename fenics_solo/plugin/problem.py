@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dolfin
 import numpy as np
@@ -19,20 +20,27 @@ from pyadjoint.optimization.optimization_problem import (
 )
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from ..errors import ProblemError
+from ..api.strategies import require_few_variables
+from ..errors import JournalError, ProblemError
 from ..evaluation.objective import Objective
-from ..history import EarlierLike, History, Outcome
+from ..history import History, Outcome
 from ..options import Options
+from ..ranks import is_root, parallel_world
+from ..search.feasibility import Feasibility
 from ..search.strategy import fingerprint
-from ..search.task import read_earlier, read_task
+from ..search.task import read_task
 from ..space.bounds import bound_pairs
-from ..storage.identity import summary
-from ..types import Array, Callback, Communicator, Value
+from ..storage.journal import stored_meta
+from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint, wrap_constraints
-from .controls import Design, Field
+from .controls import Controls, Design, Field
+from .earlier import in_variables
+from .state.reading import StateReader, find_state
 from .tape import Snapshot, TapeView
 from .variables import Variables
+
+logger = logging.getLogger("fenics_solo")
 
 ProblemLike: TypeAlias = OptimizationProblem | ReducedFunctional
 ControlBounds: TypeAlias = (
@@ -66,24 +74,27 @@ class ArrayProblem:
     """Holds the `task` for the search, and turns its result back into controls."""
 
     def __init__(self, problem: OptimizationProblem, options: Options, gradient_free: bool) -> None:
-        self._always_admissible = gradient_free  # MMA's iterates may break linear constraints
         self.functional = problem.reduced_functional
-        self.tape = TapeView(self.functional)
-        self.variables = variables = Variables(problem, options, reduce_large=gradient_free)
-        self.controls = variables.controls
-        self._exact: dict[bytes, Array] = {}
-        self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
-        self.constraints = wrap_constraints(problem.constraints, variables, self.tape)
+        self.tape, self.controls = TapeView(self.functional), Controls(self.functional.controls)
+        stored = _stored_meta(options)
+        self.state = self._find_state(options, stored) if gradient_free else None
+        on_values = gradient_free and self.state is None
+        self.variables = variables = Variables(
+            problem, self.controls, options, on_values, self.state is not None
+        )
+        if on_values:
+            require_few_variables(int((variables.lower < variables.upper).sum()))
+        self.constraints = wrap_constraints(_constraints_of(problem), variables, self.tape)
         if self.constraints:
             with self.tape.state_hidden():
-                for constraint in self.constraints:
-                    constraint.recognise(variables)
+                for constraint in self.constraints:  # version 1 probed every coefficient
+                    constraint.recognise(variables, thorough="problem" in stored)
 
         known = () if options.initial_designs is None else options.initial_designs
         if not isinstance(known, list | tuple | np.ndarray):
             raise ProblemError("initial_designs must be a list of designs.")
-        self.starts = [self.controls.start, *(self.controls.read(d, "A design") for d in known)]
-        restricted = [variables.restrict(start) for start in self.starts]
+        starts = [self.controls.start, *(self.controls.read(d, "A design") for d in known)]
+        restricted, meaning = [variables.restrict(start) for start in starts], variables.meaning()
         self.options = replace(
             options,
             maximize=options.maximize or isinstance(problem, MaximizationProblem),
@@ -92,29 +103,53 @@ class ArrayProblem:
             if options.coordinates is None
             else options.coordinates,
             initial_designs=restricted[1:],
-            callback=self.translated(options.callback),
-            initial_evaluations=self._earlier(options.initial_evaluations),
+            callback=self._translated(options.callback),
+            initial_evaluations=in_variables(options.initial_evaluations, variables, meaning),
             comm=self._mesh_comm() if options.comm is None else options.comm,
         )
         bounds = Bounds(variables.lower, variables.upper)
-        self.task = read_task(restricted[0], bounds, self._array_constraints(), self.options)
-        parsed, self.identity = self.task.constraints, self._identity()
-        self.objective = Objective(
-            self._solve, parsed.functions, parsed.limits, self._check_linear, self._keep_if_best
+        task = read_task(restricted[0], bounds, self._array_constraints(), self.options)
+        self.task = replace(
+            task,
+            parts=task.parts if self.state is None else self.state.attach(variables),
+            controls=self._detailed(task.starts, starts) if gradient_free else {},
+            meaning=meaning,
         )
+        self._values: dict[UserConstraint, tuple[Array, Array]] = {}
+        self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
+        self._feasibility = Feasibility(task.space, options.constraint_tolerance)
+        self.objective = Objective(
+            self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
+            levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
+        )  # fmt: skip
 
-    def keep_starts_exact(self, designs: list[Array]) -> None:
-        """Let `designs`, the starts as the basis sees them, stand for the starts themselves.
+    def _find_state(self, options: Options, stored: Mapping[str, Any]) -> StateReader | None:
+        """None also if what is to be continued was made in the variables of a grid basis."""
+        earlier = options.initial_evaluations
+        coarse = (
+            isinstance(earlier, History)
+            and len(earlier)
+            and earlier[0].x.size != self.controls.start.size
+        )
+        if options.strategy != "auto" or (coarse and options.basis is None):
+            return None
+        if stored and not stored.get("fields"):
+            if options.state is not None and options.state is not False and is_root():
+                logger.warning("The stored run was made without fields, and goes on without them.")
+            return None
+        return find_state(self.functional, self.controls, self.tape, options.state)
+
+    def _detailed(self, designs: list[Array], starts: list[Array]) -> dict[bytes, Array]:
+        """Starts that are solved in place of `designs`, which are how the basis sees them.
 
         A basis blurs a detailed start, and the result must be no worse than a feasible one.
         """
-        for design, start in zip(designs, self.starts, strict=True):
-            if (
-                self.variables.reduced
-                and self.variables.allows(start)
-                and self._meets_linear(start)
-            ):
-                self._exact.setdefault(fingerprint(design), start)
+        detailed: dict[bytes, Array] = {}
+        for design, start in zip(designs, starts, strict=True):
+            blurred = self.variables.reduced and not np.array_equal(self.expand(design), start)
+            if blurred and self.variables.allows(start) and self._meets_linear(start):
+                detailed.setdefault(fingerprint(design), start)
+        return detailed
 
     def _meets_linear(self, numbers: Array) -> bool:
         with self.tape.state_hidden():
@@ -124,23 +159,28 @@ class ArrayProblem:
             )
 
     def expand(self, design: Array) -> Array:
-        exact = self._exact.get(fingerprint(design))
-        return self.variables.expand(design) if exact is None else exact
+        return np.asarray(design) if isinstance(design, Verbatim) else self.variables.expand(design)
 
     def _solve(self, design: Array) -> Value:
+        self._values = {}
         return self._evaluate(self.expand(design))
 
     def _evaluate(self, numbers: Array) -> Value:
         return self.functional(self.controls.controls.delist(self.controls.make(numbers)))
 
-    def _check_linear(self, design: Array) -> None:
-        for constraint in self.constraints:
-            if self._always_admissible and not constraint.is_learned:
-                self._constraint_values(constraint, design)
+    def _split(self, constraint: UserConstraint, design: Array) -> tuple[Array, Array]:
+        if constraint not in self._values:
+            with self.tape.state_reused():
+                self._values[constraint] = constraint.split(
+                    constraint.function(self.expand(design))
+                )
+        return self._values[constraint]
 
-    def _constraint_values(self, constraint: UserConstraint, design: Array) -> Array:
-        with self.tape.state_reused():
-            return constraint.learned(self.expand(design), self._always_admissible)
+    def _learned(self, constraint: UserConstraint, design: Array) -> Array:
+        return self._split(constraint, design)[0]
+
+    def _levels(self, design: Array) -> Array:
+        return np.concatenate([self._split(c, design)[1] for c in self.constraints])
 
     def _array_constraints(self) -> list[LinearConstraint | NonlinearConstraint]:
         linear = [
@@ -149,35 +189,38 @@ class ArrayProblem:
             if c.affine is not None
         ]
         return linear + [
-            NonlinearConstraint(functools.partial(self._constraint_values, c), 0.0, c.upper)
+            NonlinearConstraint(functools.partial(self._learned, c), 0.0, c.upper)
             for c in self.constraints
             if c.is_learned
         ]
 
     def _keep_if_best(self, design: Array, outcome: Outcome) -> None:
-        rank = outcome.excess(self.options.constraint_tolerance), self.options.sign * outcome.value
-        if not outcome.failed and (self._kept is None or rank < self._kept[0]):
-            self._kept = rank, fingerprint(design), self.tape.snapshot()
+        """Hold on to the tape's values at what will most likely be the result."""
+        if outcome.failed:
+            return
+        with suppress(ValueError):  # the number of constraint values has changed
+            self._feasibility.learn(outcome)
+            judged = self.task.starts[0] if isinstance(design, Verbatim) else design
+            rank = self._feasibility.violation(judged, outcome), self.options.sign * outcome.value
+            if self._kept is None or rank < self._kept[0]:
+                self._kept = rank, fingerprint(self.expand(design)), self.tape.snapshot()
 
-    def in_controls(self, result: OptimizeResult) -> OptimizeResult:
+    def _in_controls(self, result: OptimizeResult) -> OptimizeResult:
         """Make `x` the controls' numbers. The search's own go to `variables`."""
-        result.variables = result.x
-        if result.x is not None:
-            result.x = self.expand(result.x).copy()
+        result.variables, best = result.x, result.history.best
+        if best is not None:
+            result.x = self.expand(best.x) if best.control is None else best.control.copy()
         return result
 
-    def translated(self, callback: Callback | None) -> Callback | None:
-        return None if callback is None else lambda result: callback(self.in_controls(result))
+    def _translated(self, callback: Callback | None) -> Callback | None:
+        return None if callback is None else lambda result: callback(self._in_controls(result))
 
     def settle(self, result: OptimizeResult, may_solve: bool) -> Design:
         """Leave the tape at the best design, and return fresh copies of that design."""
-        self.in_controls(result)
+        self._in_controls(result)
         numbers = self.controls.start if result.x is None else result.x
         kept, self._kept = self._kept, None
-        ours = (
-            kept is not None and result.x is not None and kept[1] == fingerprint(result.variables)
-        )
-        if kept is not None and ours and self.tape.keeps_all_values:
+        if kept is not None and kept[1] == fingerprint(numbers) and self.tape.keeps_all_values:
             self.tape.restore(kept[2])
         elif may_solve and not isinstance(self.functional, BlackBoxFunctional):
             self._evaluate(numbers)
@@ -191,26 +234,6 @@ class ArrayProblem:
         result.control = self.controls.controls.delist(self.controls.make(numbers))
         return result.control
 
-    def _earlier(self, earlier: EarlierLike) -> EarlierLike:
-        if earlier is None or isinstance(earlier, History):
-            return earlier
-        pairs = read_earlier(earlier, self.controls.read)
-        kept = []
-        for numbers, value in pairs:
-            design = self.variables.restrict(numbers)
-            if (
-                np.abs(self.variables.expand(design) - numbers).max()
-                <= 1e-8 * np.abs(numbers).max()
-            ):
-                kept.append((design, value))
-        if len(kept) < len(pairs):
-            warnings.warn(
-                f"{len(pairs) - len(kept)} earlier evaluations lie outside the bounds or basis, "
-                "and are not used. Pass good ones as initial_designs.",
-                stacklevel=2,
-            )
-        return kept
-
     def _mesh_comm(self) -> Communicator:
         """The ranks that must solve together. If no mesh is in sight, all of them."""
         meshes = [it.space.mesh() for it in self.controls.layouts if isinstance(it, Field)]
@@ -223,12 +246,20 @@ class ArrayProblem:
         comms = [mesh.mpi_comm() for mesh in meshes] or [dolfin.MPI.comm_world]
         return max(comms, key=lambda comm: comm.size)
 
-    def _identity(self) -> dict[str, list[float]]:
-        """Sums that tell this layout of controls, and this basis, from any other."""
-        lower, upper = self.variables.box()
-        ramp = lower + (upper - lower) * (np.arange(lower.size) * 0.618 % 1)
-        points = [it.points for it in self.controls.layouts if isinstance(it, Field)]
-        return {
-            "mesh or its numbering": summary(*points),
-            "bounds or basis": summary(self.variables.expand(ramp)),
-        }
+
+def _constraints_of(problem: OptimizationProblem) -> object:
+    """A generator can be read only once, and the problem may be solved again."""
+    if isinstance(given := problem.constraints, Iterator):
+        problem.constraints = list(given)
+    elif isinstance(members := getattr(given, "constraints", None), list):
+        members[:] = [list(c) if isinstance(c, Iterator) else c for c in members]
+    return problem.constraints
+
+
+def _stored_meta(options: Options) -> dict[str, Any]:
+    """Rank 0 looks, so that all ranks choose the same variables."""
+    meta, world = None, parallel_world()
+    if options.run_dir is not None and is_root():
+        with suppress(JournalError):  # the run itself will say what is wrong
+            meta = stored_meta(options.run_dir)
+    return (meta if world is None or options.run_dir is None else world.bcast(meta)) or {}

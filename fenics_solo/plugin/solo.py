@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..api.strategies import strategy_factory
@@ -13,6 +12,7 @@ from ..evaluation.driver import run
 from ..options import RUN, SEARCH, Options
 from ..ranks import parallel_world
 from ..search.refining import Refining
+from ..storage.identity import difference
 from .problem import ArrayProblem
 from .solver import Solver
 
@@ -27,7 +27,9 @@ class SOLOSolver(Solver):
     parameters
         A dict of options. Most often `max_evaluations` (the budget), `seed`, `values` (the allowed
         ones, such as `(0, 1)`), `basis` (few variables for a large control), `workers` and
-        `run_dir` (to keep every evaluation, and resume). docs/options.md has them all.
+        `run_dir` (to keep every evaluation, and resume). The search learns from the solution's
+        fields, which it finds on the tape. `state` names them for a black box, and
+        `state=False` uses the objective's value alone. docs/options.md has them all.
     bounds
         For a bare functional: `(lower, upper)`, or a pair for each control. Each bound is a
         number, a Constant or a Function.
@@ -53,11 +55,8 @@ class SOLOSolver(Solver):
 
     def _prepare(self, options: Options) -> ArrayProblem:
         problem = ArrayProblem(self.problem, options, gradient_free=True)
-        problem.keep_starts_exact(problem.task.starts)
         if (world := parallel_world()) is not None:
-            ours = np.concatenate(list(problem.identity.values()))
-            theirs = world.bcast(ours)
-            same = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-10)
+            same = difference(problem.task.meaning, world.bcast(problem.task.meaning)) is None
             if not all(world.allgather(same)):
                 raise ProblemError(
                     "The ranks do not agree on the controls. Every group of ranks needs the same "
@@ -66,7 +65,8 @@ class SOLOSolver(Solver):
         return problem
 
     def _run(self, problem: ArrayProblem) -> OptimizeResult:
-        factory, stages = strategy_factory(problem.task), problem.variables.stages()
+        fields, stages = problem.state is not None, problem.variables.stages()
+        factory = strategy_factory(problem.task, fields)
         searches: list[Refining] = []
 
         def refining(*arguments: Any) -> Refining:
@@ -75,7 +75,7 @@ class SOLOSolver(Solver):
 
         try:
             chosen = refining if stages else factory
-            result = run(problem.task, problem.objective, chosen, problem.identity)
+            result = run(problem.task, problem.objective, chosen, {"fields": fields})
         except SoloError as error:
             if error.result is not None:
                 problem.settle(error.result, may_solve=False)

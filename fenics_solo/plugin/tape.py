@@ -19,7 +19,7 @@ from .controls import flatten
 Snapshot = list[tuple[BlockVariable, object]]
 
 
-def _solves(block: Block) -> bool:
+def solves(block: Block) -> bool:
     """Blocks from outside dolfin-adjoint might do anything, so they count as solves."""
     lineage = type(block).__mro__
     known = lineage[0].__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
@@ -44,11 +44,18 @@ class TapeView:
             if dependent.isdisjoint(inputs):
                 continue
             dependent |= outputs
-            if _solves(block) or not state.isdisjoint(inputs):
+            if solves(block) or not state.isdisjoint(inputs):
                 state |= outputs
             else:
                 cheap.append(block)
         return dependent, state, cheap
+
+    def dependent_blocks(self) -> list[Block]:
+        dependent = self._traced[0]
+        return [b for b in self.tape.get_blocks() if not dependent.isdisjoint(b.get_dependencies())]
+
+    def is_state(self, variable: BlockVariable) -> bool:
+        return variable in self._traced[1]
 
     def varies(self, coefficient: object) -> bool:
         return getattr(coefficient, "block_variable", None) in self._traced[0]

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
-from scipy.linalg import block_diag
+from scipy import sparse
 
-from ..api.strategies import MOST_VARIABLES
 from ..errors import ProblemError
 from ..options import Options
 from ..ranks import is_root
 from ..space.bounds import require_ordered
+from ..space.grids import GRID_VARIABLES, LARGE_FIELD
 from ..space.inputs import is_number_list, read_values
-from ..types import Array, ValuesLike
+from ..space.linear import ROUND_OFF, dense
+from ..types import Array, Described, Matrix, ValuesLike
 from .bases.fitting import BasisFitter
 from .bases.kinds import Basis, as_basis
 from .bases.reductions import Reduction, side_by_side, unreduced
@@ -24,16 +27,26 @@ from .controls import Controls, Field, Plain
 
 logger = logging.getLogger("fenics_solo")
 
-LARGE_FIELD = 2000  # free coefficients above which a field gets a basis unasked
-_AUTOMATIC_VARIABLES = 1200
+
+MESH, BASIS = "mesh or its numbering", "basis, or the bounds under it"
 
 
 class Variables:
-    """Maps variables to the controls' numbers, one `Reduction` for each control."""
+    """Maps variables to the controls' numbers, one `Reduction` for each control.
 
-    def __init__(self, problem: OptimizationProblem, options: Options, reduce_large: bool) -> None:
-        functional = problem.reduced_functional
-        self.controls = controls = Controls(functional.controls)
+    With `reduce_large`, a large field gets a grid basis. With `keep_frozen`, a large frozen part
+    stays among the variables, so that the fields there are not lost.
+    """
+
+    def __init__(
+        self,
+        problem: OptimizationProblem,
+        controls: Controls,
+        options: Options,
+        reduce_large: bool,
+        keep_frozen: bool,
+    ) -> None:
+        self.controls = controls
         count = len(controls.layouts)
         bounds = [self._bounds(problem, i) for i in range(count)]
         values = _per_control(options.values, count, "values", is_number_list(options.values))
@@ -52,7 +65,7 @@ class Variables:
             if (lower == upper).all() or (shared and not isinstance(layout, Field)):
                 basis = None
             if large[i]:
-                most = min(_AUTOMATIC_VARIABLES // sum(large), int((lower < upper).sum()) // 4)
+                most = min(GRID_VARIABLES // sum(large), int((lower < upper).sum()) // 4)
                 self.parts.append(_fitter(layout, lower, upper, values[i]).automatic(most))
                 _announce(i, layout, self.parts[-1])
             elif basis is not None and basis is not False:
@@ -61,18 +74,14 @@ class Variables:
                 )
             else:
                 allowed = read_values(values[i], layout.size)
-                self.parts.append(unreduced(lower, upper, allowed, _points(layout)))
+                self.parts.append(unreduced(lower, upper, allowed, _points(layout), keep_frozen))
         self.lower = np.concatenate([part.lower for part in self.parts])
         self.upper = np.concatenate([part.upper for part in self.parts])
         self.values = [allowed for part in self.parts for allowed in part.values]
         self._ends = np.cumsum([part.lower.size for part in self.parts])[:-1]
         self.reduced = any(part.basis is not None for part in self.parts)
+        self.direct = not self.reduced and self.lower.size == controls.start.size
         self.affine = all(part.matrix is not None for part in self.parts)
-        if reduce_large and (free := int((self.lower < self.upper).sum())) > MOST_VARIABLES:
-            raise ProblemError(
-                f"The controls leave {free} variables, and the limit is {MOST_VARIABLES}. Make the "
-                "control a Lagrange or DG Function and give it a coarser basis, or use MMASolver."
-            )
 
     def _bounds(self, problem: OptimizationProblem, i: int) -> tuple[Array, Array]:
         layout, functional = self.controls.layouts[i], problem.reduced_functional
@@ -107,10 +116,43 @@ class Variables:
         pairs = zip(self.parts, self.controls.slices, strict=True)
         return np.concatenate([part.restrict(numbers[where]) for part, where in pairs])
 
-    def pull_back(self, gradients: Array) -> Array:
+    def pull_back(self, gradients: Matrix) -> sparse.csr_matrix:
         """Turn rows of derivatives by the controls' numbers into derivatives by the variables."""
-        pairs = zip(self.parts, self.controls.slices, strict=True)
-        return np.hstack([(part.matrix.T @ gradients[:, where].T).T for part, where in pairs])
+        rows, pairs = (
+            sparse.csr_matrix(gradients),
+            zip(self.parts, self.controls.slices, strict=True),
+        )
+        return sparse.hstack([rows[:, where] @ part.matrix for part, where in pairs], format="csr")
+
+    def usual_sums(self) -> list[Callable[[], Array]]:
+        """The weights of sums and integrals: over all controls, and over each."""
+
+        def weights(chosen: range, integral: bool) -> Array:
+            whole = np.zeros(self.controls.start.size)
+            for i in chosen:
+                layout = self.controls.layouts[i]
+                whole[self.controls.slices[i]] = (
+                    layout.volumes if integral and isinstance(layout, Field) else 1
+                )
+            return dense(self.pull_back(whole[None]))[0]
+
+        count = len(self.parts)
+        choices = [range(count), *(range(i, i + 1) for i in range(count) if count > 1)]
+        return [
+            partial(weights, chosen, integral) for chosen in choices for integral in (False, True)
+        ]
+
+    def meaning(self) -> Described:
+        """Arrays that tell this layout of controls, and this basis, from any other."""
+        lower, upper = self.box()
+        ramp = lower + (upper - lower) * (np.arange(lower.size) * 0.618 % 1)
+        points = [it.points for it in self.controls.layouts if isinstance(it, Field)]
+        described = {f"{MESH}/{i}": _without_noise(p) for i, p in enumerate(points)}
+        described["bounds or basis/0"] = self.expand(ramp)
+        if not self.direct:
+            described[f"{BASIS}/0"] = self.expand(lower + upper - ramp)
+            described[f"{BASIS}/1"] = np.hstack([part.limits for part in self.parts])
+        return described
 
     def allows(self, numbers: Array) -> bool:
         """Whether the controls' bounds and allowed values admit `numbers`."""
@@ -127,13 +169,14 @@ class Variables:
             for p in self.parts
         ])  # fmt: skip
 
-    def stages(self) -> list[Array]:
-        """For each stage of refinement, the matrix from its variables to all of them."""
+    def stages(self) -> list[Matrix]:
+        """For each stage of refinement, the matrix from its variables to all of them, if it has any."""
+        count = max(len(part.stages) for part in self.parts)
         return [
-            block_diag(*(
-                p.stages[k][1] if k < len(p.stages) else np.eye(p.lower.size) for p in self.parts
-            ))
-            for k in range(max(len(part.stages) for part in self.parts))
+            sparse.block_diag([
+                p.stages[k][1] if k < len(p.stages) else sparse.identity(p.lower.size) for p in self.parts
+            ])
+            for k in range(count + 1 if count else 0)
         ]  # fmt: skip
 
     def bases(self, stage: int) -> list[Basis | None]:
@@ -149,6 +192,10 @@ def _per_control(option: Any, count: int, name: str, shared: bool) -> list[Any]:
     if count == 1 and name == "values":
         return [option]
     raise ProblemError(f"{name} needs one entry for each of the {count} controls.")
+
+
+def _without_noise(points: Array) -> Array:
+    return np.where(np.abs(points) > ROUND_OFF * np.abs(points).max(), points, 0)
 
 
 def _can_reduce(layout: Plain) -> bool:
@@ -175,6 +222,7 @@ def _announce(i: int, layout: Plain, part: Reduction) -> None:
     grids = ", then ".join("x".join(map(str, basis.shape)) for basis in bases)
     if is_root():
         logger.warning(
-            "Control %d has %d coefficients, so it gets a grid basis: %s, as the budget allows.",
+            "Control %d has %d coefficients, so it gets a grid basis: %s, as the budget allows. "
+            "With the solution's fields as `state`, every coefficient could be optimised, in about a hundred solves.",
             i, layout.size, grids,
         )  # fmt: skip

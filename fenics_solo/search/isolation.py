@@ -17,21 +17,20 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def isolated(rng: np.random.Generator) -> Iterator[None]:
-    """Run on one thread, with PyTorch's generator seeded from `rng` and restored afterwards.
-
-    One thread makes results independent of the core count, and leaves the process safe to fork.
-    """
+def single_threaded() -> Iterator[None]:
+    """One thread makes results independent of the core count, and leaves the process safe to fork."""
     threads = torch.get_num_threads()
-    with (
-        _thread_pools().limit(limits=1),
-        torch.random.fork_rng(devices=[]),
-        torch.enable_grad(),
-        np.errstate(all="ignore"),
-    ):
-        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
         torch.set_num_threads(1)
         try:
             yield
         finally:
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def isolated(rng: np.random.Generator) -> Iterator[None]:
+    """Also seed PyTorch's generator from `rng`, and restore it afterwards."""
+    with single_threaded(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        yield

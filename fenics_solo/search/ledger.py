@@ -2,38 +2,145 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..history import History, Outcome
+from ..history import Evaluation, History, Outcome
+from ..outcomes import Limits
+from ..ranks import is_root
 from ..types import Array
+from .feasibility import Feasibility
 from .task import Task
 
-# On a linear row scaled to range over 1. A gradient method's iterates come this close.
-_ROW_TOLERANCE = 1e-8
+logger = logging.getLogger("fenics_solo")
+
+
+class Entry(NamedTuple):
+    """A solved design that is yet to be judged."""
+
+    design: Array
+    outcome: Outcome
+    loop: int
+    origin: str
+    control: Array | None = None
+    rounded: bool = False  # it stands for an admissible design that was asked for
 
 
 class Ledger:
-    """A run's `history`, and the judgements on it."""
+    """A run's `history`, and the judgements on it.
+
+    `doubted` marks the rows that were taken for linear and are not. They leave `space`, and join
+    the learned constraints in what `as_learned` returns. `epoch` counts such changes, after which a
+    method must start afresh.
+    """
 
     def __init__(self, task: Task, seed: int | None = None) -> None:
         self.space, self.options, self.seed = task.space, task.options, seed
         self.history = History(task.options.maximize)
-        self.extra_solves = 0
-        self._began = time.perf_counter()
+        self.history.problem = task.meaning
+        self.earlier: list[Evaluation] = []
+        self.doubted = np.zeros(len(task.space.rows), dtype=bool)
+        self.extra_solves = self.revisions = self.epoch = 0
+        self._only_earlier_solved = True
+        self._whole_space = task.space
+        self._feasibility = Feasibility(task.space, task.options.constraint_tolerance)
+        self._counts: tuple[int, int] | None = None
+        self.restart_clock()
 
-    def violation(self, design: Array, outcome: Outcome, admissible: bool = False) -> float:
-        """0 if feasible. A design that is known to be `admissible` is spared the check."""
-        tolerance = self.options.constraint_tolerance
-        if admissible:
-            return outcome.excess(tolerance)
-        if not self.space.allows(design):
-            return math.inf
-        excess = np.abs(self.space.rows.excess(self.space.to_point(design)))
-        return outcome.excess(tolerance) + excess[excess > min(tolerance, _ROW_TOLERANCE)].sum()
+    def judge(self, entry: Entry) -> Evaluation:
+        design, outcome, feasibility = entry.design, entry.outcome, self._feasibility
+        if not outcome.failed:
+            counts = outcome.inequalities.size, outcome.equalities.size
+            if self._counts not in (None, counts) and entry.loop >= 0 and self._only_earlier_solved:
+                self.set_earlier_aside("they have another number of constraint values")
+                self._counts = None
+                self._feasibility = feasibility = Feasibility(
+                    self._whole_space, self.options.constraint_tolerance
+                )
+            self._counts = self._counts or counts
+            self._only_earlier_solved &= entry.loop < 0
+            if counts != self._counts:
+                outcome = Outcome(error="the number of constraint values has changed")
+        violation = feasibility.violation(design, outcome, entry.rounded)
+        if outcome.levels.size and not self._misjudged(design, outcome, entry.control).any():
+            outcome = replace(outcome, levels=np.empty(0))  # the rows themselves give them
+        return outcome.at(np.array(design), entry.loop, entry.origin, violation, entry.control)
+
+    def enter(self, entries: Sequence[Entry], counted: bool = True) -> list[Evaluation]:
+        """Judge and keep `entries`. Those not `counted` only compete for the result."""
+        usable = [self.judge(entry) for entry in entries]
+        # Differences lie too close to one another to say anything of a constraint's scale.
+        if sum(self._feasibility.learn(e) for e in usable if e.origin != "difference"):
+            self._revise()
+            usable = [self.judge(entry) for entry in entries]
+        for evaluation in usable:
+            if counted:
+                self.history.append(evaluation)
+            else:
+                self.earlier.append(evaluation)
+                self.history.consider(evaluation)
+            if evaluation.levels.size:
+                self._doubt(self._misjudged(evaluation.x, evaluation, evaluation.control))
+        return usable
+
+    def set_earlier_aside(self, cause: str) -> None:
+        warnings.warn(
+            f"initial_evaluations are of another model, and are set aside: {cause}.", stacklevel=2
+        )
+        self.earlier, self.epoch = [], self.epoch + 1
+        self.history.rewrite(self.history.evaluations, [])
+
+    def as_learned(self, evaluation: Evaluation) -> Evaluation:
+        if evaluation.failed or not self.doubted.any():
+            return evaluation
+        matrix, lower, upper = self._whole_space.linear
+        levels = evaluation.levels if evaluation.levels.size else matrix @ evaluation.x
+        slacks, residuals = Limits(lower[self.doubted], upper[self.doubted]).split(
+            levels[self.doubted]
+        )
+        return replace(
+            evaluation,
+            inequalities=np.r_[evaluation.inequalities, slacks],
+            equalities=np.r_[evaluation.equalities, residuals],
+        )
+
+    def _misjudged(self, design: Array, outcome: Outcome, control: Array | None) -> Array:
+        wrong = self._feasibility.misjudged(design, outcome)
+        if control is not None:  # it is not quite `design`, so only a breach says anything
+            shift = outcome.levels - self._whole_space.linear[0] @ design
+            return wrong & (self._whole_space.breach(design, shift=shift) != 0)
+        return wrong
+
+    def _doubt(self, rows: Array) -> None:
+        if (rows & ~self.doubted).any():
+            if is_root():
+                logger.warning(
+                    "A constraint that seemed linear is not. From here on it is learned."
+                )
+            self.doubted, self.epoch = self.doubted | rows, self.epoch + 1
+            self.space = self._whole_space.without_rows(self.doubted)
+
+    def _revise(self) -> None:
+        """Judge again, as the first designs were judged before the scales were known."""
+
+        def again(e: Evaluation) -> Evaluation:
+            if math.isinf(e.violation):
+                return e
+            return replace(e, violation=self._feasibility.violation(e.x, e, rounded=e.feasible))
+
+        self.earlier, self.revisions = [again(e) for e in self.earlier], self.revisions + 1
+        self.history.rewrite([again(e) for e in self.history], self.earlier)
+
+    def restart_clock(self) -> None:
+        self._began = time.perf_counter()
 
     @property
     def seconds(self) -> float:

@@ -4,30 +4,26 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError
 from ..history import Evaluation, Loop, Outcome
-from ..types import Array
-from .isolation import isolated
-from .ledger import Ledger
-from .strategy import Batch, Sample, Strategy, StrategyFactory, fingerprint
-from .task import Earlier, Task
+from ..outcomes import usable_fields
+from ..space.repair import polished
+from ..types import Array, Verbatim
+from .isolation import isolated, single_threaded
+from .ledger import Entry, Ledger
+from .orders import Order, Orders, alike
+from .strategy import Batch, Memory, Remembering, Sample, Strategy, StrategyFactory, fingerprint
+from .task import Task
 
 FIRST_FAILURES = 20  # stop if this many fail before any succeeds
 FAILURE_WINDOW, FEWEST_SUCCESSES = 100, 5
-
-
-class _Asked(NamedTuple):
-    design: Array
-    loop: int
-    origin: str
-    first: bool
+_HALVINGS = 30  # of the way back from a design that breaks a keep_feasible constraint
 
 
 class _Idle:
@@ -47,79 +43,89 @@ class SearchLoop:
         self.options, self.space, self.constraints = task.options, task.space, task.constraints
         self.seed = int(np.random.default_rng().integers(2**32) if seed is None else seed)
         self.ledger = Ledger(task, self.seed)
-        self.history, self.starts = self.ledger.history, task.starts
+        self.history, self.starts, self._task = self.ledger.history, task.starts, task
         self._rng = np.random.default_rng(self.seed)
-        self._exact = {fingerprint(self.space.to_point(x)): x for x in self.starts}
+        self._orders = Orders(task.space)
+        self._exhausted, self._starts_due = False, True
+        earlier = [Entry(x, o, -1, "earlier", getattr(o, "control", None)) for x, o in task.earlier]
+        self._orders.mark(e.x for e in self.ledger.enter(earlier, counted=False))
+        self.restart(factory)
+
+    def restart(self, factory: StrategyFactory | None = None) -> None:
+        """Begin a new strategy, and tell it all that is known."""
+        self._factory: StrategyFactory = factory or self._factory
+        self._searched = space = self.ledger.space
+        self._epoch = self.ledger.epoch
+        start = space.to_point(self.starts[0])
         with isolated(self._rng):
-            self._strategy: Strategy = (
-                factory(
-                    self.space,
-                    self.space.to_point(self.starts[0]),
-                    self.options.batch_size,
-                    self._rng,
-                )
-                if self.space.size
-                else _Idle()
-            )
-        self._seen: set[bytes] = set()
-        self._pending: dict[bytes, _Asked] = {}
-        self._queue: deque[tuple[Array, str]] = deque()
-        self._constraint_counts: tuple[int, int] | None = None
-        self._exhausted = False
-        self._learn_earlier(task.earlier)
+            arguments = space, start, self.options.batch_size, self._rng
+            self._strategy: Strategy = self._factory(*arguments) if space.size else _Idle()
+        if known := [*self.ledger.earlier, *self.history]:
+            self._observe([self._sample(e) for e in known])
 
     def ask(self) -> Array:
         """New designs, one a row. Never more than the budget allows, so possibly none."""
-        budget = self.options.max_evaluations
-        room = math.inf if budget is None else budget - len(self.history) - len(self._pending)
-        if room > 0 and not self._queue:
-            self._propose()
-        designs: list[Array] = []
-        while self._queue and len(designs) < room:
-            design, origin = self._queue.popleft()
-            self._pending[fingerprint(design)] = _Asked(
-                design, len(self.history.loops) - 1, origin, not designs
-            )
-            designs.append(design)
-        return np.array(designs).reshape(-1, self.space.lower.size)
+        return self.ask_loop(replaying=False)
+
+    def ask_loop(self, replaying: bool) -> Array:
+        budget, orders = self.options.max_evaluations, self._orders
+        room = math.inf if budget is None else budget - len(self.history) - orders.awaited
+        if room > 0 and not orders.queue:
+            self._propose(replaying)
+        return np.array(orders.hand_out(room)).reshape(-1, self.space.lower.size)
+
+    def solved_as(self, design: Array) -> Array:
+        """What the objective is to be given for a design that was asked for."""
+        control = self._entry(design, Outcome()).control
+        return design if control is None else control.view(Verbatim)
 
     def record(self, designs: Sequence[Array], outcomes: Sequence[Outcome]) -> None:
         """Take in the outcomes of `designs`, asked for or not."""
-        evaluations = [self.annotate(*pair) for pair in zip(designs, outcomes, strict=True)]
-        for evaluation in evaluations:
-            self.history.append(evaluation)
-            if (asked := self._pending.pop(fingerprint(evaluation.x), None)) is not None:
-                self.history.loops[evaluation.loop].count(
-                    evaluation, len(self.history), asked.first
-                )
-        self._observe(evaluations)
+        entries = [self._entry(*pair) for pair in zip(designs, outcomes, strict=True)]
+        orders = [self._orders.close(design) for design in designs]
+        total, evaluations = len(self.history), self.ledger.enter(entries)
+        self._orders.mark(designs)
+        for number, (evaluation, order) in enumerate(zip(evaluations, orders, strict=True), 1):
+            if order is not None:
+                self.history.loops[order.loop].count(evaluation, total + number, order.first)
+        if self.ledger.epoch != self._epoch:
+            self.restart()
+        elif evaluations:
+            began = time.perf_counter()
+            self._observe([
+                self._sample(e, usable_fields(outcome), order and order.asked)
+                for e, outcome, order in zip(evaluations, outcomes, orders, strict=True)
+            ])  # fmt: skip
+            if self.history.loops and any(o.fields is not None for o in outcomes):
+                self.history.loops[-1].training_time += time.perf_counter() - began
 
     def annotate(self, design: Array, outcome: Outcome) -> Evaluation:
         """Add to `outcome` where its design came from, and how feasible it is."""
-        asked = self._pending.get(fingerprint(design))
-        loop, origin = (
-            (asked.loop, asked.origin) if asked else (len(self.history.loops) - 1, "told")
-        )
-        if not outcome.failed:
-            counts = outcome.inequalities.size, outcome.equalities.size
-            self._constraint_counts = self._constraint_counts or counts
-            if counts != self._constraint_counts:
-                outcome = Outcome(error="the number of constraint values has changed")
-        violation = self.ledger.violation(design, outcome, admissible=asked is not None)
-        return outcome.at(np.array(design), loop, origin, violation)
+        return self.ledger.judge(self._entry(design, outcome))
 
-    def restore(self, loop: Loop, evaluations: Sequence[Evaluation]) -> None:
+    def restore(self, loop: Loop, evaluations: Sequence[Evaluation], unasked: bool = False) -> None:
         """Take in a stored loop, in place of whatever was asked for and is still waiting."""
-        self._seen -= {self._place(x) for x, _ in self._queue}
-        self._seen -= {self._place(asked.design) for asked in self._pending.values()}
-        self._queue.clear()
-        number = evaluations[0].loop
-        self._pending = {
-            fingerprint(e.x): _Asked(e.x, number, e.origin, e is evaluations[0])
-            for e in evaluations
-        }
+        if unasked:
+            with isolated(self._rng):  # the generator moves on as if it had been asked for
+                pass
+        number, self._starts_due = evaluations[0].loop, False
+        self._orders.replace(
+            [Order(e.x, number, e.origin, e is evaluations[0]) for e in evaluations]
+        )
         self.history.loops[number:] = [loop]
         self.record([e.x for e in evaluations], evaluations)
+
+    def review_starts(self) -> None:
+        """Have the next loop solve any start that no evaluation stands for."""
+        self._starts_due = True
+
+    def memory(self) -> Memory:
+        return self._strategy.memory() if isinstance(self._strategy, Remembering) else {}
+
+    def recall(self, memory: Memory) -> None:
+        if isinstance(self._strategy, Remembering):
+            with single_threaded():
+                self._strategy.recall(memory)
 
     def check_failures(self) -> None:
         """Raise `EvaluationError` if nothing, or lately next to nothing, has succeeded."""
@@ -143,7 +149,7 @@ class SearchLoop:
         options = self.options
         if reason := self.ledger.limit_reached():
             return reason
-        if self._exhausted and not self._pending:
+        if self._exhausted and not self._orders.awaited:
             return "No design is left to evaluate."
         unlimited = options.max_evaluations is None and options.max_time is None
         return "Converged." if unlimited and self._strategy.converged else None
@@ -157,47 +163,79 @@ class SearchLoop:
         """The best feasible design evaluated so far, or else the least infeasible."""
         return self.ledger.result(self.stop_reason)
 
-    def _propose(self) -> None:
-        began = time.perf_counter()
-        batch = Batch(self._claim)
-        if not self.history.loops:
-            for start in self.starts:
-                batch.add(self.space.to_point(start), "start")
+    def _propose(self, replaying: bool) -> None:
+        began, space = time.perf_counter(), self._searched
+        starts = self._unsolved_starts()
+        designs = list(starts)
+
+        def claim(point: Array) -> bool:
+            if new := self._orders.claim(design := polished(space, space.to_design(point))):
+                designs.append(design)
+            return new
+
+        kept = any(np.any(limit.kept) for limit in self.constraints.limits)
+        batch = Batch(claim, self._kept_feasible if kept else None)
+        batch.replaying = replaying
+        batch.points, batch.origins = [space.to_point(x) for x in starts], ["start"] * len(starts)
         with isolated(self._rng):
             self._strategy.propose(batch)
         self._exhausted = not batch.points
         if batch.points:
-            self._queue.extend(zip(map(self._design, batch.points), batch.origins, strict=True))
+            number = len(self.history.loops)
+            for design, point, origin in zip(designs, batch.points, batch.origins, strict=True):
+                self._orders.queue.append(Order(design, number, origin, False, fingerprint(point)))
             loop = Loop(len(self.history), self.options.sign * batch.prediction)
             loop.training_time = batch.training_time
             loop.search_time = time.perf_counter() - began - batch.training_time
             self.history.loops.append(loop)
 
-    def _design(self, point: Array) -> Array:
-        """A start reaches the solver bit for bit, whatever the unit cube's rounding does."""
-        exact = self._exact.get(fingerprint(point))
-        return self.space.to_design(point) if exact is None else exact
+    def _unsolved_starts(self) -> list[Array]:
+        """They reach the solver bit for bit, whatever the unit cube's rounding would do."""
+        due, self._starts_due = self.starts if self._starts_due else [], False
+        solved = [(e.x, e.control) for e in (*self.ledger.earlier, *self.history)] if due else []
+        unsolved = []
+        for start in due:
+            control = self._task.controls.get(fingerprint(start))
+            if not any(alike(start, x) and alike(control, other) for x, other in solved):
+                unsolved.append(start)
+                solved.append((start, control))
+        self._orders.mark(unsolved)
+        return unsolved
 
-    def _place(self, design: Array) -> bytes:
-        """Designs that differ only by rounding, as after a projection, count as one."""
-        return fingerprint(self.space.to_point(design).round(9) + 0.0)
+    def _kept_feasible(self, point: Array) -> Array | None:
+        """Draw `point` back towards the best design until it may be solved."""
+        space, best = self._searched, self.history.best
 
-    def _claim(self, point: Array) -> bool:
-        key = self._place(self._design(point))
-        if key in self._seen:
-            return False
-        self._seen.add(key)
-        return True
+        def allowed(trial: Array) -> bool:
+            return self.constraints.kept_feasible(polished(space, space.to_design(trial)))
 
-    def _observe(self, evaluations: Sequence[Evaluation]) -> None:
-        self._seen.update(self._place(e.x) for e in evaluations)
-        sign, to_point = self.options.sign, self.space.to_point
-        if evaluations:
-            self._strategy.observe([Sample(to_point(e.x), sign * e.value, e) for e in evaluations])
+        if allowed(point):
+            return point
+        home = inside = space.to_point(self.starts[0] if best is None else best.x)
+        if np.any((point != home) & space.discrete):
+            return None
+        for _ in range(_HALVINGS):
+            middle = (inside + point) / 2
+            inside, point = (middle, point) if allowed(middle) else (inside, middle)
+        return None if inside is home else inside
 
-    def _learn_earlier(self, earlier: Earlier) -> None:
-        """Train on evaluations from before this run. They cost nothing, so they do not count."""
-        evaluations = [self.annotate(x, outcome) for x, outcome in earlier]
-        for evaluation in evaluations:
-            self.history.consider(evaluation)
-        self._observe(evaluations)
+    def _entry(self, design: Array, outcome: Outcome) -> Entry:
+        order, rounded = self._orders.find(design)
+        if order is None:
+            return Entry(design, outcome, len(self.history.loops) - 1, "told")
+        if isinstance(outcome, Evaluation):  # a stored one
+            return Entry(design, outcome, order.loop, order.origin, outcome.control)
+        control = self._task.controls.get(fingerprint(design)) if order.origin == "start" else None
+        return Entry(design, outcome, order.loop, order.origin, control, rounded)
+
+    def _sample(
+        self, evaluation: Evaluation, fields: Array | None = None, asked: bytes | None = None
+    ) -> Sample:
+        point, cost = self.space.to_point(evaluation.x), self.options.sign * evaluation.value
+        if math.isfinite(evaluation.violation):  # it is within its bounds, but for rounding
+            point = np.clip(point, 0, 1)
+        return Sample(point, cost, self.ledger.as_learned(evaluation), fields, asked)
+
+    def _observe(self, samples: Sequence[Sample]) -> None:
+        with single_threaded():
+            self._strategy.observe(samples)

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import ProblemError
+from ..history import Evaluation
 from ..space.repair import nearest_admissible
 from ..space.space import Space
-from ..types import Array
-from .strategy import Batch, Sample, StrategyFactory
+from ..types import Array, Matrix
+from .strategy import REMEMBERED, Batch, Sample, StrategyFactory
 
 _EVALUATIONS_PER_VARIABLE = 8  # by then a stage has made most of its gain
 _CARRIED_SAMPLES = 500  # about what the next stage's network can use
+_SAME_POINT = 1e-6
 
 
 def stage_budget(variables: int) -> int:
@@ -24,15 +28,15 @@ def stage_budget(variables: int) -> int:
 
 
 class Refining:
-    """Runs `factory`'s strategy on each of `stages`, and at last on the space itself.
+    """Runs `factory`'s strategy on each of `stages` in turn.
 
-    A stage is a matrix of convex rows from its few variables to the space's points.
+    A stage is a matrix of convex rows from its few variables to all the space's variables.
     """
 
     def __init__(
         self,
         factory: StrategyFactory,
-        stages: Sequence[Array],
+        stages: Sequence[Matrix],
         space: Space,
         start: Array,
         batch_size: int | None,
@@ -40,9 +44,9 @@ class Refining:
     ) -> None:
         self._factory, self._space, self._batch_size, self._rng = factory, space, batch_size, rng
         self._start = start
-        free = [stage[space.free] for stage in stages]
-        self._stages = deque([*(m[:, m.any(axis=0)] for m in free), np.eye(space.size)])
-        self._recent: deque[Sample] = deque(maxlen=_CARRIED_SAMPLES)
+        self._stages = deque(_Stage(sparse.csr_matrix(stage)[space.free]) for stage in stages)
+        # Points are not kept, as on a large design they would double the run's memory.
+        self._recent: deque[tuple[float, Evaluation]] = deque(maxlen=_CARRIED_SAMPLES)
         self._best: Sample | None = None
         self.stage, self._remaining = -1, 0
         self._advance()
@@ -54,7 +58,7 @@ class Refining:
     def propose(self, batch: Batch) -> None:
         if self._stages and (self._remaining <= 0 or self._inner.converged):
             self._advance()
-        coarse = Batch(lambda point: batch.add(self._refined(point), ""))
+        coarse = Batch(lambda point: self._offer(batch, self._refined(point)))
         known = len(batch)
         coarse.points = [self._coarsened(point) for point in batch.points]
         self._inner.propose(coarse)
@@ -65,29 +69,39 @@ class Refining:
             self.propose(batch)
 
     def observe(self, samples: Sequence[Sample]) -> None:
-        self._remaining -= len(samples)
-        self._recent.extend(samples)
+        # A resumed run may be told of designs from a stage that it has not reached again.
+        for sample in samples:
+            if sample.evaluation.origin not in ("start", REMEMBERED) and not self._grid.holds(
+                sample.point
+            ):
+                finer = [stage.holds(sample.point) for stage in self._stages]
+                for _ in range(finer.index(True) + 1 if any(finer) else 0):
+                    if self._stages and not self._grid.holds(sample.point):
+                        self._advance()
+        self._recent.extend((s.cost, s.evaluation) for s in samples)
         self._best = min(
             [*samples, *filter(None, [self._best])], key=lambda s: s.rank, default=None
         )
+        self._remaining -= sum(s.evaluation.origin != REMEMBERED for s in samples)
         self._pass_on(samples)
 
-    def _pass_on(self, samples: Sequence[Sample]) -> None:
+    def _offer(self, batch: Batch, point: Array) -> bool:
+        return bool(self._space.rows.met(point)) and batch.add(point, "")
+
+    def _pass_on(self, samples: Iterable[Sample]) -> None:
         """Only samples that this stage can express are true of it."""
-        coarse = [replace(s, point=self._coarsened(s.point)) for s in samples]
-        exact = [
-            ours
-            for ours, theirs in zip(coarse, samples, strict=True)
-            if np.abs(self._refined(ours.point) - theirs.point).max() < 1e-6
-        ]
+        exact = []
+        for sample in samples:
+            coarse = self._coarsened(sample.point)
+            if np.abs(self._refined(coarse) - sample.point).max() < _SAME_POINT:
+                exact.append(replace(sample, point=coarse))
         if exact:
             self._inner.observe(exact)
 
     def _advance(self) -> None:
         while True:
             self.stage += 1
-            self._matrix = self._stages.popleft()
-            self._inverse = np.linalg.pinv(self._matrix, rcond=1e-8)
+            self._grid = self._stages.popleft()
             self._coarse = self._coarse_space()
             start = self._coarsened(self._start if self._best is None else self._best.point)
             try:
@@ -98,22 +112,43 @@ class Refining:
                     raise
         self._inner = self._factory(self._coarse, start, self._batch_size, self._rng)
         self._remaining = stage_budget(self._coarse.size)
-        best = [] if self._best is None or self._best in self._recent else [self._best]
-        self._pass_on([*best, *self._recent])
+        carried, best = list(self._recent), self._best
+        if best is not None and all(e is not best.evaluation for _, e in carried):
+            carried.insert(0, (best.cost, best.evaluation))
+        self._pass_on(Sample(self._space.to_point(e.x), cost, e) for cost, e in carried)
 
     def _coarse_space(self) -> Space:
-        space, matrix, count = self._space, self._matrix, self._matrix.shape[1]
+        space, matrix = self._space, self._grid.matrix
+        count, places = matrix.shape[1], space.coordinates
         allowed = {i: levels.units for levels in space.levels for i in levels.columns}
-        places = space.coordinates
         return Space(
             (np.zeros(count), np.ones(count)),
-            [allowed.get(i) for i in matrix.argmax(axis=0)],
+            [allowed.get(i) for i in np.ravel(matrix.argmax(axis=0))],
             (space.rows.matrix @ matrix, space.rows.lower, space.rows.upper),
-            None if places is None else self._inverse @ places,
+            None if places is None else self._grid.fitted(places),
         )
 
     def _coarsened(self, point: Array) -> Array:
-        return self._coarse.snap((self._inverse @ point).round(12))
+        return self._coarse.snap(self._grid.fitted(point).round(12))
 
     def _refined(self, point: Array) -> Array:
-        return self._space.snap(self._matrix @ point)
+        return self._space.snap(self._grid.matrix @ point)
+
+
+class _Stage:
+    def __init__(self, matrix: sparse.csr_matrix) -> None:
+        self.matrix = matrix[:, np.flatnonzero(abs(matrix).sum(axis=0))]
+
+    @cached_property
+    def _inverse_gram(self) -> Matrix:
+        gram = self.matrix.T @ self.matrix
+        if gram.nnz == gram.shape[0]:
+            return sparse.diags(1 / gram.diagonal()).tocsr()
+        return np.linalg.pinv(gram.toarray(), rcond=1e-13, hermitian=True)
+
+    def fitted(self, fine: Array) -> Array:
+        """By least squares."""
+        return self._inverse_gram @ (self.matrix.T @ fine)
+
+    def holds(self, point: Array) -> bool:
+        return bool(np.abs(self.matrix @ self.fitted(point) - point).max() < _SAME_POINT)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -20,15 +20,24 @@ from ..space.space import Space
 from ..types import Array
 
 _ENUMERABLE = 2**16
+REMEMBERED = "fields"  # the origin of designs that a resumed run does not ask for again
+
+Memory: TypeAlias = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """An evaluation as a strategy sees it: a point, and a cost to minimise."""
+    """An evaluation as a strategy sees it: a point, and a cost to minimise.
+
+    `fields` has a row for each variable of the design. `asked` is the `fingerprint` of the point
+    as it was proposed, which rounding may since have changed.
+    """
 
     point: Array
     cost: float
     evaluation: Evaluation
+    fields: Array | None = None
+    asked: bytes | None = None
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -36,10 +45,16 @@ class Sample:
 
 
 class Batch:
-    """The points of one loop. It takes only those that `claim` finds to be new."""
+    """The points of one loop. It takes only those that `claim` finds to be new.
 
-    def __init__(self, claim: Callable[[Array], bool]) -> None:
-        self._claim = claim
+    `adjust` may first change a point, or refuse it with None.
+    """
+
+    def __init__(
+        self, claim: Callable[[Array], bool], adjust: Callable[[Array], Array | None] | None = None
+    ) -> None:
+        self._claim, self._adjust = claim, adjust
+        self.replaying = False  # a stored loop, from before the stored `Memory`
         self.points: list[Array] = []
         self.origins: list[str] = []
         self.prediction = math.nan  # of the first point's cost
@@ -49,9 +64,10 @@ class Batch:
         return len(self.points)
 
     def add(self, point: Array, origin: str) -> bool:
-        if not self._claim(point):
+        taken = point if self._adjust is None else self._adjust(point)
+        if taken is None or not self._claim(taken):
             return False
-        self.points.append(point.copy())
+        self.points.append(taken.copy())
         self.origins.append(origin)
         return True
 
@@ -101,8 +117,17 @@ class Strategy(Protocol):
         """Learn from finished evaluations."""
 
 
+@runtime_checkable
+class Remembering(Protocol):
+    """A strategy that cannot be replayed from values alone, and so has its state stored."""
+
+    def memory(self) -> Memory: ...
+
+    def recall(self, memory: Memory) -> None: ...
+
+
 StrategyFactory = Callable[[Space, Array, int | None, np.random.Generator], Strategy]
 
 
 def fingerprint(design: Array) -> bytes:
-    return hashlib.blake2b(design.tobytes(), digest_size=16).digest()
+    return hashlib.sha256(design.tobytes()).digest()[:16]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
@@ -20,22 +21,32 @@ from ..space.inputs import (
     read_numbers,
     read_values,
 )
+from ..space.parts import Part
 from ..space.repair import admissible_design
 from ..space.space import Space
-from ..types import Array, BoundsLike, ConstraintsLike
+from ..types import Array, BoundsLike, ConstraintsLike, Described
 
 Earlier = list[tuple[Array, Outcome]]
+_MOST_BATCH_NUMBERS = 2 * 10**8  # a search holds several copies of a batch
 
 
 @dataclass(frozen=True)
 class Task:
-    """`starts` are admissible, and `earlier` are evaluations from before the run."""
+    """`starts` are admissible, and `earlier` are evaluations from before the run.
+
+    `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
+    solved in its place. `meaning` says what the variables stand for, if not for themselves.
+    """
 
     space: Space
     constraints: Constraints
     starts: list[Array]
     earlier: Earlier
     options: Options
+    wish: Array
+    parts: list[Part]
+    controls: Mapping[bytes, Array] = field(default_factory=dict)
+    meaning: Described = field(default_factory=dict)
 
 
 def read_task(
@@ -43,25 +54,46 @@ def read_task(
 ) -> Task:
     start = read_numbers(x0, "x0")
     parsed, size = read_constraints(constraints, start.size), start.size
+    if (options.batch_size or 1) * size > _MOST_BATCH_NUMBERS:
+        raise ProblemError(
+            f"batch_size times the {size} variables must be at most {_MOST_BATCH_NUMBERS:,}."
+        )
+    coordinates = read_coordinates(options.coordinates, options.shape, size)
     space = Space(
         read_bounds(bounds, size),
         read_values(options.values, size),
         (parsed.matrix, parsed.lower, parsed.upper),
-        read_coordinates(options.coordinates, options.shape, size),
+        coordinates,
     )
     known = () if options.initial_designs is None else options.initial_designs
     starts = [
         admissible_design(space, read_numbers(design, "An initial design", size))
         for design in (start, *known)
     ]
+    if not all(map(parsed.kept_feasible, starts)):
+        raise ProblemError("The start, or an initial design, breaks a keep_feasible constraint.")
     earlier = read_earlier(options.initial_evaluations, partial(read_numbers, size=size))
+    earlier = [(x, _fitted(outcome, parsed)) for x, outcome in earlier]
     bare = any(not o.failed and not o.inequalities.size + o.equalities.size for _, o in earlier)
     if parsed.limits and bare:
         raise ProblemError(
             "With nonlinear constraints, initial_evaluations must hold their values too: "
             "pass the history of an earlier result."
         )
-    return Task(space, parsed, starts, earlier, options)
+    parts = [Part.even(np.arange(size), coordinates)]
+    return Task(space, parsed, starts, earlier, options, start, parts)
+
+
+def _fitted(outcome: Outcome, constraints: Constraints) -> Outcome:
+    """Without the values of constraints that this problem plainly does not have."""
+    nothing = np.empty(0)
+    if not constraints.limits:
+        outcome = replace(outcome, inequalities=nothing, equalities=nothing)
+    return (
+        outcome
+        if outcome.levels.size == len(constraints.lower)
+        else replace(outcome, levels=nothing)
+    )
 
 
 def read_earlier(given: EarlierLike, read: Callable[[object, str], Array]) -> Earlier:

@@ -12,6 +12,7 @@ from ..errors import ProblemError
 from ..types import Array
 
 _REACH = 5.0  # in widths: a Gaussian is below 2e-11 beyond it
+_MOST_CENTRES = 5000  # their system is dense
 _CHUNK = 20_000
 _MOST_STORED = 40_000_000
 
@@ -41,6 +42,10 @@ def gaussian_interpolation(centres: Array, width: float, points: Array) -> Linea
     >>> (gaussian_interpolation(centres, 1.0, points) @ [0, 4]).round(6)
     array([1.])
     """
+    if len(centres) > _MOST_CENTRES:
+        raise ProblemError(
+            f"{len(centres)} Gaussians are too many to interpolate: the limit is {_MOST_CENTRES}."
+        )
     middle, count = centres.mean(axis=0), len(centres)
     centres, points = (centres - middle) / width, (points - middle) / width
     linear = np.column_stack([np.ones(count), centres])

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from ..types import Array
 
+LARGE_FIELD = 2000  # free coefficients above which the search on values needs a grid
+GRID_VARIABLES = 1200  # on the finest grids: beyond it that search is too slow
 _COARSEST_CELLS = 16
 
 

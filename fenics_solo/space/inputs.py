@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -21,11 +21,19 @@ from ..types import Array, ConstraintsLike
 class Constraints:
     """`lower <= matrix @ x <= upper`, and functions of x with their limits."""
 
-    matrix: Array
+    matrix: sparse.csr_matrix
     lower: Array
     upper: Array
     functions: Sequence[Callable[[Array], ArrayLike]]
     limits: Sequence[Limits]
+
+    def kept_feasible(self, design: Array) -> bool:
+        """Whether `design` meets the inequalities that no solved design may break."""
+        return all(
+            limit.kept_by(function(design.copy()))
+            for function, limit in zip(self.functions, self.limits, strict=True)
+            if np.any(limit.kept)
+        )
 
 
 def read_numbers(design: object, name: str, size: int | None = None) -> Array:
@@ -52,15 +60,18 @@ def read_values(values: Any, size: int) -> list[Array | None]:
         return [np.unique(read_numbers(list(values), "values"))] * size
     if not hasattr(values, "__len__") or isinstance(values, str) or len(values) != size:
         raise ProblemError(f"values must be one list of numbers, or {size} lists: one a variable.")
-    return [None if v is None else np.unique(read_numbers(v, "values")) for v in values]
+    given = list(values)  # a field's million entries are one list, which is read once
+    distinct = {id(v): v for v in given if v is not None}
+    lists = {key: np.unique(read_numbers(v, "values")) for key, v in distinct.items()}
+    return [lists.get(id(v)) for v in given]
 
 
 def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
-    if isinstance(constraints, LinearConstraint | NonlinearConstraint | dict):
+    if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable | None):
         constraints = [constraints]
-    rows, lower, upper = [np.empty((0, size))], [np.empty(0)], [np.empty(0)]
+    rows, lower, upper = [sparse.csr_matrix((0, size))], [np.empty(0)], [np.empty(0)]
     functions, limits = [], []
-    for constraint in constraints or ():
+    for constraint in () if constraints is None else constraints:
         if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
             top = 0.0 if constraint["type"] == "eq" else np.inf
             function = _WithArguments(constraint["fun"], tuple(constraint.get("args", ())))
@@ -74,15 +85,16 @@ def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
             raise ProblemError("A constraint's limits are crossed or NaN: no design can meet it.")
         if isinstance(constraint, NonlinearConstraint):
             functions.append(constraint.fun)
-            limits.append(Limits(low, high))
+            limits.append(Limits(low, high, np.asarray(constraint.keep_feasible, bool)))
             continue
-        matrix = constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A
-        if matrix.shape[1] != size or not np.isfinite(matrix).all():
+        matrix = sparse.csr_matrix(constraint.A, dtype=float)
+        if matrix.shape[1] != size or not np.isfinite(matrix.data).all():
             raise ProblemError(f"A linear constraint needs {size} columns of finite numbers.")
-        rows.append(np.asarray(matrix))
+        rows.append(matrix)
         lower.append(low)
         upper.append(high)
-    return Constraints(np.vstack(rows), np.hstack(lower), np.hstack(upper), functions, limits)
+    stacked = sparse.vstack(rows, format="csr")
+    return Constraints(stacked, np.hstack(lower), np.hstack(upper), functions, limits)
 
 
 def read_coordinates(

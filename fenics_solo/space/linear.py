@@ -1,81 +1,74 @@
-"""Linear constraints on points of the unit cube, and projection onto them."""
+"""Linear constraints on points of the unit cube."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ..types import Array
+from ..types import Array, Matrix
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of a row's range, or of its terms where those are smaller
+ROUND_OFF = 1e-14  # of the terms of a sum
+FEW_ROWS = 16  # so many are kept dense, and handled one at a time
 
 
 @dataclass(frozen=True)
 class LinearRows:
-    """`lower <= matrix @ point <= upper`."""
+    """`lower <= matrix @ point <= upper`, with each row scaled to range over 1 on the cube.
 
-    matrix: Array
+    In the user's own units the variables are zero at `origin`, the limits and frozen variables
+    add `constant` to the size of a row's terms, and the shift to the cube has cost `rounding`.
+    """
+
+    matrix: Matrix
     lower: Array
     upper: Array
-
-    @classmethod
-    def normalised(cls, matrix: Array, lower: Array, upper: Array, size: Array) -> LinearRows:
-        """Scale rows to range over 1 on the cube. `size` is the magnitude of their raw terms."""
-        scale = np.maximum(np.abs(matrix).sum(axis=1), 1e-4 * size)
-        scale[scale == 0] = 1.0
-        return cls(matrix / scale[:, None], lower / scale, upper / scale)
+    origin: Array | float = 0.0
+    constant: Array | float = 1.0
+    rounding: Array | float = 0.0
 
     def __len__(self) -> int:
-        return len(self.matrix)
+        return len(self.lower)
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return (
+            sparse.linalg.norm(sparse.csr_matrix(self.matrix), axis=1) + 1e-300
+            if len(self)
+            else np.empty(0)
+        )
+
+    @cached_property
+    def normals(self) -> Matrix:
+        return sparse.diags(1 / self.lengths) @ self.matrix if len(self) else self.matrix
+
+    def take(self, rows: Array) -> Array:
+        return dense(self.matrix[rows])
 
     def excess(self, points: Array) -> Array:
         """How far each row is above its upper limit, or (negative) below its lower one."""
         level = points @ self.matrix.T
         return level - np.clip(level, self.lower, self.upper)
 
+    def tolerance(self, points: Array) -> Array:
+        """Wide bounds must not loosen a row, so this follows the size of its terms."""
+        terms = np.abs(points - self.origin) @ self._magnitudes.T + self.constant
+        return TOLERANCE * np.minimum(terms, 1) + self.rounding
+
     def met(self, points: Array) -> Array:
-        return np.all(np.abs(self.excess(points)) <= TOLERANCE, axis=-1)
+        return np.all(np.abs(self.excess(points)) <= self.tolerance(points), axis=-1)
 
-    def project(self, points: Array, movable: Array, sweeps: int = 40) -> Array:
-        """Move `points` to the nearest that meet the rows, by ascent on the dual.
 
-        One row takes one sweep. Rows that are nearly parallel may not converge: check `met`.
-        """
-        shifted = points.astype(float)
-        multipliers = np.zeros((len(points), len(self)))
-        pending = np.arange(len(points))
-        for _ in range(sweeps):
-            excess = self.excess(np.clip(shifted[pending], 0, 1))
-            unmet = np.abs(excess) > TOLERANCE / 10
-            pending = pending[unmet.any(axis=1)]
-            if pending.size == 0:
-                break
-            for row in np.flatnonzero(unmet.any(axis=0) | multipliers[pending].any(axis=0)):
-                direction = self.matrix[row] * movable
-                released = shifted[pending] + multipliers[pending, row, None] * direction
-                multipliers[pending, row] = self._multiplier(released, row, direction)
-                shifted[pending] = released - multipliers[pending, row, None] * direction
-        return np.clip(shifted, 0, 1)
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
-    def _multiplier(self, points: Array, row: int, direction: Array) -> Array:
-        """Solve the piecewise linear equation of one row: Newton, kept inside a bracket."""
-        weights = self.matrix[row]
-        goal = np.clip(np.clip(points, 0, 1) @ weights, self.lower[row], self.upper[row])
-        multiplier = np.zeros(len(points))
-        if not direction.any():
-            return multiplier
-        reach = (np.abs(points).max() + 1) / np.abs(direction[direction != 0]).min()
-        low, high = multiplier - reach, multiplier + reach
-        for _ in range(60):
-            moved = points - multiplier[:, None] * direction
-            gap = np.clip(moved, 0, 1) @ weights - goal
-            solved = np.abs(gap) <= TOLERANCE / 1000
-            if solved.all():
-                break
-            low, high = np.where(gap > 0, multiplier, low), np.where(gap < 0, multiplier, high)
-            slope = ((moved >= 0) & (moved <= 1)) @ direction**2
-            newton = multiplier + gap / np.maximum(slope, 1e-200)
-            step = np.where((newton > low) & (newton < high), newton, (low + high) / 2)
-            multiplier = np.where(solved, multiplier, step)
-        return multiplier
+
+def compact(matrix: Matrix) -> Matrix:
+    return dense(matrix) if matrix.shape[0] <= FEW_ROWS else sparse.csr_matrix(matrix)

@@ -5,13 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse.linalg import lsqr
 
 from ..errors import ProblemError
 from ..types import Array
-from .linear import TOLERANCE
+from .projection import project, solve_program
 from .space import Space
 
 _WALK_PASSES = 24
+_TRIES = 16  # walks from one point, of which the shortest is kept
+_MOST_TRIED = 10**6  # numbers in all of them: on a large design, all walks are about as long
+_POLISHES = 4  # each gains many digits
 _MILP_INFEASIBLE = 2
 
 
@@ -27,12 +31,12 @@ def repair(
     continuous = ~space.discrete
     points = np.where(continuous, points, space.snap(points))
     if continuous.any():
-        points = space.rows.project(points, continuous)
+        points = project(space.rows, points, continuous)
     if space.levels:
         order = rng.random(points.shape) if reluctance is None else reluctance
         points = _walk(space, points, order, rng)
         if continuous.any():
-            points = space.rows.project(points, continuous)
+            points = project(space.rows, points, continuous)
     return points[space.rows.met(points)]
 
 
@@ -46,14 +50,15 @@ def _walk(space: Space, points: Array, reluctance: Array, rng: np.random.Generat
         excess = space.rows.excess(current)
         row = np.abs(excess).argmax(axis=1)
         excess = excess[np.arange(pending.size), row][:, None]
-        weights = space.rows.matrix[row]
+        tolerance = space.rows.tolerance(current)[np.arange(pending.size), row][:, None]
+        weights = space.rows.take(row)
         moved = space.next_level(current, -np.sign(weights * excess))
         gain = np.abs((moved - current) * weights)
         # The given order has failed by now: shuffle, so as not to go round in circles.
         keys = reluctance[pending] if attempt < 4 else rng.random(current.shape)
         order = np.argsort(keys, axis=1)
         gain = np.take_along_axis(gain, order, axis=1)
-        needed = np.cumsum(gain, axis=1) - gain < np.abs(excess) - TOLERANCE
+        needed = np.cumsum(gain, axis=1) - gain < np.abs(excess) - tolerance
         chosen = np.zeros_like(needed)
         np.put_along_axis(chosen, order, needed, axis=1)
         points[pending] = np.where(chosen, moved, current)
@@ -62,19 +67,45 @@ def _walk(space: Space, points: Array, reluctance: Array, rng: np.random.Generat
 
 def nearest_admissible(space: Space, point: Array, rng: np.random.Generator) -> Array:
     """Repair one point whatever it costs, or say why no admissible point exists."""
-    repaired = repair(space, np.tile(point, (16 if space.levels else 1, 1)), rng)
+    tries = int(np.clip(_MOST_TRIED // max(point.size, 1), 1, _TRIES)) if space.levels else 1
+    repaired = repair(space, np.tile(point, (tries, 1)), rng)
     if len(repaired):
         return repaired[np.abs(repaired - point).sum(axis=1).argmin()]
-    return _solve_exactly(space, np.clip(point, 0, 1))
+    point = np.clip(point, 0, 1)
+    if space.size and not space.levels:
+        point = solve_program(space.rows, point, ~space.discrete)
+        if space.rows.met(point):
+            return point
+    return _solve_exactly(space, point)
 
 
 def admissible_design(space: Space, design: Array) -> Array:
     """`design` itself if the space holds it, else one near it, the same for every seed."""
     point = space.to_point(design)
     if not space.contains(design):
-        return space.to_design(nearest_admissible(space, point, np.random.default_rng(0)))
+        return polished(
+            space, space.to_design(nearest_admissible(space, point, np.random.default_rng(0)))
+        )
     continuous = np.array([allowed is None for allowed in space.values])
     return np.where(continuous, np.clip(design, space.lower, space.upper), space.to_design(point))
+
+
+def polished(space: Space, design: Array) -> Array:
+    """Undo the unit cube's rounding, which under very wide bounds can break a row."""
+    broken = np.zeros(len(space.rows), dtype=bool)
+    for _ in range(_POLISHES):
+        if not (excess := space.breach(design)).any():
+            break
+        matrix, low, high = space.linear
+        broken |= (excess != 0) | (low == high)
+        movable = np.zeros(design.size)
+        movable[space.free] = space.span * ~space.discrete
+        movable *= (space.lower < design) & (design < space.upper)
+        rows = sparse.csr_matrix(matrix[broken]) @ sparse.diags(movable)
+        scale = 1 / np.maximum(abs(rows) @ np.ones(design.size), 1e-300)
+        step = lsqr(sparse.diags(scale) @ rows, scale * excess[broken], atol=0, btol=1e-12)[0]
+        design = np.clip(design - movable * step, space.lower, space.upper)
+    return design
 
 
 def _solve_exactly(space: Space, point: Array) -> Array:
@@ -101,7 +132,7 @@ def _solve_exactly(space: Space, point: Array) -> Array:
     offset = rows.matrix @ base
     limits = [
         LinearConstraint(
-            magnify * (to_point.T @ rows.matrix.T).T,
+            magnify * sparse.csr_matrix(rows.matrix) @ to_point,
             magnify * (rows.lower - offset),
             magnify * (rows.upper - offset),
         )

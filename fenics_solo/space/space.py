@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import copy
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import ProblemError
-from ..types import Array
-from .linear import LinearRows
+from ..types import Array, Matrix
+from .linear import ROUND_OFF, TOLERANCE, LinearRows, compact
+
+_SAME_VALUE = 1e-12  # relative: 0.1 * 3 is on the list (0.1, 0.2, 0.3)
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,7 @@ class Levels:
     columns: Array
     values: Array
 
-    @property
+    @cached_property
     def units(self) -> Array:
         return (self.values - self.values[0]) / (self.values[-1] - self.values[0])
 
@@ -38,11 +44,11 @@ class Space:
         self,
         bounds: tuple[Array, Array],
         values: Sequence[Array | None],
-        linear: tuple[Array, Array, Array],
+        linear: tuple[Matrix, Array, Array],
         coordinates: Array | None = None,
     ) -> None:
         self.lower, self.upper = bounds[0].copy(), bounds[1].copy()
-        self.values = [self._within_bounds(i, allowed) for i, allowed in enumerate(values)]
+        lists = self._narrow_to(values)
         for i in np.flatnonzero(~np.isfinite(self.lower) | ~np.isfinite(self.upper))[:1]:
             raise ProblemError(
                 f"Variable {i} has missing or infinite bounds. A gradient-free search needs "
@@ -53,32 +59,59 @@ class Space:
         self.span = (self.upper - self.lower)[self.free]
         self.coordinates = None if coordinates is None else coordinates[self.free]
 
-        shared: dict[tuple[float, ...], list[int]] = {}
-        for column, i in enumerate(self.free):
-            if (allowed := self.values[i]) is not None:
-                shared.setdefault(tuple(allowed), []).append(column)
-        self.levels = [Levels(np.array(c), np.array(v)) for v, c in shared.items()]
-        self.discrete = np.array([self.values[i] is not None for i in self.free], dtype=bool)
-        self.binary = bool(self.discrete.all()) and all(len(values) == 2 for values in shared)
+        self.values: list[Array | None] = [None] * len(values)
+        self.levels, self.discrete = [], np.zeros(self.size, dtype=bool)
+        for listed, members in sorted(lists.items(), key=lambda item: min(item[1])):
+            allowed = np.array(listed)
+            for i in members:
+                self.values[i] = allowed
+            if allowed.size > 1:
+                self.levels.append(Levels(np.searchsorted(self.free, np.sort(members)), allowed))
+                self.discrete[self.levels[-1].columns] = True
+        self.binary = bool(self.discrete.all()) and all(lv.values.size == 2 for lv in self.levels)
+        self._scale_rows(*linear)
 
-        matrix, low, high = linear
+    def _narrow_to(self, values: Sequence[Array | None]) -> dict[tuple[float, ...], list[int]]:
+        """Fit bounds and lists to each other. Returns the variables that have each list."""
+        alike = defaultdict(list)
+        for i, allowed in enumerate(values):
+            if allowed is not None:
+                alike[id(allowed), self.lower[i], self.upper[i]].append(i)
+        lists: dict[tuple[float, ...], list[int]] = defaultdict(list)
+        for (_, low, high), members in alike.items():
+            # A frozen variable keeps its value, listed or not.
+            given = np.array([low] if low == high else values[members[0]])
+            kept = given[_within(given, low, high)]
+            if kept.size == 0:
+                raise ProblemError(
+                    f"None of the allowed values of variable {members[0]} is within its bounds."
+                )
+            self.lower[members], self.upper[members] = kept[0], kept[-1]
+            lists[tuple(kept)] += members
+        return lists
+
+    def _scale_rows(self, matrix: Matrix, low: Array, high: Array) -> None:
+        matrix = sparse.csr_matrix(matrix)
+        self.linear, self._magnitudes = (compact(matrix), low, high), compact(abs(matrix))
+        self._limit_sizes = np.nan_to_num(np.minimum(np.abs(low), np.abs(high)), posinf=0)
+        frozen = np.where(self.upper > self.lower, 0, self.lower)
+        constant = self._terms(frozen)
+        ranges = self._magnitudes @ (self.upper - self.lower)
+        self._ranges = scale = np.where(ranges > 0, ranges, np.where(constant > 0, constant, 1.0))
         offset = matrix @ self.lower
-        rounding = np.abs(matrix) @ np.maximum(np.abs(self.lower), np.abs(self.upper))
-        self.rows = LinearRows.normalised(
-            matrix[:, self.free] * self.span, low - offset, high - offset, rounding
+        scaled = (
+            sparse.diags(1 / scale) @ matrix[:, self.free] @ sparse.diags(self.span)
+            if self.size and len(scale)
+            else matrix[:, self.free]
         )
+        self.rows = LinearRows(
+            compact(scaled), (low - offset) / scale, (high - offset) / scale,
+            -self.lower[self.free] / self.span, constant / scale,
+            ROUND_OFF * (self._magnitudes @ np.abs(self.lower)) / scale,
+        )  # fmt: skip
 
-    def _within_bounds(self, i: int, allowed: Array | None) -> Array | None:
-        if allowed is None:
-            return None
-        if self.lower[i] == self.upper[i]:  # a frozen variable keeps its value, listed or not
-            return self.lower[i : i + 1]
-        slack = 1e-12 * np.abs(allowed).max()
-        allowed = allowed[(allowed >= self.lower[i] - slack) & (allowed <= self.upper[i] + slack)]
-        if allowed.size == 0:
-            raise ProblemError(f"None of the allowed values of variable {i} is within its bounds.")
-        self.lower[i], self.upper[i] = allowed[0], allowed[-1]
-        return allowed
+    def _terms(self, design: Array) -> Array:
+        return self._magnitudes @ np.abs(design) + self._limit_sizes
 
     def to_point(self, design: Array) -> Array:
         return (design - self.lower)[..., self.free] / self.span
@@ -116,9 +149,36 @@ class Space:
 
     def allows(self, design: Array) -> bool:
         """Whether `design` keeps to the bounds and the allowed values."""
-        nearest = self.to_design(self.snap(self.to_point(design)))
-        scale = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        return bool(np.all(np.abs(nearest - design) <= 1e-12 * scale))
+        if not _within(design, self.lower, self.upper).all():
+            return False
+        if not self.levels:
+            return True
+        listed = self.to_design(self.snap(self.to_point(design)))[self.free[self.discrete]]
+        return bool(_within(design[self.free[self.discrete]], listed, listed).all())
+
+    def breach(
+        self, design: Array, tolerance: float = TOLERANCE, shift: Array | float = 0
+    ) -> Array:
+        """Each linear row's excess in its own units, once `shift` is added, or 0 if it is met."""
+        matrix, low, high = self.linear
+        level = matrix @ design + shift
+        excess = level - np.clip(level, low, high)
+        return np.where(np.abs(excess) > self.row_slack(design, tolerance), excess, 0.0)
+
+    def row_slack(self, design: Array, tolerance: float) -> Array:
+        terms = self._terms(design)
+        return tolerance * np.minimum(terms, self._ranges) + ROUND_OFF * terms
+
+    def without_rows(self, dropped: Array) -> Space:
+        matrix, low, high = self.linear
+        space = copy.copy(self)
+        space._scale_rows(matrix[~dropped], low[~dropped], high[~dropped])
+        return space
 
     def contains(self, design: Array) -> bool:
-        return self.allows(design) and bool(self.rows.met(self.to_point(design)))
+        return self.allows(design) and not self.breach(design).any()
+
+
+def _within(values: Array, lower: Array | float, upper: Array | float) -> Array:
+    slack = _SAME_VALUE * np.abs(values)
+    return (values + slack >= lower) & (values - slack <= upper)

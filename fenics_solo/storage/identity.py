@@ -1,83 +1,78 @@
-"""Tell whether a run directory belongs to the problem at hand."""
+"""Tell whether stored evaluations belong to the problem at hand, entry by entry."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..errors import JournalError
 from ..history import Outcome
+from ..search.feasibility import scales
 from ..search.task import Task
-from ..types import Array
+from ..space.linear import ROUND_OFF
+from ..types import Array, Described
 
-_RELATIVE_TOLERANCE = 1e-6
-
-
-def summary(*arrays: ArrayLike) -> list[float]:
-    """A few sums that change with any entry or its place, but survive a change of rounding."""
-    sums = []
-    for array in arrays:
-        flat = np.ravel(np.asarray(array, dtype=float))
-        weights = 1 + np.arange(1, flat.size + 1) * 0.6180339887498949 % 1
-        parts = (flat == np.inf, flat == -np.inf, np.where(np.isfinite(flat), flat, 0))
-        positive, negative = np.maximum(parts[2], 0), np.maximum(-parts[2], 0)
-        sums += [flat.size, weights @ parts[0], weights @ parts[1]]
-        sums += [weights @ np.abs(parts[2]), weights @ (2 * positive + negative)]
-    return [float(s) for s in sums]
+_SAME_ENTRY = 1e-9  # relative. Another machine assembles a row a little differently
+_SAME_OUTCOME = 1e-6  # and its iterative solvers stop a little elsewhere
+_MEANING = "meaning/"
 
 
-def describe_problem(task: Task) -> dict[str, object]:
+def describe_problem(task: Task) -> Described:
+    """Each key is a name for the user, and after a slash what tells it from others of that name."""
     space, constraints = task.space, task.constraints
-    counts = [0 if allowed is None else allowed.size for allowed in space.values]
-    listed = [allowed for allowed in space.values if allowed is not None]
+    lists = np.zeros(space.size, dtype=np.int32)
+    for number, levels in enumerate(space.levels, 1):
+        lists[levels.columns] = number
+    matrix = constraints.matrix.sorted_indices()
+    matrix.eliminate_zeros()
+    noise = ROUND_OFF * (abs(matrix) @ (space.upper - space.lower))
     limits = [side for limit in constraints.limits for side in (limit.lower, limit.upper)]
-    return {
-        "size": int(space.lower.size),
-        "direction": "maximize" if task.options.maximize else "minimize",
-        "values": summary(counts, np.concatenate([[], *listed])),
-        "bounds": summary(space.lower, space.upper),
-        "constraints": summary(constraints.matrix, constraints.lower, constraints.upper, *limits),
+    described = {
+        "size": [np.array(space.lower.size)],
+        "direction": [np.array(task.options.sign)],
+        "values": [lists, *(levels.values for levels in space.levels)],
+        "bounds": [space.lower, space.upper],
+        "constraints": [
+            np.diff(matrix.indptr), np.diff(matrix.indices, prepend=0), matrix.data,
+            *(np.where(np.abs(side) > noise, side, 0) for side in (constraints.lower, constraints.upper)),
+            *limits,
+        ],
+    }  # fmt: skip
+    if not space.levels:
+        described["values"] = []
+    numbered = {
+        f"{name}/{i}": a for name, arrays in described.items() for i, a in enumerate(arrays)
     }
+    return numbered | {_MEANING + key: array for key, array in task.meaning.items()}
 
 
-def require_same_problem(
-    stored: Mapping[str, object], current: Mapping[str, object], where: Path
-) -> None:
-    for key in {**current, **stored}:
-        ours, theirs = current.get(key), stored.get(key)
-        if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
-            same = np.allclose(ours, theirs, rtol=1e-10, atol=0)
-        else:
-            same = ours == theirs
-        if not same:
-            raise JournalError(
-                f"{where} holds a run of a different problem: its {key} did not match. "
-                "Choose another run_dir."
-            )
+def meaning_of(problem: Described) -> Described:
+    return {k.removeprefix(_MEANING): a for k, a in problem.items() if k.startswith(_MEANING)}
 
 
-def require_same_outcome(stored: Outcome, fresh: Outcome, spread: Array, where: Path) -> None:
-    """`spread` is the typical size of each number, for those that happen to be near zero."""
-    before, now = numbers(stored), numbers(fresh)
-    if fresh.failed:
-        change = f"now fails ({fresh.error})"
-    elif before.shape != now.shape:
-        change = "now has a different number of constraints"
-    else:
-        differs = np.abs(now - before) > _RELATIVE_TOLERANCE * np.maximum(np.abs(before), spread)
-        if not differs.any():
-            return
-        i = differs.argmax()
-        part = "constraint value" if i else "objective"
-        change = f"had the {part} {before[i]:.9g}, and now has {now[i]:.9g}"
-    raise JournalError(
-        f"{where} holds a run of a different objective or constraints: a stored design {change}. "
-        "Choose another run_dir or, if the model is noisy, set verify_resume=False."
+def difference(ours: Mapping[str, Array], theirs: Mapping[str, Array]) -> str | None:
+    """The name of the first thing that two descriptions do not share."""
+    keys = sorted(
+        {**ours, **theirs},
+        key=lambda key: (not key.startswith("size"), not key.startswith("values")),
     )
+    for key in keys:
+        a, b = ours.get(key), theirs.get(key)
+        if a is None or b is None or a.shape != b.shape or not np.allclose(a, b, _SAME_ENTRY, 0):
+            return key.removeprefix(_MEANING).partition("/")[0]
+    return None
 
 
-def numbers(outcome: Outcome) -> Array:
-    return np.concatenate([[outcome.value], outcome.inequalities, outcome.equalities])
+def change_of_outcome(stored: Outcome, fresh: Outcome, others: Sequence[Outcome]) -> str | None:
+    """How a design's outcome has changed. `others` give a scale to numbers that are near zero."""
+    before, now = stored.numbers, fresh.numbers
+    if fresh.failed:
+        return f"now fails ({fresh.error})"
+    if before.shape != now.shape:
+        return "now has a different number of constraints"
+    noise, least, _ = scales(np.array([o.numbers for o in others if not o.failed][:8] or [before]))
+    differs = np.abs(now - before) > noise + _SAME_OUTCOME * np.maximum(np.abs(before), least)
+    if not differs.any():
+        return None
+    i = differs.argmax()
+    return f"had the {'constraint value' if i else 'objective'} {before[i]:.9g}, and now has {now[i]:.9g}"

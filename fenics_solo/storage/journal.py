@@ -1,54 +1,53 @@
-"""The run directory: an SQLite file that gains a row as each evaluation ends.
-
-docs/long-runs.md describes the format. A change to it needs a new FORMAT and a migration.
-"""
+"""The run directory, which gains a row as each evaluation ends."""
 
 from __future__ import annotations
 
-import fcntl
 import json
-import math
-import os
-import sqlite3
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..errors import JournalError
 from ..history import Evaluation, History, Loop
-from ..types import Array, FilePath
+from ..search.strategy import Memory
+from ..types import Array, Described, FilePath
+from .database import FILE_NAME, Database, Statement, explained, put, read_contents
+from .identity import meaning_of
+from .lock import Lock
+from .tables import Record, loop_from_row, packed, unpacked
+from .version_1 import current_meta
 
-FORMAT = 1
-FILE_NAME = "journal.sqlite"
-_APPLICATION_ID = 0x534F4C4F  # "SOLO"
-_SCHEMA = (
-    "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE evaluations (
-        id INTEGER PRIMARY KEY, loop INTEGER NOT NULL, slot INTEGER NOT NULL,
-        origin TEXT NOT NULL, x BLOB NOT NULL, value REAL, inequalities BLOB NOT NULL,
-        equalities BLOB NOT NULL, violation REAL NOT NULL, error TEXT, seconds REAL NOT NULL)""",
-    """CREATE TABLE loops (
-        loop INTEGER PRIMARY KEY, prediction REAL,
-        training_time REAL NOT NULL, search_time REAL NOT NULL)""",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
-)
-_open_here: set[Path] = set()  # a POSIX lock does not keep out its own process
+_EARLIER = -1  # the id and the loop of an earlier run's evaluation that is this run's best
+RUNNING = "Running, or killed."
 
 
 @dataclass
 class Stored:
-    """What a journal holds. `slots` gives each evaluation's place in its loop."""
+    """What a journal holds. `records` are in the order of asking, with what is kept of fields."""
 
     meta: dict[str, Any]
-    evaluations: list[Evaluation]
-    slots: list[int]
+    records: list[Record]
     loops: dict[int, Loop]
+    problem: Described | None  # version 1 has only sums, in `meta`
+    memory: Memory  # the strategy's, from before its `loop`
+    earlier: Evaluation | None
+
+
+class _Place(NamedTuple):
+    loop: int
+    slot: int
+    id: int
+    judgement: tuple[float, bool]
+
+
+def _place(record: Record) -> _Place:
+    e = record.evaluation
+    return _Place(e.loop, record.slot, record.id, (e.violation, e.control is None))
 
 
 class Journal:
@@ -56,65 +55,69 @@ class Journal:
 
     def __init__(self, directory: FilePath) -> None:
         self.directory = Path(directory).resolve()
-        self._busy = JournalError(f"{self.directory} is in use by another run.")
-        if self.directory in _open_here:
-            raise self._busy
-        self.stored = _read(self.directory)  # refuse what is not ours before creating anything
-        with _explained(self.directory, "opened"):
+        stored_meta(self.directory)  # refuse what is not ours before creating anything
+        with explained(self.directory, "opened"), ExitStack() as stack:
             self.directory.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.directory / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            with _explained(self.directory, "opened"):
-                self._acquire()
-                self.stored = _read(self.directory)
-                self._database = _connect(self.directory)
-        except BaseException:
-            os.close(self._lock)
-            raise
-        _open_here.add(self.directory)
+            stack.enter_context(closing(Lock(self.directory / "lock")))
+            self.stored = _read(self.directory)
+            self._database = stack.enter_context(closing(Database(self.directory)))
+            self.close = stack.pop_all().close
+        records = [] if self.stored is None else self.stored.records
+        self._places = {record.id: _place(record) for record in records}
+        self.begun = False
 
-    def _acquire(self) -> None:
-        try:
-            fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # forks do not inherit it
-        except (BlockingIOError, PermissionError):
-            raise self._busy from None
+    def begin(self, problem: Described, meta: Mapping[str, object]) -> None:
+        """What all evaluations share is stored here, once."""
+        described = self.stored is not None and self.stored.problem is not None
+        shared = [] if described else [put("arrays", ("problem", packed(problem, compressed=True)))]
+        self._database.write(
+            [*shared, *_meta_rows({**meta, "status": RUNNING, "completed": False})]
+        )
+        self.begun = True
 
-    @property
-    def begun(self) -> bool:
-        return bool(self._database.execute("PRAGMA user_version").fetchone()[0])
+    def end(self, result: OptimizeResult, status: str) -> None:
+        best = result.history.best
+        rows = [("DELETE FROM evaluations WHERE id = ?", (_EARLIER,))]
+        if best is not None and best.loop == _EARLIER:
+            rows = [put("evaluations", Record(_EARLIER, 0, best).as_row())]
+        meta = {
+            "status": status,
+            "completed": not result.interrupted,
+            "extra_solves": result.extra_solves,
+        }
+        self._database.write([*rows, *_meta_rows(meta)])
 
-    def close(self) -> None:
-        self._database.close()
-        os.close(self._lock)
-        _open_here.discard(self.directory)
+    def append(
+        self,
+        e: Evaluation,
+        slot: int,
+        loop: Loop,
+        fields: Array | None = None,
+        memory: Memory | None = None,
+    ) -> None:
+        """Return once the evaluation is on disk. A `memory` replaces the last, and older fields."""
+        rows = [put("loops", (e.loop, loop.prediction, loop.training_time, loop.search_time))]
+        if memory:
+            rows.append(("DELETE FROM arrays WHERE key LIKE 'fields %'", ()))
+            rows.append(put("arrays", ("memory", packed(memory | {"loop": np.array(e.loop)}))))
+        self.store(Record(len(self._places) + 1, slot, e), fields, rows)
 
-    def write_meta(self, meta: Mapping[str, Any]) -> None:
-        with self._transaction() as database:
-            if not self.begun:
-                for statement in _SCHEMA:
-                    database.execute(statement)
-            rows = [(key, json.dumps(value, default=int)) for key, value in meta.items()]
-            database.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+    def store(self, record: Record, fields: Array | None, rows: Sequence[Statement] = ()) -> None:
+        rows = [*rows, put("evaluations", record.as_row())]
+        if fields is not None:
+            rows.append(put("arrays", (f"fields {record.id}", packed({"fields": fields}))))
+        self._database.write(rows)
+        self._places[record.id] = _place(record)
 
-    def append(self, e: Evaluation, slot: int, loop: Loop) -> None:
-        """Return once the evaluation is on disk."""
-        error = e.error and e.error.encode(errors="replace").decode()
-        with self._transaction() as database:
-            database.execute(
-                "INSERT OR IGNORE INTO loops VALUES (?, ?, ?, ?)",
-                (e.loop, loop.prediction, loop.training_time, loop.search_time),
-            )
-            database.execute(
-                "INSERT INTO evaluations VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (e.loop, slot, e.origin, _blob(e.x), e.value, _blob(e.inequalities),
-                 _blob(e.equalities), e.violation, error, e.seconds),
-            )  # fmt: skip
-
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with _explained(self.directory, "written"), self._database:
-            self._database.execute("BEGIN IMMEDIATE")
-            yield self._database
+    def revise(self, history: History) -> None:
+        """Store the judgements that have changed since their evaluations were stored."""
+        rows = []
+        for old, judged in zip(sorted(self._places.values()), history, strict=False):
+            if (new := _place(record := Record(old.id, old.slot, judged))) != old:
+                rows.append(put("evaluations", record.as_row()))
+                self._places[old.id] = new
+        if rows:
+            self._database.write(rows)
 
 
 def load_run(directory: FilePath) -> OptimizeResult:
@@ -139,85 +142,49 @@ def load_run(directory: FilePath) -> OptimizeResult:
     stored = _read(Path(directory))
     if stored is None:
         raise JournalError(f"{directory} holds no run: there is no {FILE_NAME} with data in it.")
-    history = History(stored.meta["problem"]["direction"] == "maximize")
-    for evaluation, slot in zip(stored.evaluations, stored.slots, strict=True):
-        history.append(evaluation)
+    meta = stored.meta
+    history = History(meta["maximize"])
+    history.problem = meaning_of(stored.problem or {})
+    if stored.earlier is not None:
+        history.consider(stored.earlier)
+    for _, slot, evaluation in stored.records:
+        history.append(replace(evaluation, fields=None))
         stored.loops[evaluation.loop].count(evaluation, len(history), first=slot == 0)
     history.loops = list(stored.loops.values())
-    result = history.result(stored.meta["status"])
-    result.seed, result.shape = stored.meta["seed"], stored.meta["shape"]
+    result = history.result(meta["status"], meta["completed"])
+    result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
     return result
 
 
+def stored_meta(directory: FilePath) -> dict[str, Any] | None:
+    """How the run in `directory` was made, without reading its evaluations."""
+    contents = read_contents(Path(directory), ["meta"])
+    with explained(Path(directory), "read"):
+        return contents and current_meta({k: json.loads(v) for k, v in contents.rows["meta"]})
+
+
 def _read(directory: Path) -> Stored | None:
-    with _explained(directory, "read"):
-        if not (directory / FILE_NAME).exists():
-            return None
-        with closing(_connect(directory)) as database:
-            database.execute("BEGIN")  # one consistent view
-            (owner,), (version,), (tables,) = (
-                database.execute(query).fetchone()
-                for query in ("PRAGMA application_id", "PRAGMA user_version",
-                              "SELECT count(*) FROM sqlite_master")
-            )  # fmt: skip
-            if not tables and not version:
-                return None
-            if owner != _APPLICATION_ID:
-                raise JournalError(f"{directory / FILE_NAME} was not written by fenics_solo.")
-            if version > FORMAT:
-                raise JournalError(
-                    f"{directory} is in format {version}, newer than the {FORMAT} that this "
-                    "release reads. Upgrade fenics_solo."
+    if (contents := read_contents(directory)) is None:
+        return None
+    rows = contents.rows
+    with explained(directory, "read"):
+        arrays = {key: unpacked(blob) for key, blob in rows["arrays"]}
+        records = {row[0]: Record.from_row(row) for row in rows["evaluations"]}
+        earlier = records.pop(_EARLIER, None)
+        for number, record in records.items():
+            if (kept := arrays.get(f"fields {number}")) is not None:
+                records[number] = record._replace(
+                    evaluation=replace(record.evaluation, fields=kept["fields"])
                 )
-            meta = database.execute("SELECT key, value FROM meta").fetchall()
-            loops = database.execute("SELECT * FROM loops ORDER BY loop").fetchall()
-            rows = database.execute("SELECT * FROM evaluations ORDER BY loop, slot, id").fetchall()
-        evaluations = [
-            Evaluation(
-                _number(value), _array(inequalities), _array(equalities), error, seconds,
-                x=_array(x), loop=loop, origin=origin, violation=violation,
-            )
-            for _, loop, _, origin, x, value, inequalities, equalities, violation, error, seconds
-            in rows
-        ]  # fmt: skip
         return Stored(
-            {key: json.loads(value) for key, value in meta},
-            evaluations,
-            [row[2] for row in rows],
-            {
-                number: Loop(prediction=_number(guess), training_time=train, search_time=search)
-                for number, guess, train, search in loops
-            },
+            current_meta({key: json.loads(value) for key, value in rows["meta"]}),
+            sorted(records.values(), key=_place),
+            {row[0]: loop_from_row(row) for row in sorted(rows["loops"])},
+            arrays.get("problem"),
+            arrays.get("memory", {}),
+            earlier and earlier.evaluation,
         )
 
 
-def _connect(directory: Path) -> sqlite3.Connection:
-    # A rollback journal, as write-ahead logging is unsafe on the network disks of clusters.
-    database = sqlite3.connect(directory / FILE_NAME, timeout=600, isolation_level=None)
-    database.execute("PRAGMA synchronous = EXTRA")
-    return database
-
-
-@contextmanager
-def _explained(directory: Path, verb: str) -> Iterator[None]:
-    try:
-        yield
-    except (sqlite3.Error, OSError, ValueError) as error:
-        advice = (
-            " Is the disk full? What was stored is intact: free some space and run again."
-            if verb == "written"
-            else ""
-        )
-        raise JournalError(f"{directory} could not be {verb}: {error}.{advice}") from error
-
-
-def _blob(array: Array) -> bytes:
-    return np.asarray(array, dtype="<f8").tobytes()
-
-
-def _array(blob: bytes) -> Array:
-    return np.frombuffer(blob, dtype="<f8")
-
-
-def _number(stored: float | None) -> float:
-    return math.nan if stored is None else stored  # SQLite keeps NaN as NULL
+def _meta_rows(meta: Mapping[str, object]) -> list[Statement]:
+    return [put("meta", (key, json.dumps(value, default=int))) for key, value in meta.items()]

@@ -40,7 +40,7 @@ class BasisFitter:
         reduction, used = self._affine(GridBasis(shapes[-1]))
         for shape in shapes[:-1]:
             refine = grid_weights(grid_points(shapes[-1], cells), shape, cells)
-            stage = sparse.block_diag([refine[columns] for columns in used]).toarray()
+            stage = sparse.block_diag([refine[columns] for columns in used], format="csr")
             reduction.stages.append((GridBasis(shape), stage))
         return reduction
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -17,6 +18,7 @@ from ...types import Array
 from .regions import Region
 
 _NEAREST = 24  # cells or Gaussians considered for each point
+_MOST_NODES = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class GridBasis(Basis):
         if np.shape(self.shape) != (points.shape[1],) or not whole:
             raise ProblemError(
                 f"GridBasis needs {points.shape[1]} positive whole numbers, not {self.shape!r}."
+            )
+        if math.prod(map(int, self.shape)) > _MOST_NODES:
+            raise ProblemError(
+                f"A GridBasis may have {_MOST_NODES:,} nodes at most, not {self.shape!r}."
             )
         extent = np.where(box[1] > box[0], box[1] - box[0], 1.0)
         return grid_weights((points - box[0]) / extent, self.shape, cells=discrete)

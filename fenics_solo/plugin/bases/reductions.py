@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ...space.gaussian import volume_threshold
-from ...types import Array
+from ...types import Array, Matrix
 from .kinds import Basis
 
 _MOST_FROZEN = 2000
@@ -28,10 +28,15 @@ class Reduction:
     limits: tuple[Array, Array]
     basis: Basis | None = None
     listed: Array | None = None  # the values that a control under a basis may take
-    stages: list[tuple[Basis, Array]] = field(default_factory=list)  # coarser, coarsest first
+    stages: list[tuple[Basis, Matrix]] = field(default_factory=list)  # coarser, coarsest first
 
     def expand(self, variables: Array) -> Array:
         return np.clip(self.offset + self.matrix @ variables, *self.limits)
+
+    @property
+    def shares(self) -> sparse.csr_matrix:
+        """How much each of the control's numbers has to do with each variable."""
+        return self.matrix
 
     def restrict(self, numbers: Array) -> Array:
         """The variables that come nearest to `numbers`."""
@@ -54,11 +59,13 @@ class Reduction:
 
 
 def unreduced(
-    lower: Array, upper: Array, values: list[Array | None], points: Array | None
+    lower: Array, upper: Array, values: list[Array | None], points: Array | None, keep_frozen: bool
 ) -> Reduction:
     """One variable for each number, less any large frozen part."""
     frozen = lower == upper
-    kept = np.flatnonzero(~frozen if frozen.sum() > _MOST_FROZEN else np.ones_like(frozen))
+    kept = np.flatnonzero(
+        ~frozen if frozen.sum() > _MOST_FROZEN and not keep_frozen else np.ones_like(frozen)
+    )
     offset = lower.copy()
     offset[kept] = 0
     matrix = sparse.identity(lower.size, format="csc")[:, kept].tocsr()
@@ -95,6 +102,11 @@ class Thresholded(Reduction):
             self.twin
         ]
         return np.where(solid, upper, lower)
+
+    @property
+    def shares(self) -> sparse.csr_matrix:
+        free = np.less(*self.limits)
+        return sparse.identity(free.size, format="csc")[:, free] @ self.means
 
     def restrict(self, numbers: Array) -> Array:
         lower, upper = self.limits

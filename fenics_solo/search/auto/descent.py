@@ -30,8 +30,7 @@ def descend(model: Model, rows: LinearRows, radius: float) -> Array:
         pressed = np.where(slopes[0] > 0, centre <= 0, centre >= 1)
         norms[0] = max(np.linalg.norm(slopes[0][~pressed]), 1e-3 * norms[0])
     scale = 1 / (radius * np.maximum(norms, np.r_[1e-12, np.full(learned, 1e-3 / model.spread)]))
-    lengths = np.linalg.norm(rows.matrix, axis=1) + 1e-300
-    normals, level = rows.matrix / lengths[:, None], rows.matrix @ centre
+    lengths, normals, level = rows.lengths, rows.normals, rows.matrix @ centre
 
     # The limits on the learned constraints, the ball, and the linear rows.
     tops = np.repeat([np.inf, 0.0], [learned - model.equalities, model.equalities])
@@ -81,7 +80,7 @@ def correct(model: Model, rows: LinearRows, point: Array) -> Array:
             break
         held, level = held | broken, rows.matrix @ point
         tight = (level < rows.lower + _TIGHT) | (level > rows.upper - _TIGHT)
-        jacobian = np.vstack([gradients(np.eye(len(values))[held]), rows.matrix[tight]])
+        jacobian = np.vstack([gradients(np.eye(len(values))[held]), rows.take(tight)])
         residual = np.concatenate([values[held], rows.excess(point)[tight]])
         free = np.ones(len(point), dtype=bool)
         for _ in range(3):

@@ -1,0 +1,143 @@
+"""Average the solution's quantities around each variable."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
+
+import dolfin
+import numpy as np
+from pyadjoint import stop_annotating
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from ...errors import ProblemError
+from ...outcomes import describe
+from ...space.parts import Part
+from ...types import Array
+from ..blackbox import BlackBoxFunctional
+from ..controls import Controls, Field, Plain
+from ..forms import Reassembled
+from ..tape import TapeView
+from ..variables import Variables
+from .influence import influences
+from .quantities import Quantity, named_quantities, taped_quantities
+
+logger = logging.getLogger("fenics_solo")
+
+_FEW_NUMBERS = 8  # of a Constant: up to here each is a quantity of its own, and not a field
+_Column: TypeAlias = Callable[[], Array]
+
+
+def find_state(
+    functional: Any, controls: Controls, tape: TapeView, state: object
+) -> StateReader | None:
+    """What the option `state` asks for, or None if there are no fields to read."""
+    flag = state is None or isinstance(state, bool | np.bool_)
+    if flag and state is not None and not state:
+        return None
+    taped = not isinstance(functional, BlackBoxFunctional)
+    if state is None and not any(map(_is_spatial, controls.layouts)):
+        return None
+    with stop_annotating():
+        quantities = (
+            taped_quantities(tape) if flag else named_quantities(state, tape if taped else None)
+        )
+        reader = StateReader(quantities, controls, tape)
+    if reader.width or state is None:
+        return reader if reader.width else None
+    raise ProblemError(
+        "state needs a control that is a Function, and fields on a mesh. "
+        + ("None was found on the tape." if taped else "A black box must name its Functions.")
+    )
+
+
+class StateReader:
+    """Call `attach` once, and then this after each solve."""
+
+    def __init__(self, quantities: Sequence[Quantity], controls: Controls, tape: TapeView) -> None:
+        self._controls, self._tape = controls, tape
+        self._columns: list[list[_Column | None]] = []
+        for quantity in quantities:
+            try:
+                columns = [_column(quantity, it) for it in controls.layouts]
+            except Exception as error:  # the fields are a help, and must not stop a run
+                logger.debug("A field is left out: %s", describe(error))
+                continue
+            if any(columns):
+                self._columns.append(columns)
+        self.width = len(self._columns)
+
+    def attach(self, variables: Variables) -> list[Part]:
+        """Fit the fields to these variables, and say what parts those make up."""
+        parts, means, start = [], [], 0
+        controls = zip(
+            self._controls.layouts, self._controls.controls, variables.parts, strict=True
+        )
+        for layout, control, reduction in controls:
+            count, volumes = reduction.lower.size, _volumes(layout)
+            gathering = reduction.shares.T.tocsr()
+            totals = gathering @ volumes + 1e-300
+            means.append(sparse.diags(1 / totals) @ gathering.multiply(volumes))
+            if isinstance(layout, Field) and _is_spatial(layout) and reduction.points is not None:
+                with stop_annotating():
+                    measures = influences(layout, control, self._tape, volumes)
+                for component in layout.components:
+                    own = np.flatnonzero(gathering[:, component].getnnz(axis=1))
+                    parts += [
+                        Part(
+                            start + own,
+                            reduction.points[own],
+                            totals[own],
+                            (gathering @ measure)[own],
+                        )
+                        for measure in measures
+                    ]
+            else:
+                pieces = np.array_split(np.arange(count), count if 0 < count <= _FEW_NUMBERS else 1)
+                parts += [Part.even(start + piece) for piece in pieces]
+            start += count
+        self._means = None if variables.direct else sparse.block_diag(means, format="csr")
+        return parts
+
+    def __call__(self) -> Array | None:
+        fields = np.zeros((self._controls.start.size, self.width))
+        try:
+            for k, columns in enumerate(self._columns):
+                for where, column in zip(self._controls.slices, columns, strict=True):
+                    if column is not None:
+                        fields[where, k] = column()
+        except Exception as error:  # the solve's value is worth keeping without them
+            warnings.warn(
+                f"The solution's fields could not be read: {describe(error)}", stacklevel=2
+            )
+            return None
+        return fields if self._means is None else self._means @ fields
+
+
+def _is_spatial(layout: Plain) -> bool:
+    return isinstance(layout, Field) and layout.is_nodal and "Real" not in layout.families
+
+
+def _has_positive_basis(layout: Plain) -> bool:
+    plain = isinstance(layout, Field) and layout.is_bounded_by_coefficients
+    return plain and not cast(Field, layout).families & {"Real", "Quadrature"}
+
+
+def _volumes(layout: Plain) -> Array:
+    return cast(Field, layout).volumes if _has_positive_basis(layout) else np.ones(layout.size)
+
+
+def _column(quantity: Quantity, layout: Plain) -> _Column | None:
+    """Against the control's own test function, or else from the nearest cell of the state's mesh."""
+    if not isinstance(layout, Field) or not _is_spatial(layout):
+        return None
+    mesh, target, nearest = quantity.measure.ufl_domain().ufl_cargo(), layout, None
+    if mesh.id() != layout.space.mesh().id() or not _has_positive_basis(layout):
+        target = Field(dolfin.Function(dolfin.FunctionSpace(mesh, "DG", 0)))
+        nearest = KDTree(target.points).query(layout.points)[1]
+    integrals = Reassembled(quantity.expression * target.test * quantity.measure, quantity.sources)
+    volumes = target.volumes
+    return lambda: (integrals() / volumes)[slice(None) if nearest is None else nearest]

@@ -1,0 +1,65 @@
+"""Whether a solved design meets the user's constraints, whatever their units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..history import Outcome
+from ..space.space import Space
+from ..types import Array
+
+_EARLY = 8  # successes, whose values set the scale of each nonlinear constraint
+_INEQUALITY, _EQUALITY = 1e-7, 1e-6  # of that scale. An equality cannot be met with a margin
+_ROW = 1e-8  # of a linear row's terms. A gradient method's iterates come this close
+_ROUNDED_ROW = 1e-6  # likewise, for a design that has been through a text file
+_ROUND_OFF, _MOST_ROUND_OFF = 1e-12, 1e-6  # of a typical value, and in any units
+_BLIND_ROUND_OFF = 1e-15  # while one value is all there is to go by
+
+
+def scales(table: Array) -> tuple[Array, Array, Array]:
+    """For each column: its round-off, its least magnitude beyond that, and a cautious typical one.
+
+    None of them grows with a few outliers, or with values from the far ends of wide bounds.
+    """
+    sizes = np.abs(table)
+    noise = np.minimum(_ROUND_OFF * np.median(sizes, axis=0), _MOST_ROUND_OFF)
+    noise = np.maximum(noise, _BLIND_ROUND_OFF * (len(table) == 1))
+    real: np.ma.MaskedArray = np.ma.masked_array(sizes, sizes <= noise)
+    first = sizes[(sizes > noise).argmax(axis=0), np.arange(sizes.shape[1])]
+    usual = np.minimum(first, np.ma.median(real, axis=0).filled(0))
+    return noise, real.min(axis=0).filled(0), usual
+
+
+class Feasibility:
+    def __init__(self, space: Space, tolerance: float | None) -> None:
+        self._space, self._chosen = space, tolerance
+        self._tolerance: Array | float = tolerance or _BLIND_ROUND_OFF
+        self._early: list[Array] = []
+
+    def learn(self, outcome: Outcome) -> bool:
+        """Take the constraints' scales from `outcome`. Returns whether they may have changed."""
+        values = outcome.numbers[1:]
+        if self._chosen or len(self._early) >= _EARLY or outcome.failed or not values.size:
+            return False
+        self._early.append(values)
+        noise, least, usual = scales(np.array(self._early))
+        equal = np.arange(values.size) >= outcome.inequalities.size
+        self._tolerance = np.maximum(noise, np.where(equal, _EQUALITY * usual, _INEQUALITY * least))
+        return True
+
+    def violation(self, design: Array, outcome: Outcome, rounded: bool = False) -> float:
+        """The summed excess of all constraints, each in its own units, or 0 if feasible."""
+        if outcome.failed or not (rounded or self._space.allows(design)):
+            return math.inf
+        tolerance = _ROUNDED_ROW if rounded else min(self._chosen or _ROW, _ROW)
+        rows = self._space.breach(design, tolerance, self._surprise(design, outcome))
+        return outcome.excess(self._tolerance) + float(np.abs(rows).sum())
+
+    def misjudged(self, design: Array, outcome: Outcome) -> Array:
+        """Which rows were taken for linear, and have at this design another value."""
+        return np.abs(self._surprise(design, outcome)) > self._space.row_slack(design, _ROW)
+
+    def _surprise(self, design: Array, outcome: Outcome) -> Array | float:
+        return outcome.levels - self._space.linear[0] @ design if outcome.levels.size else 0.0

@@ -1,0 +1,176 @@
+"""The network's hidden layers: from a design and its fields to candidates for the slope.
+
+    fields -> each column, its square, and a constant
+           -> times a gate, which is a function of the design's local mean at some scale
+           -> averaged at that same scale
+           -> weighted sum, by the output layer in `regression.py`
+
+A few hundred features at a million places would not fit in memory, and are never formed. A mean
+is linear, so it is applied to the move or to the weighted sum instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...space.parts import Part
+from ...space.smoothing import means
+from ...space.space import Space
+from ...types import Array
+
+_CHUNK = 8192  # places whose gates are held at once, so that they stay in the cache
+_TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
+_EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
+_GATES = 7
+_NO_INFLUENCE = 1e-30
+# Log prior variances. Most models filter over a few cells at most, and a column that is never
+# negative is most often a square already.
+_PER_GATED_SCALE, _SQUARE_OF_POSITIVE = -0.3, -2.0
+
+
+def _gates(density: Array) -> Array:
+    """Rising, falling and peaked, as the slope of a material law may be."""
+    void = 1 - density
+    square, void_square = density * density, void * void
+    sixth = void_square * void_square * void_square
+    shapes = [
+        np.ones_like(density),
+        density,
+        square,
+        square * square,
+        void_square,
+        sixth,
+        density * void,
+    ]
+    return np.stack(shapes, axis=1)
+
+
+class Region:
+    """A part of the design, with its means and its share of the whole."""
+
+    def __init__(self, part: Part, space: Space, share: float) -> None:
+        self.columns, self.means = part.columns, means(part.points, part.volumes)
+        self.weights = (share * part.influence / part.influence.sum()).astype(np.float32)
+        self.owned = part.influence > 0
+        self.top = space.upper[part.columns].max()
+        self.bottom = space.lower[part.columns].min()
+        if 0 < self.bottom < self.top / 2:  # a size, whose gates should vanish at its own zero
+            self.bottom = 0.0
+
+    def density(self, design: Array) -> Array:
+        return (design[self.columns] - self.bottom) / (self.top - self.bottom)
+
+
+class Features:
+    """Lays the features of all regions end to end."""
+
+    def __init__(self, space: Space, parts: Sequence[Part]) -> None:
+        varies = space.upper > space.lower
+        parts = [part for part in parts if (varies[part.columns] * part.influence).any()]
+        self.regions = [Region(part, space, 1 / len(parts)) for part in parts]
+        self._space, self._size = space, space.lower.size
+        # For each free variable: its measure, and the density that it gains over its range.
+        self.weights = self._to_free([region.weights for region in self.regions]) + _NO_INFLUENCE
+        gains = self._to_free([r.owned / (r.top - r.bottom) for r in self.regions])
+        self._spans = space.span * gains
+        lowest = self._to_free([r.owned * r.density(space.lower) for r in self.regions])
+        self.zero = lowest / np.where(gains > 0, self._spans, 1)  # how far below its range
+
+    def labels(self, signed: Array) -> tuple[Array, Array]:
+        """Each feature's region, scale, gate and input, and its log prior variance."""
+        inputs = np.r_[0, np.zeros(signed.size), np.where(signed, 0, _SQUARE_OF_POSITIVE)]
+        tables = [
+            np.indices((1, len(r.means), _GATES, inputs.size)).reshape(4, -1) for r in self.regions
+        ]
+        for number, table in enumerate(tables):
+            table[0] = number
+        _, scale, gate, source = labels = np.hstack(tables)
+        return labels, _PER_GATED_SCALE * scale * (gate > 0) + inputs[source]
+
+    def read(self, design: Array, fields: Array) -> Reading:
+        return Reading(self, [_Local(region, design, fields) for region in self.regions])
+
+    def smoothed(self, point: Array, scale: int) -> Array:
+        whole = np.zeros(self._size, dtype=np.float32)
+        whole[self._space.free] = point
+        return self._to_free([
+            r.owned * r.means[min(scale, len(r.means) - 1)](whole[r.columns]) for r in self.regions
+        ])  # fmt: skip
+
+    def _to_free(self, pieces: Sequence[Array]) -> Array:
+        whole = np.zeros(self._size)
+        for region, piece in zip(self.regions, pieces, strict=True):
+            whole[region.columns] += piece
+        return whole[self._space.free]
+
+    def slope_by_point(self, slopes: Sequence[Array]) -> Array:
+        return self._to_free(slopes) * self._spans
+
+
+class Reading:
+    """The features of one solved design. `sizes` holds the mean magnitude of each."""
+
+    def __init__(self, features: Features, locals_: list[_Local]) -> None:
+        self._features, self._locals = features, locals_
+        self.sizes = np.concatenate([local.sizes.ravel() for local in locals_])
+
+    def path_to(self, other: Reading) -> Array:
+        """Each feature's integral along the straight path to `other`, by the trapezoid rule."""
+        pairs = zip(self._locals, other._locals, strict=True)
+        return np.concatenate([here.path_to(there).ravel() for here, there in pairs])
+
+    def slope(self, weights: Array) -> Array:
+        """The weighted sum of the features: a slope per unit measure, for each free variable."""
+        ends = np.cumsum([local.sizes.size for local in self._locals])[:-1]
+        pairs = zip(self._locals, np.split(weights, ends), strict=True)
+        return self._features.slope_by_point([local.slope(piece) for local, piece in pairs])
+
+
+class _Local:
+    """One region's part of a reading. Inputs are scaled to at most 1, to suit single precision."""
+
+    def __init__(self, region: Region, design: Array, fields: Array) -> None:
+        self.region, self.density = region, region.density(design)
+        own = fields[region.columns].T
+        largest = np.abs(own).max(axis=1)
+        scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
+        scaled[np.abs(scaled) < _TINY] = 0
+        self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled * scaled]) + _TINY
+        self.units = np.r_[1, largest, largest**2]
+        single = self.density.astype(np.float32)
+        self.local_means = np.clip([mean(single) for mean in region.means], _EDGE, 1 - _EDGE)
+        self._held = _gates(self.local_means) if single.size <= _CHUNK else None
+        self.sizes = self._integrals(region.weights[None], np.abs(self.inputs))
+
+    def _chunks(self) -> Iterator[tuple[slice, Array]]:
+        for start in range(0, self.density.size, _CHUNK):
+            places = slice(start, start + _CHUNK)
+            yield places, _gates(self.local_means[:, places]) if self._held is None else self._held
+
+    def _integrals(self, measures: Array, inputs: Array) -> Array:
+        """Of every gate times every input, under one measure or one for each scale."""
+        total = np.zeros((len(self.local_means), _GATES, len(inputs)))
+        for places, gates in self._chunks():
+            total += gates * measures[:, None, places] @ inputs[:, places].T
+        return total * self.units
+
+    def path_to(self, other: _Local) -> Array:
+        move = other.density - self.density
+        length = np.abs(move).max() or 1.0
+        weighted = (move / length).astype(np.float32) * self.region.weights
+        measures = np.array([mean.transposed(weighted) for mean in self.region.means])
+        here, there = (end._integrals(measures, end.inputs) for end in (self, other))
+        return (here + there) * length / 2
+
+    def slope(self, weights: Array) -> Array:
+        weights = weights.reshape(self.sizes.shape) * self.units
+        largest = np.abs(weights).max() or 1.0
+        single = (weights / largest).astype(np.float32)
+        single[np.abs(single) < _TINY] = 0
+        sums = np.empty_like(self.local_means)
+        for places, gates in self._chunks():
+            sums[:, places] = (single @ self.inputs[:, places] * gates).sum(axis=1)
+        total = sum(mean(field) for mean, field in zip(self.region.means, sums, strict=True))
+        return largest * self.region.owned * np.asarray(total, dtype=float)

@@ -1,0 +1,140 @@
+"""The SQLite files of a run directory.
+
+A reader, such as a notebook with an open cursor, keeps SQLite from committing. What is written
+meanwhile goes to a backlog of the same format, and is merged once the reader has let go.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+from ..errors import JournalError
+from .tables import APPLICATION_ID, FORMAT, SCHEMA, TABLES, Row
+from .version_1 import FROM_VERSION_1
+
+FILE_NAME, BACKLOG_NAME = "journal.sqlite", "backlog.sqlite"
+_WRITER_PATIENCE, _READER_PATIENCE = 1.0, 60.0  # seconds
+Statement: TypeAlias = tuple[str, Row]
+
+
+class Contents(NamedTuple):
+    version: int
+    rows: dict[str, list[Row]]
+
+
+class Database:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._main = _connect(directory / FILE_NAME, _WRITER_PATIENCE)
+
+    def close(self) -> None:
+        with suppress(sqlite3.Error, OSError):  # a backlog that stays is read, and merged later
+            self._merge()
+        self._main.close()
+
+    def write(self, statements: Sequence[Statement]) -> None:
+        """Return once all of `statements` are on disk, as one transaction."""
+        with explained(self._directory, "written"):
+            try:
+                self._merge()
+                _transact(self._main, statements)
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error):
+                    raise
+                self._main.execute("PRAGMA busy_timeout = 0")  # one wait is enough
+                with closing(_connect(self._directory / BACKLOG_NAME, _WRITER_PATIENCE)) as backlog:
+                    _transact(backlog, statements)
+
+    def _merge(self) -> None:
+        path = self._directory / BACKLOG_NAME
+        if path.exists():
+            _transact(self._main, [("SELECT 1", ())])  # fails at once while the reader is there
+            contents = _read_file(path, TABLES)
+            rows = {} if contents is None else contents.rows
+            _transact(self._main, [put(table, row) for table in rows for row in rows[table]])
+            path.unlink()
+            self._main.execute(f"PRAGMA busy_timeout = {1000 * _WRITER_PATIENCE:.0f}")
+
+
+def put(table: str, row: Row) -> Statement:
+    return f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row
+
+
+def read_contents(directory: Path, tables: Sequence[str] = TABLES) -> Contents | None:
+    with explained(directory, "read"):
+        # In this order, a merge between the two loses nothing.
+        backlog, main = (_read_file(directory / name, tables) for name in (BACKLOG_NAME, FILE_NAME))
+    if backlog is None or main is None:
+        return main or backlog
+    merged = {t: {row[0]: row for row in main.rows[t] + backlog.rows[t]} for t in tables}
+    return Contents(backlog.version, {t: list(rows.values()) for t, rows in merged.items()})
+
+
+def _read_file(path: Path, tables: Sequence[str]) -> Contents | None:
+    try:
+        database = _connect(path, _READER_PATIENCE, mode="rw")
+    except sqlite3.OperationalError:
+        if path.exists():
+            raise
+        return None
+    with closing(database):
+        database.execute("BEGIN")  # one consistent view
+        owner, version = (_pragma(database, name) for name in ("application_id", "user_version"))
+        present = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+        if not present and not version:
+            return None
+        if owner != APPLICATION_ID:
+            raise JournalError(f"{path} was not written by fenics_solo.")
+        if version > FORMAT:
+            raise JournalError(
+                f"{path.parent} is in format {version}, newer than the {FORMAT} that this "
+                "release reads. Upgrade fenics_solo."
+            )
+        absent = {"arrays"} - present
+        return Contents(version, {
+            t: [] if t in absent else database.execute(f"SELECT * FROM {t}").fetchall() for t in tables
+        })  # fmt: skip
+
+
+def _transact(database: sqlite3.Connection, statements: Sequence[Statement]) -> None:
+    if not _pragma(database, "user_version"):
+        database.execute("PRAGMA auto_vacuum = FULL")  # what is overwritten gives its room back
+    try:
+        database.execute("BEGIN EXCLUSIVE")
+        for statement in {0: SCHEMA, 1: FROM_VERSION_1}.get(_pragma(database, "user_version"), ()):
+            database.execute(statement)
+        for statement, values in statements:
+            database.execute(statement, values)
+        database.commit()
+    finally:
+        database.rollback()
+
+
+def _pragma(database: sqlite3.Connection, name: str) -> int:
+    return database.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _connect(path: Path, patience: float, mode: str = "rwc") -> sqlite3.Connection:
+    # A rollback journal, as write-ahead logging is unsafe on the network disks of clusters.
+    address = f"{path.absolute().as_uri()}?mode={mode}"
+    database = sqlite3.connect(address, timeout=patience, isolation_level=None, uri=True)
+    database.execute("PRAGMA synchronous = EXTRA")
+    return database
+
+
+@contextmanager
+def explained(directory: Path, verb: str) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError, ValueError, zipfile.BadZipFile) as error:
+        advice = (
+            " Is the disk full? What was stored is intact: free some space and run again."
+            if verb == "written"
+            else ""
+        )
+        raise JournalError(f"{directory} could not be {verb}: {error}.{advice}") from error

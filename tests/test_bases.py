@@ -72,9 +72,10 @@ def test_a_linear_start_is_recovered_exactly_and_mma_uses_the_basis(basis):
 
 def test_a_large_field_is_refined_from_coarse_to_fine(caplog):
     model = Conduction(48)
-    solver = SOLOSolver(model.problem(), parameters(max_evaluations=260))
+    solver = SOLOSolver(model.problem(), parameters(max_evaluations=260, state=False))
     solver.solve()
     assert len(caplog.records) == 1 and "5x5, then 9x9, then 17x17" in caplog.text
+    assert "`state`" in caplog.text
     assert (
         np.linalg.matrix_rank(model.seen[:100], 1e-6)
         <= 25
@@ -159,7 +160,7 @@ def test_a_million_coefficients_need_no_dense_matrix():
 )
 def test_a_bad_basis_is_refused(basis, message):
     with pytest.raises(ProblemError, match=message):
-        SOLOSolver(Conduction(72).problem(), parameters(basis=basis()))
+        SOLOSolver(Conduction(72).problem(), parameters(basis=basis(), state=False))
 
 
 def test_a_run_directory_knows_its_basis(tmp_path):

@@ -27,6 +27,7 @@ from ..types import Array
 Gradients = Callable[[Array, Array], Array | None]
 _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
+_MARGIN = 2e-10  # NLopt may end that far outside a nonlinear inequality, so it aims inside
 _MOST_TURNS = 3  # of an equality from one inequality to the other
 _MOST_ITERATIONS = 1000  # when no budget is given
 
@@ -119,6 +120,7 @@ class _Mma:
     def solve(self, nlopt: ModuleType, start: Array, lower: Array, upper: Array) -> Array:
         """One run of NLopt. Entry 0 of `lower` is the objective's zero."""
         failures: list[BaseException] = []
+        slacks = self.ledger.as_learned(self.history.best or self.history[0]).inequalities.size
 
         def scaled(i: int, limit: float, sign: float) -> Callable[[Array, Array], float]:
             def function(point: Array, gradient: Array) -> float:
@@ -130,7 +132,9 @@ class _Mma:
                     return 0.0
                 if gradient.size:
                     gradient[:] = sign * self.scale[i] * slopes[i]
-                return float(sign * self.scale[i] * (values[i] - limit))
+                return float(sign * self.scale[i] * (values[i] - limit)) + _MARGIN * (
+                    0 < i <= slacks
+                )
 
             return function
 

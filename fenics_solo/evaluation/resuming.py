@@ -160,7 +160,7 @@ def replay(
         advance(len(known))
         if faithful and not skipped and request.signal_name is None:
             search.ledger.restart_clock()
-            designs = search.ask_loop(replaying=number < remembered)
+            designs = search.ask_loop(known.keys() if number < remembered else None)
             asked = {fingerprint(x) for x in designs}
             unfinished = evaluations is loops[-1] and asked & everything == known.keys()
             if asked == known.keys() or unfinished:

@@ -14,7 +14,8 @@ _EARLY = 8  # successes, whose values set the scale of each nonlinear constraint
 _INEQUALITY, _EQUALITY = 1e-7, 1e-6  # of that scale. An equality cannot be met with a margin
 _ROW = 1e-8  # of a linear row's terms. A gradient method's iterates come this close
 _ROUNDED_ROW = 1e-6  # likewise, for a design that has been through a text file
-_ROUND_OFF, _MOST_ROUND_OFF = 1e-12, 1e-6  # of a typical value, and in any units
+_ROUND_OFF = 1e-12  # of a typical value
+_LOOSEST = 1e-6  # in any units
 _BLIND_ROUND_OFF = 1e-15  # while one value is all there is to go by
 
 
@@ -24,11 +25,12 @@ def scales(table: Array) -> tuple[Array, Array, Array]:
     None of them grows with a few outliers, or with values from the far ends of wide bounds.
     """
     sizes = np.abs(table)
-    noise = np.minimum(_ROUND_OFF * np.median(sizes, axis=0), _MOST_ROUND_OFF)
+    noise = np.minimum(_ROUND_OFF * np.median(sizes, axis=0), _LOOSEST)
     noise = np.maximum(noise, _BLIND_ROUND_OFF * (len(table) == 1))
     real: np.ma.MaskedArray = np.ma.masked_array(sizes, sizes <= noise)
     first = sizes[(sizes > noise).argmax(axis=0), np.arange(sizes.shape[1])]
-    usual = np.minimum(first, np.ma.median(real, axis=0).filled(0))
+    runner_up = np.sort(sizes, axis=0)[-2:][0]
+    usual = np.minimum(first, np.where(runner_up > noise, runner_up, first))
     return noise, real.min(axis=0).filled(0), usual
 
 
@@ -44,9 +46,10 @@ class Feasibility:
         if self._chosen or len(self._early) >= _EARLY or outcome.failed or not values.size:
             return False
         self._early.append(values)
-        noise, least, usual = scales(np.array(self._early))
+        noise, _, usual = scales(np.array(self._early))
         equal = np.arange(values.size) >= outcome.inequalities.size
-        self._tolerance = np.maximum(noise, np.where(equal, _EQUALITY * usual, _INEQUALITY * least))
+        slack = np.minimum(_INEQUALITY * usual, _LOOSEST)  # a far start must not loosen it
+        self._tolerance = np.maximum(noise, np.where(equal, _EQUALITY * usual, slack))
         return True
 
     def violation(self, design: Array, outcome: Outcome, rounded: bool = False) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -65,13 +65,15 @@ class SearchLoop:
 
     def ask(self) -> Array:
         """New designs, one a row. Never more than the budget allows, so possibly none."""
-        return self.ask_loop(replaying=False)
+        return self.ask_loop(None)
 
-    def ask_loop(self, replaying: bool) -> Array:
+    def ask_loop(self, stored: Collection[bytes] | None) -> Array:
+        """With `stored`, a loop from before the strategy's memory is replayed. Only those designs
+        are taken, as what else the strategy refused then is no longer known."""
         budget, orders = self.options.max_evaluations, self._orders
         room = math.inf if budget is None else budget - len(self.history) - orders.awaited
         if room > 0 and not orders.queue:
-            self._propose(replaying)
+            self._propose(stored)
         return np.array(orders.hand_out(room)).reshape(-1, self.space.lower.size)
 
     def solved_as(self, design: Array) -> Array:
@@ -163,19 +165,22 @@ class SearchLoop:
         """The best feasible design evaluated so far, or else the least infeasible."""
         return self.ledger.result(self.stop_reason)
 
-    def _propose(self, replaying: bool) -> None:
+    def _propose(self, stored: Collection[bytes] | None) -> None:
         began, space = time.perf_counter(), self._searched
         starts = self._unsolved_starts()
         designs = list(starts)
 
         def claim(point: Array) -> bool:
-            if new := self._orders.claim(design := polished(space, space.to_design(point))):
+            design = polished(space, space.to_design(point))
+            if new := (stored is None or fingerprint(design) in stored) and self._orders.claim(
+                design
+            ):
                 designs.append(design)
             return new
 
         kept = any(np.any(limit.kept) for limit in self.constraints.limits)
         batch = Batch(claim, self._kept_feasible if kept else None)
-        batch.replaying = replaying
+        batch.replaying = stored is not None
         batch.points, batch.origins = [space.to_point(x) for x in starts], ["start"] * len(starts)
         with isolated(self._rng):
             self._strategy.propose(batch)

@@ -55,6 +55,7 @@ class Batch:
     ) -> None:
         self._claim, self._adjust = claim, adjust
         self.replaying = False  # a stored loop, from before the stored `Memory`
+        self.veto: Callable[[Array], bool] | None = None  # a strategy's own refusal
         self.points: list[Array] = []
         self.origins: list[str] = []
         self.prediction = math.nan  # of the first point's cost
@@ -64,6 +65,8 @@ class Batch:
         return len(self.points)
 
     def add(self, point: Array, origin: str) -> bool:
+        if self.veto is not None and self.veto(point):
+            return False
         taken = point if self._adjust is None else self._adjust(point)
         if taken is None or not self._claim(taken):
             return False

@@ -103,6 +103,7 @@ def _read_file(path: Path, tables: Sequence[str]) -> Contents | None:
 
 def _transact(database: sqlite3.Connection, statements: Sequence[Statement]) -> None:
     if not _pragma(database, "user_version"):
+        database.execute("PRAGMA page_size = 2048")
         database.execute("PRAGMA auto_vacuum = FULL")  # what is overwritten gives its room back
     try:
         database.execute("BEGIN EXCLUSIVE")

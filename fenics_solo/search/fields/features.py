@@ -2,7 +2,8 @@
 
     fields -> each column, its square, and a constant
            -> times a gate, which is a function of the design's local mean at some scale
-           -> averaged at that same scale
+           -> times, for a peak, the local mean of where that peak is felt
+           -> averaged at the gate's scale
            -> weighted sum, by the output layer in `regression.py`
 
 A few hundred features at a million places would not fit in memory, and are never formed. A mean
@@ -19,6 +20,7 @@ from ...space.parts import Part
 from ...space.smoothing import means
 from ...space.space import Space
 from ...types import Array
+from .peaks import heights
 
 _CHUNK = 8192  # places whose gates are held at once, so that they stay in the cache
 _TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
@@ -59,6 +61,13 @@ class Region:
         if 0 < self.bottom < self.top / 2:  # a size, whose gates should vanish at its own zero
             self.bottom = 0.0
 
+    def layers(self, emphasised: bool) -> list[tuple[int, int | None]]:
+        """Each layer's scale, and the scale of its emphasis if it has one."""
+        scales = range(len(self.means))
+        if not emphasised or len(scales) == 1:
+            return [(scale, None) for scale in scales]
+        return [*((s, None) for s in scales[:3]), *((1, s) for s in scales[:-1] if s != 1)]
+
     def density(self, design: Array) -> Array:
         return (design[self.columns] - self.bottom) / (self.top - self.bottom)
 
@@ -73,24 +82,39 @@ class Features:
         self._space, self._size = space, space.lower.size
         # For each free variable: its measure, and the density that it gains over its range.
         self.weights = self._to_free([region.weights for region in self.regions]) + _NO_INFLUENCE
+        self._all_weights = np.zeros(self._size, dtype=np.float32)
+        self._all_weights[space.free] = self.weights
         gains = self._to_free([r.owned / (r.top - r.bottom) for r in self.regions])
         self._spans = space.span * gains
         lowest = self._to_free([r.owned * r.density(space.lower) for r in self.regions])
         self.zero = lowest / np.where(gains > 0, self._spans, 1)  # how far below its range
 
-    def labels(self, signed: Array) -> tuple[Array, Array]:
+    def labels(self, signed: Array, emphasised: bool) -> tuple[Array, Array]:
         """Each feature's region, scale, gate and input, and its log prior variance."""
         inputs = np.r_[0, np.zeros(signed.size), np.where(signed, 0, _SQUARE_OF_POSITIVE)]
         tables = [
-            np.indices((1, len(r.means), _GATES, inputs.size)).reshape(4, -1) for r in self.regions
+            np.indices((1, len(r.layers(emphasised)), _GATES, inputs.size)).reshape(4, -1)
+            for r in self.regions
         ]
         for number, table in enumerate(tables):
             table[0] = number
         _, scale, gate, source = labels = np.hstack(tables)
+        scale = np.minimum(scale, 2) if emphasised else scale
         return labels, _PER_GATED_SCALE * scale * (gate > 0) + inputs[source]
 
-    def read(self, design: Array, fields: Array) -> Reading:
-        return Reading(self, [_Local(region, design, fields) for region in self.regions])
+    def read(self, design: Array, fields: Array, emphasis: Array | None, watched: bool) -> Reading:
+        peaks = (
+            heights(fields, self.densities(design), self._all_weights) if watched else np.empty(0)
+        )
+        return Reading(self, [_Local(r, design, fields, emphasis) for r in self.regions], peaks)
+
+    def densities(self, design: Array) -> Array:
+        """For every variable: its own density, and the nearest mean."""
+        found = np.ones((2, self._size), dtype=np.float32)
+        for region in self.regions:
+            density = region.density(design).astype(np.float32)
+            found[:, region.columns] = density, region.means[min(1, len(region.means) - 1)](density)
+        return np.clip(found, _EDGE, 1)
 
     def smoothed(self, point: Array, scale: int) -> Array:
         whole = np.zeros(self._size, dtype=np.float32)
@@ -112,8 +136,8 @@ class Features:
 class Reading:
     """The features of one solved design. `sizes` holds the mean magnitude of each."""
 
-    def __init__(self, features: Features, locals_: list[_Local]) -> None:
-        self._features, self._locals = features, locals_
+    def __init__(self, features: Features, locals_: list[_Local], peaks: Array) -> None:
+        self._features, self._locals, self.heights = features, locals_, peaks
         self.sizes = np.concatenate([local.sizes.ravel() for local in locals_])
 
     def path_to(self, other: Reading) -> Array:
@@ -131,7 +155,9 @@ class Reading:
 class _Local:
     """One region's part of a reading. Inputs are scaled to at most 1, to suit single precision."""
 
-    def __init__(self, region: Region, design: Array, fields: Array) -> None:
+    def __init__(
+        self, region: Region, design: Array, fields: Array, emphasis: Array | None
+    ) -> None:
         self.region, self.density = region, region.density(design)
         own = fields[region.columns].T
         largest = np.abs(own).max(axis=1)
@@ -140,14 +166,28 @@ class _Local:
         self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled * scaled]) + _TINY
         self.units = np.r_[1, largest, largest**2]
         single = self.density.astype(np.float32)
-        self.local_means = np.clip([mean(single) for mean in region.means], _EDGE, 1 - _EDGE)
-        self._held = _gates(self.local_means) if single.size <= _CHUNK else None
+        layers = region.layers(emphasis is not None)
+        self.means = [region.means[scale] for scale, _ in layers]
+        averaged = {mean: mean(single) for mean in set(self.means)}
+        self.local_means = np.clip([averaged[mean] for mean in self.means], _EDGE, 1 - _EDGE)
+        self._emphases = None
+        if emphasis is not None:
+            felt = emphasis[region.columns] + _TINY
+            felt = (felt / felt.mean() + _EDGE**2).astype(np.float32)
+            self._emphases = np.array(
+                [np.ones_like(felt) if s is None else region.means[s](felt) for _, s in layers]
+            )
+        self._held = self._gates(slice(None)) if single.size <= _CHUNK else None
         self.sizes = self._integrals(region.weights[None], np.abs(self.inputs))
+
+    def _gates(self, places: slice) -> Array:
+        gates = _gates(self.local_means[:, places])
+        return gates if self._emphases is None else gates * self._emphases[:, None, places]
 
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
         for start in range(0, self.density.size, _CHUNK):
             places = slice(start, start + _CHUNK)
-            yield places, _gates(self.local_means[:, places]) if self._held is None else self._held
+            yield places, self._gates(places) if self._held is None else self._held
 
     def _integrals(self, measures: Array, inputs: Array) -> Array:
         """Of every gate times every input, under one measure or one for each scale."""
@@ -160,7 +200,8 @@ class _Local:
         move = other.density - self.density
         length = np.abs(move).max() or 1.0
         weighted = (move / length).astype(np.float32) * self.region.weights
-        measures = np.array([mean.transposed(weighted) for mean in self.region.means])
+        spread = {mean: mean.transposed(weighted) for mean in set(self.means)}
+        measures = np.array([spread[mean] for mean in self.means])
         here, there = (end._integrals(measures, end.inputs) for end in (self, other))
         return (here + there) * length / 2
 
@@ -172,5 +213,5 @@ class _Local:
         sums = np.empty_like(self.local_means)
         for places, gates in self._chunks():
             sums[:, places] = (single @ self.inputs[:, places] * gates).sum(axis=1)
-        total = sum(mean(field) for mean, field in zip(self.region.means, sums, strict=True))
+        total = sum(mean(field) for mean, field in zip(self.means, sums, strict=True))
         return largest * self.region.owned * np.asarray(total, dtype=float)

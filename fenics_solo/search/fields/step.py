@@ -18,6 +18,7 @@ from ...types import Array
 _FIRST_REACH, _REACHES = 0.5, (0.01, 3.0)  # the asymptotes' distance, in ranges
 _STEADY, _SWINGING = 1.2, 0.7  # Svanberg's factors on it, for a variable that goes on or turns
 _FLOOR = 0.003  # of the mean slope: weaker pulls are taken for noise
+_SIGNED_FLOOR = 1.5  # more, by how evenly the slope takes both signs: it then passes through zero
 _LONGEST = 0.12  # of the range: the trapezoid rule holds that far
 # A variable at zero often has no slope and never returns, so it loses only a share at a time.
 _FALL, _LAST_FALL = 0.3, 0.003
@@ -73,7 +74,8 @@ class Step:
         self._reach, self._carried = size * stride.reach, size * _MOMENTUM * stride.last
         fall = size * np.minimum(_LONGEST, _FALL * (point + zero) + _LAST_FALL)
         self._limits = -np.minimum(fall, point), np.minimum(size * _LONGEST, 1 - point)
-        self._pulls = _split(slope / units[0]) + _FLOOR
+        self._pulls = _split(slope / units[0])
+        self._pulls += _FLOOR + _SIGNED_FLOOR * (self._pulls @ weights).min() ** 2
         scaled = [
             Linearised(*(part / unit for part in c))
             for c, unit in zip(constraints, units[1:], strict=True)

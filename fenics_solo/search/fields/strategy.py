@@ -20,6 +20,7 @@ from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy
 from .coarse import value_search
 from .descent import FieldDescent
 from .turns import Turns
+from .veto import Veto
 
 _MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forget the rest
 
@@ -38,10 +39,11 @@ class FieldStrategy:
     ) -> None:
         self._space, self._start, self._batch_size = space, start, batch_size
         # With its own generator, the descent need not be replayed for the other search to be.
-        self._descent = FieldDescent(space, parts, np.random.default_rng(rng.integers(2**63)))
+        self._own_rng = np.random.default_rng(rng.integers(2**63))
+        self._descent, self._veto = FieldDescent(space, parts, self._own_rng), Veto(space)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
-        self._turns = Turns.for_variables(space.size)
+        self._turns = Turns(space.size, pace=(1 + (batch_size or 1)) / 2)
         # A grey start says more about a discrete design than its rounding does.
         grey = np.abs(space.snap(wish) - wish)[space.discrete].any()
         self._wish = wish if grey else start
@@ -89,6 +91,11 @@ class FieldStrategy:
                 ranks.append((math.inf, math.inf) if self._best is None else self._best.rank)
             self._unseen.append((sample.cost, sample.evaluation))
         best = self._best
+        if self._space.discrete.all() and before and best and (centre := self._descent.centre):
+            for sample in inside:
+                self._veto.learn(
+                    centre, sample, before.cost, max(self._turns.first_cost - best.cost, 0)
+                )
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
             self._descent.lost = best.fields is None or self._is_rounded_start(best)
             if not self._descent.lost:
@@ -98,10 +105,12 @@ class FieldStrategy:
             self._turns.record(rank, self._descent.foretold)
 
     def memory(self) -> Memory:
-        return self._descent.memory() | {"turns": np.array(json.dumps(asdict(self._turns)))}
+        turns = np.array(json.dumps(asdict(self._turns)))
+        return self._descent.memory() | {"turns": turns, "moves": self._veto.moves}
 
     def recall(self, memory: Memory) -> None:
         self._turns = Turns(**json.loads(str(memory["turns"])))
+        self._veto.moves = memory["moves"]
         self._descent.recall(memory)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
@@ -122,4 +131,9 @@ class FieldStrategy:
         self._unseen.clear()
         for _, loop in itertools.groupby(unseen, key=lambda pair: pair[1].loop):
             self._values.observe([Sample(self._space.to_point(e.x), cost, e) for cost, e in loop])
+        if not batch.replaying and (centre := self._descent.centre) is not None:
+            batch.veto = self._veto.test(centre, self._own_rng)
         self._values.propose(batch)
+        if not batch.points and batch.veto is not None:
+            batch.veto = None
+            self._values.propose(batch)

@@ -1,0 +1,156 @@
+"""What has been learned of the slopes, around one solved design."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...space.space import Space
+from ...types import Array
+from ..strategy import Memory, Sample
+from .features import Features, Reading
+from .outputs import Outputs
+from .peaks import Peak, PeakWatch
+from .regression import Equations, Regression
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A solved design. `latent` is the continuous point that was rounded to it.
+
+    Row 0 of `outputs` is the cost and the constraints, and row 1 their smooth stand-ins.
+    """
+
+    design: Array
+    latent: Array
+    fields: Array
+    outputs: Array
+
+
+class Visit(NamedTuple):
+    """A place, its features, and how its stand-ins differ from the centre's and from the forecast."""
+
+    place: Place
+    reading: Reading
+    changes: Array
+    errors: Array
+
+
+class SlopeModel:
+    """A regression for each output, on the features of the paths that lead from `centre`."""
+
+    def __init__(self, space: Space, features: Features, signed: Array, outputs: Outputs) -> None:
+        self._space, self._features, self._signed, self.outputs = space, features, signed, outputs
+        self._watch = PeakWatch.new()
+        self._begin(None)
+
+    @classmethod
+    def suiting(cls, space: Space, features: Features, sample: Sample) -> SlopeModel:
+        assert sample.fields is not None
+        signed = (sample.fields.min(axis=0) < 0) & (sample.fields.max(axis=0) > 0)
+        outputs = Outputs(sample.evaluation.inequalities, sample.evaluation.equalities.size)
+        return cls(space, features, signed, outputs)
+
+    @property
+    def informed(self) -> bool:
+        return bool(self._regressions[0].typical)
+
+    def slopes(self, rng: np.random.Generator, spread: float) -> list[Array]:
+        """A draw of each output's slope at the centre, per unit measure."""
+        return [self._reading.slope(r.draw(rng, spread)) for r in self._regressions]
+
+    def place(self, sample: Sample, latent: Array) -> Place:
+        assert sample.fields is not None
+        return Place(sample.evaluation.x, latent, sample.fields, self.outputs.of(sample))
+
+    def visit(self, place: Place) -> Visit:
+        """Add the equation of the path to `place`. The next `settle` learns from it."""
+        centre, (place, reading) = self.centre, self._read(place)
+        row, changes = self._reading.path_to(reading), (place.outputs - centre.outputs)[1]
+        errors = np.array([regression.mean @ row for regression in self._regressions]) - changes
+        move = np.abs(place.design - centre.design)[self._space.free] / self._space.span
+        sizes, length = (self._reading.sizes + reading.sizes) / 2, move @ self._features.weights
+        self._equations = self._equations.plus(row, sizes, length, move.max(), changes)
+        self._new += 1
+        if self._watch.watching:
+            rises, true = (
+                reading.heights - self._reading.heights,
+                (place.outputs - centre.outputs)[0],
+            )
+            # Steps keep an active constraint level, so its change is no measure of the error.
+            gross = [0.0, *(length * np.abs(r.mean) @ sizes for r in self._regressions[1:])]
+            relative = np.abs(errors) / (np.abs(changes) + gross)
+            self._watch = self._watch.plus(true, relative, rises, direct=self.peak is None)
+        return Visit(place, reading, changes, errors)
+
+    def stay(self) -> None:
+        self.settle(self.centre, self._reading)
+
+    def settle(self, place: Place, reading: Reading | None = None) -> None:
+        """Make `place` the centre, and train."""
+        if self._new and self._review_peak(place):
+            reading = None
+        self.centre, self._reading = self._read(place) if reading is None else (place, reading)
+        for output, regression in enumerate(self._regressions):
+            regression.fit(self._equations, output, self._reading.sizes, self._new)
+        self._new = 0
+
+    def memory(self) -> Memory:
+        """Arrays are never changed in place, so none is copied."""
+        peak = [] if self.peak is None else astuple(self.peak)
+        return vars(self.centre) | vars(self._equations) | vars(self._watch) | {
+            "signed": self._signed, "slacks": self.outputs.slacks, "peak": np.array(peak),
+            "parameters": np.array([regression.parameters for regression in self._regressions]),
+        }  # fmt: skip
+
+    @classmethod
+    def recalled(cls, space: Space, features: Features, memory: Memory) -> SlopeModel:
+        equalities = len(memory["parameters"]) - Outputs(memory["slacks"], 0).count
+        model = cls(space, features, memory["signed"], Outputs(memory["slacks"], equalities))
+        if memory["peak"].size:
+            output, candidate, factor, power, proven = memory["peak"].tolist()
+            model._begin(Peak(int(output), int(candidate), factor, power, bool(proven)))
+        for regression, parameters in zip(model._regressions, memory["parameters"], strict=True):
+            regression.parameters = parameters
+        model._equations, model._watch = filled(Equations, memory), filled(PeakWatch, memory)
+        model.settle(filled(Place, memory))
+        return model
+
+    def _review_peak(self, place: Place) -> bool:
+        """Returns whether the stand-in has changed."""
+        before, count = self.peak, self.outputs.count
+        if before is None:
+            peak = self._watch.found(count)
+        else:
+            self._watch, peak = self._watch.following(
+                before, place.outputs[:, before.output], count
+            )
+        if (peak and peak.candidate) != (before and before.candidate):
+            self._begin(peak)
+        self.peak = peak
+        return peak is not before
+
+    def _begin(self, peak: Peak | None) -> None:
+        self.peak, self._new = peak, 0
+        labels, log_prior = self._features.labels(self._signed, peak is not None)
+        self._regressions = [Regression(labels, log_prior) for _ in range(self.outputs.count)]
+        self._equations = Equations.none(log_prior.size, self.outputs.count)
+
+    def _read(self, place: Place) -> tuple[Place, Reading]:
+        emphasis, outputs = None, place.outputs.copy()
+        outputs[1, 0] = outputs[0, 0]  # the cost may have had a stand-in that has been dropped
+        if self.peak is not None:
+            densities = self._features.densities(place.design)
+            outputs[1, self.peak.output], emphasis = self.peak.smoothed(place.fields, densities)
+        place = replace(place, outputs=outputs)
+        return place, self._features.read(
+            place.design, place.fields, emphasis, self._watch.watching
+        )
+
+
+def filled(kind: type[T], memory: Memory) -> T:
+    return kind(**{name: memory[name] for name in kind.__annotations__})

@@ -1,0 +1,136 @@
+"""Notice that an output is the peak of a field, and give it a smooth stand-in.
+
+A peak jumps from place to place, and its changes fit no slope. The field under it is smooth. So
+if an output moves with the largest value of some local amplitude, that amplitude's p-norm is
+learned and descended in its place, and sharpened as the descent slows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...types import Array
+
+_DENSITY_POWERS = np.array([0, 1, 2, 3, 6])  # on a squared amplitude, as in relaxed stresses
+_EVIDENCE, _REMEMBERED = 8, 16  # steps to find a peak, and to find a better one
+_MOST = 0.6  # the quantile of a candidate's errors that counts
+_ENOUGH_FITS = 25  # slopes that have fitted so often belong to no peak
+_POOR_FIT = 0.15  # a peak is looked for if the slopes, and every mean, err by more than this
+_GOOD_FIT = 0.5  # it must err by less than this share of that
+_FIRST_POWER, _SHARPEN, _LAST_POWER = 10.0, 1.4, 40.0
+_PATIENCE, _SLOW = 20, 0.01  # steps, and the relative gain in them below which it is sharpened
+
+
+def _squares(fields: Array) -> Array:
+    """Each column as a squared amplitude: as it is, in case it is one already, and squared."""
+    return np.vstack([np.abs(fields.T), fields.T**2])
+
+
+def _factors(densities: Array) -> Array:
+    return (densities[:, None] ** _DENSITY_POWERS[:, None].astype(densities.dtype)).reshape(
+        -1, densities.shape[1]
+    )
+
+
+def heights(fields: Array, densities: Array, weights: Array) -> Array:
+    """The peak of every candidate amplitude, and then its mean square and the root of that.
+
+    `densities` has a row for each way to average.
+    """
+    squares = _squares(fields)
+    units = squares.max(axis=1) + 1e-300
+    scaled = np.maximum(squares / units[:, None], 1e-15).astype(np.float32)
+    factors = _factors(densities)
+    peaks = np.ravel([(scaled * factor).max(axis=1) * units for factor in factors])
+    means = np.ravel(factors * weights @ scaled.T * units)
+    return np.r_[np.sqrt(peaks), means, np.sqrt(means)]
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Output number `output` changes by `factor` times the peak of amplitude `candidate`."""
+
+    output: int
+    candidate: int
+    factor: float
+    power: float = _FIRST_POWER
+    proven: bool = False  # descending on its stand-in has lowered it
+
+    def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
+        """The stand-in, and how much each place counts in it."""
+        factor, column = divmod(self.candidate, 2 * fields.shape[1])
+        amplitude = np.sqrt(_squares(fields)[column] * _factors(densities)[factor])
+        amplitude -= amplitude.min()  # or an offset, as in kelvins, would flatten it
+        top = amplitude.max() + 1e-300
+        emphasis = np.maximum(amplitude / top, 1e-30 ** (1 / self.power)) ** (self.power - 1)
+        return self.factor * top * np.mean(emphasis * amplitude / top) ** (1 / self.power), emphasis
+
+
+@dataclass(frozen=True)
+class PeakWatch:
+    """Each row of `steps` has the changes of the outputs, the slopes' relative errors in those, and the
+    changes of the `heights`. Each row of `trace` has a peak's true value and its stand-in."""
+
+    steps: Array
+    trace: Array
+    credit: Array  # well-predicted steps that it takes to end the watch
+
+    @classmethod
+    def new(cls) -> PeakWatch:
+        return cls(np.empty(0), np.empty((0, 2)), np.array(_ENOUGH_FITS))
+
+    def plus(self, changes: Array, errors: Array, rises: Array, direct: bool) -> PeakWatch:
+        """`direct` says that the `errors` are of the outputs themselves, not of a stand-in."""
+        row = np.r_[changes, errors, rises][None]
+        steps = np.vstack([self.steps, row])[-_REMEMBERED:] if self.steps.size else row
+        fitted = direct and np.all(errors <= _POOR_FIT)
+        return PeakWatch(steps, self.trace, self.credit - fitted)
+
+    @property
+    def watching(self) -> bool:
+        return bool(self.credit > 0)
+
+    def found(self, outputs: int) -> Peak | None:
+        if len(self.steps) < _EVIDENCE or not self.watching:
+            return None
+        for output in range(outputs):
+            steps = self.steps[-_EVIDENCE:]
+            peak, misfits, by_means = _fits(steps, output, outputs)
+            rival = min(
+                np.median(steps[:, outputs + output]), by_means, 1
+            )
+            if rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival:
+                return peak
+        return None
+
+    def following(self, peak: Peak, values: Array, outputs: int) -> tuple[PeakWatch, Peak | None]:
+        """Note a step. Sharpen a stand-in that has stopped falling, and replace one that misleads."""
+        trace = np.vstack([self.trace, values])[-_PATIENCE:]
+        other, misfits, _ = _fits(self.steps, peak.output, outputs)
+        if misfits[peak.candidate] > max(misfits.min() / _GOOD_FIT, 2 * _POOR_FIT):
+            return replace(self, trace=trace[:0]), other
+        if len(trace) == _PATIENCE and abs(trace[-1, 1]) > (1 - _SLOW) * abs(trace[0, 1]):
+            in_vain = not peak.output and trace[1:, 0].min() >= trace[0, 0]
+            if in_vain and not peak.proven:
+                return replace(self, credit=np.array(0)), None
+            if peak.power < _LAST_POWER:
+                return replace(self, trace=trace[:0]), replace(
+                    peak, power=peak.power * _SHARPEN, proven=True
+                )
+        if len(trace) == _PATIENCE and not peak.proven:
+            peak = replace(peak, proven=True)
+        return replace(self, trace=trace), peak
+
+
+def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
+    """The peak that explains `output` best, the relative error of each, and that of the best mean."""
+    change, rises = steps[:, output, None], steps[:, 2 * outputs :]
+    factors = np.median(change / rises, axis=0)
+    misfits = np.nan_to_num(
+        np.quantile(np.abs(factors * rises / change - 1), _MOST, axis=0), nan=np.inf
+    )
+    misfits[~(factors * (-1 if output else 1) > 0)] = np.inf  # only a high peak is bad
+    peaks, means = np.split(misfits, [misfits.size // 3])
+    return Peak(output, int(peaks.argmin()), float(factors[peaks.argmin()])), peaks, means.min()

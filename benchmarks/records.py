@@ -13,14 +13,14 @@ RESULTS = Path(__file__).with_name("results.jsonl")
 Record = dict[str, Any]
 
 
-def load() -> list[Record]:
-    lines = RESULTS.read_text().splitlines() if RESULTS.exists() else []
+def load(file: Path = RESULTS) -> list[Record]:
+    lines = file.read_text().splitlines() if file.exists() else []
     return [json.loads(line) for line in lines]
 
 
-def append(record: Record) -> None:
-    with RESULTS.open("a") as file:
-        file.write(json.dumps(record, separators=(",", ":")) + "\n")
+def append(record: Record, file: Path = RESULTS) -> None:
+    with file.open("a") as lines:
+        lines.write(json.dumps(record, separators=(",", ":")) + "\n")
 
 
 def select(records: list[Record], problem: str, method: str) -> list[Record]:

@@ -50,7 +50,7 @@ def parse_flags(
 
 def count_in(result: OptimizeResult, mma: OptimizeResult) -> None:
     """Add to `result` the solves and the time of the MMA run that gave its start."""
-    result.update(nfev=result.nfev + mma.nfev, njev=mma.njev)
+    result.update(nfev=result.nfev + mma.nfev, njev=result.get("njev", 0) + mma.njev)
     result.history.loops += mma.history.loops
 
 

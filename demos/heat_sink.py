@@ -7,7 +7,7 @@ from typing import Any
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import parse_flags, report
+from common import count_in, draw_against, parse_flags, report
 from fenics_solo import MMASolver, SOLOSolver, plot, write_design
 
 
@@ -27,14 +27,15 @@ class VolumeConstraint(InequalityConstraint):
         return [0.0]
 
 
-def heat_sink(n: int) -> Any:
+def heat_sink(n: int, power: int = 5, start: Any = 0.4) -> Any:
     """A uniformly heated square, cold on the left and the top, with 40% of good conductor."""
     set_working_tape(Tape())
     space = FunctionSpace(UnitSquareMesh(MPI.comm_self, n, n), "P", 1)
-    a, temperature = interpolate(Constant(0.4), space), Function(space)
+    a, temperature = Function(space), Function(space)
+    a.vector()[:] = start
     u, v = TrialFunction(space), TestFunction(space)
     cold = DirichletBC(space, Constant(0), "near(x[0], 0) || near(x[1], 1)")
-    conduction = (0.001 + 0.999 * a**5) * inner(grad(u), grad(v)) * dx
+    conduction = (0.001 + 0.999 * a**power) * inner(grad(u), grad(v)) * dx
     solve(conduction == v * dx, temperature, cold, solver_parameters={"linear_solver": "petsc"})
     heat = assemble(temperature * dx)
     functional = ReducedFunctional(heat / float(heat), Control(a))
@@ -44,24 +45,46 @@ def heat_sink(n: int) -> Any:
 
 
 def optimise(n: int, method: str, parameters: dict[str, Any]) -> Any:
+    if method == "mma-continued":
+        return continued_mma(n, parameters)
     problem = heat_sink(n)
     if method == "solo":
         solver = SOLOSolver(problem, parameters=parameters)  # was IPOPTSolver
     else:
-        solver = MMASolver(
-            problem, parameters | {"max_evaluations": min(300, parameters["max_evaluations"])}
-        )
+        solver = MMASolver(problem, parameters)
     solver.solve()
     solver.result.design = solver.result.x
     return solver.result
 
 
+def continued_mma(n: int, parameters: dict[str, Any]) -> Any:
+    """Raise the power step by step, as a practitioner would to avoid a poor local optimum."""
+    share, stages = max(1, parameters["max_evaluations"] // 5), []
+    for power in (1, 2, 3, 4):
+        start = stages[-1].x if stages else 0.4
+        solver = MMASolver(heat_sink(n, power, start), parameters | {"max_evaluations": share})
+        solver.solve()
+        stages.append(solver.result)
+    problem = heat_sink(n)
+    control = problem.reduced_functional.controls[0]
+    last = Function(control.function_space())
+    last.vector()[:] = stages[-1].x
+    control.update(last)
+    solver = MMASolver(problem, parameters | {"max_evaluations": share})
+    solver.solve()
+    solver.result.design = solver.result.x
+    for stage in stages:
+        count_in(solver.result, stage)
+    return solver.result
+
+
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {100: 2000, 50: 2000}, ["solo", "mma"])
-    results = {method: optimise(flags.size, method, flags.parameters) for method in flags.methods}
-    if len(results) > 1:
-        same_basis = flags.parameters | {"basis": results["solo"].basis}
-        results["mma, same basis"] = optimise(flags.size, "mma", same_basis)
-    plot(results, flags.out / "heat_sink.png")
-    write_design(results[flags.methods[0]].control, flags.out / "design.vtu")
+    flags = parse_flags(__doc__, {100: 300, 50: 300}, ["solo", "mma", "mma-continued"])
+    methods = flags.methods if flags.method else [*flags.methods, "mma-continued"]
+    results = {method: optimise(flags.size, method, flags.parameters) for method in methods}
+    figure = plot(results)
+    figure.axes[-1].clear()
+    draw_against(figure.axes[-1], results, "mma-continued", "mma-continued, at its end")
+    figure.savefig(flags.out / "heat_sink.png", dpi=110)
+    write_design(results[methods[0]].control, flags.out / "design.vtu")
     report(results, flags.out)

@@ -68,6 +68,7 @@ class Tower:
         self.stiffness = MODULUS * self.area * div(u) * div(v) * dx
         self.lengths = assemble(bar * dx).get_local()
         self.stress = assemble(MODULUS * div(u) * bar / dolfin.CellVolume(mesh) * dx)
+        self.stresses = dolfin.Function(sections)
         self.ground = dolfin.DirichletBC(motions, (0, 0, 0), "near(x[2], 0)", method="pointwise")
         self.load = dolfin.Function(motions).vector()
         self.load[int(dolfin.vertex_to_dof_map(motions)[-1])] = -LOAD
@@ -86,8 +87,12 @@ class Tower:
         matrix, u = assemble(self.stiffness), self.displacement.vector()
         self.ground.apply(matrix)
         dolfin.solve(matrix, u, self.load, "petsc")
+        self.stresses.vector()[:] = self.stress * u
         ratios = np.concatenate(
-            [(self.stress * u).get_local() / STRESS_LIMIT, u.get_local() / self.displacement_limit]
+            [
+                self.stresses.vector().get_local() / STRESS_LIMIT,
+                u.get_local() / self.displacement_limit,
+            ]
         )
         weight = self.area.vector().get_local() @ self.lengths / (AREAS[-1] * self.lengths.sum())
         return weight, np.maximum(np.abs(ratios) - 1, 0).sum()
@@ -100,7 +105,8 @@ class Tower:
 def optimise(size: int, method: str, parameters: dict[str, Any]) -> Any:
     tower = Tower(size)
     strategy = {"solo": "auto", "paper": PAPER[size], "bat": DirectBats()}[method]
-    solver = SOLOSolver(tower.functional, parameters | {"values": AREAS, "strategy": strategy})
+    chosen = {"values": AREAS, "strategy": strategy, "state": tower.stresses}
+    solver = SOLOSolver(tower.functional, chosen | parameters)
     design = tower.design(solver.solve())
     # The limits are a penalty in this objective, so the solver cannot know if they are met.
     solver.result.update(design=design, feasible=tower.analyse(design)[1] < 1e-9)
@@ -128,7 +134,7 @@ def draw(size: int, results: dict[str, Any]) -> Figure:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {72: 300, 432: 1800, 1008: 4500}, ["solo", "bat", "paper"])
+    flags = parse_flags(__doc__, {72: 300, 432: 300, 1008: 300}, ["solo", "bat", "paper"])
     results = {method: optimise(flags.size, method, flags.parameters) for method in flags.methods}
     draw(flags.size, results).savefig(flags.out / "truss.png", dpi=110)
     report(results, flags.out)

@@ -98,9 +98,7 @@ class PeakWatch:
         for output in range(outputs):
             steps = self.steps[-_EVIDENCE:]
             peak, misfits, by_means = _fits(steps, output, outputs)
-            rival = min(
-                np.median(steps[:, outputs + output]), by_means, 1
-            )
+            rival = min(np.median(steps[:, outputs + output]), by_means, 1)
             if rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival:
                 return peak
         return None

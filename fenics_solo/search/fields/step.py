@@ -21,7 +21,7 @@ _FLOOR = 0.003  # of the mean slope: weaker pulls are taken for noise
 _SIGNED_FLOOR = 1.5  # more, by how evenly the slope takes both signs: it then passes through zero
 _LONGEST = 0.12  # of the range: the trapezoid rule holds that far
 # A variable at zero often has no slope and never returns, so it loses only a share at a time.
-_FALL, _LAST_FALL = 0.3, 0.003
+_FALL, _LAST_FALL = 0.2, 0.003
 _MOMENTUM = 0.2
 _HIGHEST_PRICE = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
 _SWEEPS = 12  # over several constraints

@@ -1,0 +1,159 @@
+"""The problems on which the search on fields is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+import beam
+import cantilever
+import channel
+import compliance
+import heat_sink
+import layouts
+import taped
+import truss
+from fenics_solo import MMASolver, SOLOSolver, minimize
+from fenics_solo.baselines.moving_asymptotes import run_mma
+from fenics_solo.evaluation.objective import Objective
+from fenics_solo.options import RUN, SEARCH, parse_options
+from fenics_solo.search.task import read_task
+from problems import CHANNEL_640_MMA
+
+ADJOINT_BUDGET = 200
+Chosen = dict[str, Any]
+
+
+@dataclass
+class Case:
+    """Without `targets`, the target is `margin` times adjoint MMA's end. `energy` is the column
+    of the fields that the fixed rule reads. `seeds` says how often each method is run."""
+
+    search: Callable[[Chosen], Any]
+    adjoint: Callable[[], Any]
+    variables: int
+    budget: int
+    table: str
+    seeds: dict[str, int]
+    targets: tuple[float, ...] = ()
+    margin: float = 1.02
+    energy: int = -1
+
+
+def on_arrays(
+    build: Callable[[], layouts.Layout],
+    variables: int,
+    budget: int,
+    table: str,
+    values: Any = None,
+    **keywords: Any,
+) -> Case:
+    def posed() -> tuple[layouts.Layout, Any, LinearConstraint]:
+        model = build()
+        volume = LinearConstraint(np.full(variables, 1 / variables), -np.inf, model.volume)
+        return model, np.full(variables, model.volume), volume
+
+    def search(options: Chosen) -> Any:
+        model, start, volume = posed()
+        options = {"state": True, "values": values, "coordinates": model.points} | options
+        fun = model if options["state"] else lambda x: model(x)[0]
+        return minimize(fun, start, bounds=(0, 1), constraints=volume, **options)
+
+    def adjoint() -> Any:
+        model, start, volume = posed()
+        task = read_task(
+            start,
+            (0, 1),
+            volume,
+            parse_options(
+                {"max_evaluations": ADJOINT_BUDGET, "progress": False}, SEARCH | RUN, "MMA"
+            ),
+        )
+        return run_mma(
+            task, Objective(lambda x: model(x)[0]), lambda *_: model.compliance_gradient()[None]
+        )
+
+    return Case(search, adjoint, variables, budget, table, energy=1, **keywords)
+
+
+def on_tape(build: Callable[[], Any], *arguments: Any, **keywords: Any) -> Case:
+    def solved(solver: Any) -> Any:
+        solver.solve()
+        return solver.result
+
+    return Case(
+        lambda options: solved(SOLOSolver(build(), options)),
+        lambda: solved(MMASolver(build(), {"max_evaluations": ADJOINT_BUDGET, "progress": False})),
+        *arguments,
+        **keywords,
+    )
+
+
+def of_demo(demo: Any, size: int, budget: int, target: float, **others: int) -> Case:
+    def search(options: Chosen) -> Any:
+        return demo.optimise(size, "solo", options)
+
+    return Case(search, NotImplemented, size, budget, "tuned", {"fields": 7, **others}, (target,))
+
+
+ALL = {"fields": 7, "mma": 1, "batch 4": 7, "fixed rule": 1}
+HELD_OUT = {"fields": 7, "mma": 1, "fixed rule": 1}
+CASES = {
+    "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", seeds=ALL, targets=(216.9,)),
+    "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", seeds=ALL, targets=(2.67,)),
+    "heat sink": on_tape(
+        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", HELD_OUT, (0.052, 0.045)
+    ),
+    "compliance-25": on_tape(
+        lambda: compliance.Compliance(25).problem,
+        25,
+        200,
+        "tuned",
+        HELD_OUT | {"values": 7},
+        (0.2998, 0.2957),
+    ),
+    "compliance-121": on_tape(
+        lambda: compliance.Compliance(121).problem,
+        121,
+        400,
+        "tuned",
+        HELD_OUT | {"values": 3},
+        (0.2285, 0.2232),
+    ),
+    "channel-160": of_demo(channel, 160, 200, 0.95892, values=7),
+    "channel-640": of_demo(channel, 640, 400, CHANNEL_640_MMA),
+    "truss-72": of_demo(truss, 72, 300, 0.068, values=7),
+    "truss-432": of_demo(truss, 432, 400, 0.067),
+    "truss-1008": of_demo(truss, 1008, 400, 0.067),
+    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", HELD_OUT),
+    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "held out", HELD_OUT),
+    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", HELD_OUT, energy=0),
+    "transient": on_tape(taped.transient, 2592, 120, "held out", HELD_OUT),
+    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "held out", HELD_OUT),
+    "two loads": on_tape(taped.two_loads, 1653, 120, "held out", HELD_OUT),
+    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", {"fields": 7, "mma": 1}),
+    "source": on_tape(taped.source, 4608, 200, "held out", HELD_OUT, margin=1.3, energy=1),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", HELD_OUT, margin=1.3, energy=1),
+    "Sink, coarse": on_arrays(
+        lambda: layouts.Sink(50, 2), 2500, 150, "beyond", seeds={"fields": 7, "mma": 1}
+    ),
+    "Sink, fine": on_arrays(
+        lambda: layouts.Sink(500, 20), 250_000, 150, "beyond", seeds={"fields": 3, "mma": 1}
+    ),
+    "HotSpot": on_arrays(
+        layouts.HotSpot, 3136, 300, "beyond", seeds={"fields": 5, "fixed rule": 1}, targets=(4.04,)
+    ),
+    "Bracket": on_arrays(
+        layouts.Bracket, 1600, 1000, "beyond", seeds={"fields": 5, "fixed rule": 1}, targets=(1.37,)
+    ),
+    "Beam, binary": on_arrays(
+        layouts.Beam, 2700, 300, "beyond", (0, 1), seeds={"fields": 5}, targets=(212.6,)
+    ),
+    "Sink, binary": on_arrays(
+        layouts.Sink, 3136, 300, "beyond", (0, 1), seeds={"fields": 5}, targets=(2.70,)
+    ),
+}

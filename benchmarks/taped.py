@@ -1,0 +1,194 @@
+"""FEniCS problems of other kinds than the demos, for the search on fields."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfin
+from dolfin import (
+    CompiledSubDomain,
+    FunctionSpace,
+    MeshFunction,
+    Point,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    div,
+    dx,
+    exp,
+    grad,
+    inner,
+    pi,
+    sin,
+)
+from dolfin_adjoint import (
+    Constant,
+    Control,
+    DirichletBC,
+    Expression,
+    Function,
+    InequalityConstraint,
+    MinimizationProblem,
+    RectangleMesh,
+    ReducedFunctional,
+    Tape,
+    UFLInequalityConstraint,
+    assemble,
+    interpolate,
+    set_working_tape,
+    solve,
+)
+
+import elasticity
+
+dolfin.set_log_level(dolfin.LogLevel.ERROR)
+
+
+def _rectangle(rows: int, length: int = 1) -> Any:
+    set_working_tape(Tape())
+    return RectangleMesh(Point(0, 0), Point(length, 1), length * rows, rows)
+
+
+def _edges(mesh: Any, *places: str) -> tuple[Any, Any]:
+    tags = MeshFunction("size_t", mesh, 1, 0)
+    for tag, place in enumerate(places, 1):
+        CompiledSubDomain(place).mark(tags, tag)
+    return tags, dolfin.ds(subdomain_data=tags)
+
+
+def _least(
+    value: Any, control: Any, bounds: tuple[float, float], volume: float | None = None
+) -> Any:
+    handle = Control(control)
+    limit = None if volume is None else UFLInequalityConstraint((volume - control) * dx, handle)
+    return MinimizationProblem(ReducedFunctional(value / float(value), handle), bounds, limit)
+
+
+def stokes(n: int = 32) -> Any:
+    """Borrvall and Petersson's pipe bend, on a mixed space. Here 1 is fluid."""
+    mesh = _rectangle(n)
+    element = dolfin.VectorElement("P", "triangle", 2) * dolfin.FiniteElement("P", "triangle", 1)
+    flows, rho = (
+        FunctionSpace(mesh, element),
+        interpolate(Constant(0.25), FunctionSpace(mesh, "DG", 0)),
+    )
+    inflow = Expression(("near(x[0], 0) * fmax(0, 1 - pow(10 * x[1] - 8, 2))", "0"), degree=2)
+    walls = DirichletBC(
+        flows.sub(0), inflow, "on_boundary && !(near(x[1], 0) && fabs(x[0] - 0.8) < 0.1)"
+    )
+    drag = 2.5e4 * (1 - rho * 1.1 / (rho + 0.1))
+    (u, p), (v, q), flow = (
+        dolfin.TrialFunctions(flows),
+        dolfin.TestFunctions(flows),
+        Function(flows),
+    )
+    form = drag * inner(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)
+    solve(form * dx == Constant(0) * q * dx, flow, walls, solver_parameters=elasticity.DIRECT)
+    u = dolfin.split(flow)[0]
+    return _least(
+        assemble((drag * inner(u, u) + inner(grad(u), grad(u))) * dx), rho, (0.0, 1.0), 0.25
+    )
+
+
+def transient(n: int = 36, steps: int = 8) -> Any:
+    """The temperature, over space and time, of a plate under a travelling flame."""
+    mesh = _rectangle(n)
+    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+    rho, now = interpolate(Constant(0.3), FunctionSpace(mesh, "DG", 0)), Function(space)
+    u, v = TrialFunction(space), TestFunction(space)
+    cold = DirichletBC(space, Constant(0), "near(x[1], 0) && fabs(x[0] - 0.5) < 0.1")
+    total = 0
+    for step in range(steps):
+        centre, new = Constant((step + 0.5) / steps), Function(space)
+        flame = 0.2 + exp(-20 * ((x[0] - centre) ** 2 + (x[1] - 0.7) ** 2))
+        conduction = (0.01 + rho**3) * inner(grad(u), grad(v))
+        solve((u * v + conduction) * dx == (now + flame) * v * dx(degree=2), new, cold)
+        now.assign(new)
+        total += assemble(now * dx)
+    return _least(total, rho, (0.0, 1.0), 0.3)
+
+
+def nonlinear(n: int = 44) -> Any:
+    """The mean temperature, where the conductivity rises with it."""
+    mesh = _rectangle(n)
+    space = FunctionSpace(mesh, "P", 1)
+    rho, u, v = interpolate(Constant(0.35), space), Function(space), TestFunction(space)
+    cold = DirichletBC(space, Constant(0), "near(x[0], 0) && x[1] < 0.3")
+    solve(((0.02 + rho**3) * (1 + 0.3 * u) * inner(grad(u), grad(v)) - v) * dx == 0, u, cold)
+    return _least(assemble(u * dx), rho, (0.0, 1.0), 0.35)
+
+
+def _bridge(rows: int) -> tuple[Any, ...]:
+    mesh = _rectangle(rows, 2)
+    motions = dolfin.VectorFunctionSpace(mesh, "P", 1)
+    tags, ds = _edges(
+        mesh, "near(x[1], 0) && fabs(x[0] - 1) > 0.89", "near(x[1], 1) && fabs(x[0] - 0.6) < 0.08",
+        "near(x[1], 0) && fabs(x[0] - 1.3) < 0.08",
+    )  # fmt: skip
+    loads = [lambda v: (0.5 * v[0] - v[1]) * ds(2), lambda v: -2 * v[1] * ds(3)]
+    supports = [DirichletBC(motions, Constant((0, 0)), tags, 1)]
+    return FunctionSpace(mesh, "P", 1), (0.08, motions, supports, loads)
+
+
+def two_loads(rows: int = 28) -> Any:
+    """A bridge under two load cases."""
+    space, model = _bridge(rows)
+    return elasticity.stiffest(space, 0.35, *model)
+
+
+def least_volume(rows: int = 28) -> Any:
+    """The lightest such bridge that is half as stiff as a solid one."""
+    space, model = _bridge(rows)
+    rho = interpolate(Constant(1), space)
+    work = elasticity.compliance(rho, *model)
+    softness = ReducedFunctional(work / float(work), Control(rho))
+
+    class Stiff(InequalityConstraint):
+        def function(self, numbers: Any) -> list[float]:
+            design = Function(space)
+            design.vector()[:] = numbers
+            return [2 - softness(design)]
+
+        def jacobian(self, numbers: Any) -> list[Any]:
+            return [-softness.derivative().vector()[:]]
+
+    volume = ReducedFunctional(assemble(rho / 2 * dx), Control(rho))
+    return MinimizationProblem(volume, (0.0, 1.0), Stiff())
+
+
+def source(n: int = 48) -> Any:
+    """A source that makes a reacting, diffusing field track a given one."""
+    mesh = _rectangle(n)
+    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+    control, state = Function(FunctionSpace(mesh, "DG", 0)), Function(space)
+    u, v, walls = (
+        TrialFunction(space),
+        TestFunction(space),
+        DirichletBC(space, Constant(0), "near(x[0] * x[1], 0)"),
+    )
+    solve((inner(grad(u), grad(v)) + 5 * u * v) * dx == control * v * dx, state, walls)
+    wanted = x[0] * sin(2 * pi * x[1]) * exp(-x[0]) / 5
+    return _least(
+        assemble(((state - wanted) ** 2 + 1e-5 * control**2) * dx(degree=4)), control, (-4.0, 4.0)
+    )
+
+
+def boundary(n: int = 48) -> Any:
+    """The flux through two edges that makes a temperature track a given one."""
+    mesh = _rectangle(n)
+    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+    _, ds = _edges(mesh, "near(x[0], 1) || near(x[1], 1)")
+    control, state, u, v = (
+        Function(space),
+        Function(space),
+        TrialFunction(space),
+        TestFunction(space),
+    )
+    solve(
+        inner(grad(u), grad(v)) * dx == control * v * ds(1),
+        state,
+        DirichletBC(space, Constant(0), "near(x[0], 0)"),
+    )
+    wanted = sin(3 * x[0]) * exp(2 * x[1] - 2) + 0.1 * x[0] * x[1]
+    misfit = assemble((state - wanted) ** 2 * dx(degree=4) + 1e-4 * control**2 * ds(1))
+    return _least(misfit, control, (-5.0, 5.0))

@@ -1,0 +1,35 @@
+"""A cantilever in 3D: every node is a variable, and SOLO uses no adjoint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfin
+from dolfin import MPI, CompiledSubDomain, FunctionSpace, MeshFunction, Point, VectorFunctionSpace
+from dolfin_adjoint import BoxMesh, Constant, DirichletBC, Tape, set_working_tape
+
+from common import parse_flags, report
+from elasticity import optimise, stiffest
+from fenics_solo import plot, write_design
+
+
+def cantilever(layers: int) -> Any:
+    """Clamped at one end, and pulled down along the lower edge of the other."""
+    set_working_tape(Tape())
+    mesh = BoxMesh(MPI.comm_self, Point(0, 0, 0), Point(2, 0.5, 1), 2 * layers, layers // 2, layers)
+    motions, faces = VectorFunctionSpace(mesh, "P", 1), MeshFunction("size_t", mesh, 2, 0)
+    for tag, where in enumerate(["near(x[0], 0)", "near(x[0], 2) && x[2] < 0.17"], 1):
+        CompiledSubDomain(where, mpi_comm=MPI.comm_self).mark(faces, tag)
+    supports = [DirichletBC(motions, Constant((0, 0, 0)), faces, 1)]
+    loads = [lambda v: -v[2] * dolfin.ds(2, subdomain_data=faces)]
+    return stiffest(FunctionSpace(mesh, "P", 1), 0.3, 0.1, motions, supports, loads)
+
+
+if __name__ == "__main__":
+    flags = parse_flags(__doc__, {12: 80, 24: 80}, ["solo", "mma"])
+    results = {
+        name: optimise(cantilever(flags.size), name, flags.parameters) for name in flags.methods
+    }
+    plot(results, flags.out / "cantilever.png")
+    write_design(results[flags.methods[0]].control, flags.out / "design.vtu")
+    report(results, flags.out)

@@ -41,7 +41,7 @@ class Case:
     seeds: dict[str, int]
     targets: tuple[float, ...] = ()
     margin: float = 1.02
-    energy: int = -1
+    energy: int = -2
 
 
 def on_arrays(
@@ -101,19 +101,19 @@ def of_demo(demo: Any, size: int, budget: int, target: float, **others: int) -> 
 
 
 ALL = {"fields": 7, "mma": 1, "batch 4": 7, "fixed rule": 1}
-HELD_OUT = {"fields": 7, "mma": 1, "fixed rule": 1}
+USUAL = {"fields": 7, "mma": 1, "fixed rule": 1}
 CASES = {
     "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", seeds=ALL, targets=(216.9,)),
     "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", seeds=ALL, targets=(2.67,)),
     "heat sink": on_tape(
-        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", HELD_OUT, (0.052, 0.045)
+        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", USUAL, (0.052, 0.045)
     ),
     "compliance-25": on_tape(
         lambda: compliance.Compliance(25).problem,
         25,
         200,
         "tuned",
-        HELD_OUT | {"values": 7},
+        USUAL | {"values": 7},
         (0.2998, 0.2957),
     ),
     "compliance-121": on_tape(
@@ -121,7 +121,7 @@ CASES = {
         121,
         400,
         "tuned",
-        HELD_OUT | {"values": 3},
+        USUAL | {"values": 3},
         (0.2285, 0.2232),
     ),
     "channel-160": of_demo(channel, 160, 200, 0.95892, values=7),
@@ -129,15 +129,20 @@ CASES = {
     "truss-72": of_demo(truss, 72, 300, 0.068, values=7),
     "truss-432": of_demo(truss, 432, 400, 0.067),
     "truss-1008": of_demo(truss, 1008, 400, 0.067),
-    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", HELD_OUT),
-    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "held out", HELD_OUT),
-    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", HELD_OUT, energy=0),
-    "transient": on_tape(taped.transient, 2592, 120, "held out", HELD_OUT),
-    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "held out", HELD_OUT),
-    "two loads": on_tape(taped.two_loads, 1653, 120, "held out", HELD_OUT),
+    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", USUAL),
+    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", USUAL),
+    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", USUAL, energy=0),
+    "transient": on_tape(taped.transient, 2592, 120, "held out", USUAL),
+    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", USUAL),
+    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", USUAL, energy=3),
     "least volume": on_tape(taped.least_volume, 1653, 120, "held out", {"fields": 7, "mma": 1}),
-    "source": on_tape(taped.source, 4608, 200, "held out", HELD_OUT, margin=1.3, energy=1),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", HELD_OUT, margin=1.3, energy=1),
+    "3D table": on_tape(taped.table, 6912, 120, "held out", USUAL),
+    "projection": on_tape(taped.projection, 3600, 120, "held out", USUAL),
+    "graded": on_tape(taped.graded, 1369, 120, "held out", USUAL),
+    "sheet": on_tape(taped.sheet, 3200, 120, "held out", USUAL),
+    "absorber": on_tape(taped.absorber, 4608, 120, "held out", USUAL, energy=0),
+    "source": on_tape(taped.source, 4608, 200, "held out", USUAL, margin=1.3, energy=1),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", USUAL, margin=1.3, energy=1),
     "Sink, coarse": on_arrays(
         lambda: layouts.Sink(50, 2), 2500, 150, "beyond", seeds={"fields": 7, "mma": 1}
     ),

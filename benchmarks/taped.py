@@ -22,6 +22,7 @@ from dolfin import (
     sin,
 )
 from dolfin_adjoint import (
+    BoxMesh,
     Constant,
     Control,
     DirichletBC,
@@ -192,3 +193,80 @@ def boundary(n: int = 48) -> Any:
     wanted = sin(3 * x[0]) * exp(2 * x[1] - 2) + 0.1 * x[0] * x[1]
     misfit = assemble((state - wanted) ** 2 * dx(degree=4) + 1e-4 * control**2 * ds(1))
     return _least(misfit, control, (-5.0, 5.0))
+
+
+def table(n: int = 8) -> Any:
+    """A quarter of a loaded table in 3D, with a density in each tetrahedron."""
+    set_working_tape(Tape())
+    mesh = BoxMesh(Point(0, 0, 0), Point(1.5, 1.5, 1), 3 * n // 2, 3 * n // 2, n)
+    motions, tags = dolfin.VectorFunctionSpace(mesh, "P", 1), MeshFunction("size_t", mesh, 2, 0)
+    places = [
+        "near(x[0], 0)",
+        "near(x[1], 0)",
+        "near(x[2], 0) && x[0] + x[1] > 2.49",
+        "near(x[2], 1) && x[0] + x[1] < 0.76",
+    ]
+    for tag, place in enumerate(places, 1):
+        CompiledSubDomain(place).mark(tags, tag)
+    supports = [DirichletBC(motions.sub(axis), Constant(0), tags, axis + 1) for axis in range(3)]
+    loads = [lambda v: -v[2] * dolfin.ds(4, subdomain_data=tags)]
+    return elasticity.stiffest(FunctionSpace(mesh, "DG", 0), 0.25, 0.15, motions, supports, loads)
+
+
+def projection(rows: int = 30) -> Any:
+    """A short cantilever, whose filtered density goes through a smoothed step."""
+    mesh = _rectangle(rows, 2)
+    motions = dolfin.VectorFunctionSpace(mesh, "P", 1)
+    tags, ds = _edges(mesh, "near(x[0], 0)", "near(x[0], 2) && fabs(x[1] - 0.5) < 0.08")
+    supports, loads = [DirichletBC(motions, Constant((0, 0)), tags, 1)], [lambda v: -v[1] * ds(2)]
+    return elasticity.stiffest(
+        FunctionSpace(mesh, "DG", 0), 0.45, 0.12, motions, supports, loads, 4
+    )
+
+
+def graded(n: int = 36) -> Any:
+    """Conduction with quadratic temperatures, on cells that shrink a hundredfold to the sink."""
+    mesh = _rectangle(n)
+    mesh.coordinates()[:] = 0.1 * mesh.coordinates() + 0.9 * mesh.coordinates() ** 2.5
+    space, rho = (
+        FunctionSpace(mesh, "P", 2),
+        interpolate(Constant(0.3), FunctionSpace(mesh, "P", 1)),
+    )
+    u, v, state = TrialFunction(space), TestFunction(space), Function(space)
+    cold = DirichletBC(space, Constant(0), "near(x[0], 0) && x[1] < 0.05")
+    solve(
+        (0.01 + rho / (1 + 4 * (1 - rho))) * inner(grad(u), grad(v)) * dx(degree=4) == v * dx,
+        state,
+        cold,
+    )
+    return _least(assemble(state * dx), rho, (0.0, 1.0), 0.3)
+
+
+def absorber(n: int = 48) -> Any:
+    """Where to absorb a pollutant that a wind carries. Its operator is not symmetric."""
+    mesh = _rectangle(n)
+    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+    rho, state = interpolate(Constant(0.1), FunctionSpace(mesh, "DG", 0)), Function(space)
+    u, v = TrialFunction(space), TestFunction(space)
+    wind, plume = (
+        dolfin.as_vector([1, sin(pi * x[0]) / 2]),
+        exp(-40 * ((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2)),
+    )
+    form = 0.03 * inner(grad(u), grad(v)) + inner(wind, grad(u)) * v + 10 * rho * u * v
+    solve(
+        form * dx(degree=3) == plume * v * dx(degree=3),
+        state,
+        DirichletBC(space, Constant(0), "near(x[0], 0)"),
+    )
+    return _least(assemble(state * dx), rho, (0.0, 1.0), 0.1)
+
+
+def sheet(n: int = 40) -> Any:
+    """The thickness of a sagging membrane, between bounds of 1 and 20 mm, in metres."""
+    mesh = _rectangle(n)
+    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
+    thickness, sag = interpolate(Constant(0.005), FunctionSpace(mesh, "DG", 0)), Function(space)
+    u, v, load = TrialFunction(space), TestFunction(space), 1e3 * (1 + 4 * x[0] * x[1])
+    held = DirichletBC(space, Constant(0), "near(x[0], 0) || (near(x[0], 1) && x[1] < 0.3)")
+    solve(1e9 * thickness * inner(grad(u), grad(v)) * dx == load * v * dx, sag, held)
+    return _least(assemble(sag**2 * dx), thickness, (0.001, 0.02), 0.005)

@@ -150,3 +150,86 @@ def test_a_form_on_the_second_control(Solver):
     limit = adjoint.UFLInequalityConstraint((c / 2 - f) * dx, Control(f))
     c, f = Solver(functional, parameters(), bounds=(0, 1), constraints=limit).solve()
     assert (float(c), dolfin.assemble(f * dx)) == pytest.approx((0.85, 0.425), abs=0.01)
+
+
+@both
+@pytest.mark.parametrize("bend", [1, -1])
+def test_a_piecewise_constraint_becomes_a_learned_one(Solver, bend):
+    """It is linear wherever it is probed, and tighter or looser where the optimum lies."""
+    model = Conduction(4, ("DG", 0))
+    left = model.space.tabulate_dof_coordinates()[:, 0] < 0.5
+
+    def budget(m):
+        return 0.4 - m.mean() - bend * max(0.0, m[left].mean() - m[~left].mean() - 0.45) / 2
+
+    lopsided = ReducedFunctional(
+        adjoint.assemble(model.rho * (dolfin.SpatialCoordinate(model.mesh)[0] - 1) * dx),
+        model.control,
+    )
+    solver = Solver(
+        lopsided, parameters(max_evaluations=200), bounds=(0, 1), constraints=inequality(budget)
+    )
+    assert solver._prepared.constraints[0].affine is not None
+    solver.solve()
+    result = solver.result
+    assert (
+        result.feasible
+        and -1e-6 < budget(result.x) < 0.02
+        and not any(e.failed for e in result.history)
+    )
+
+
+def test_a_constraint_on_a_black_boxs_stored_state_is_not_frozen():
+    space = dolfin.FunctionSpace(square(1), "DG", 0)
+    current, voltage = filled(space, 1.9), filled(space, 1.9)
+
+    def forward(design):
+        voltage.vector()[:] = design.vector()
+        return -dolfin.assemble(design * dx)
+
+    power = adjoint.UFLInequalityConstraint((1 - current * voltage) * dx, Control(current))
+    solver = SOLOSolver(
+        BlackBoxFunctional(forward, Control(current)),
+        parameters(),
+        bounds=(0, 2),
+        constraints=power,
+    )
+    solver.solve()
+    assert (
+        solver.result.fun == pytest.approx(-1, abs=0.01) and np.mean(solver.result.x**2) <= 1 + 1e-6
+    )
+
+
+@both
+@pytest.mark.parametrize("bound", [0, 1])
+def test_a_form_binds_its_own_of_two_controls_in_one_space(Solver, bound):
+    space = dolfin.FunctionSpace(square(1), "DG", 0)
+    fields = [filled(space, 0.1), filled(space, 0.1)]
+    controls = [Control(f) for f in fields]
+    functional = ReducedFunctional(adjoint.assemble(-(fields[0] + fields[1]) * dx), controls)
+    limit = adjoint.UFLInequalityConstraint((0.2 - fields[bound]) * dx, controls[bound])
+    solver = Solver(functional, parameters(), bounds=(0, 1), constraints=(c for c in [limit]))
+    for _ in range(2):  # the generator must not be empty the second time
+        means = [dolfin.assemble(f * dx) for f in solver.solve()]
+        assert (means[bound], means[1 - bound]) == pytest.approx((0.2, 1), abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["mean", "integral", "weighted", "opaque"])
+def test_probing_takes_a_few_calls(kind, recwarn):
+    model, calls = Conduction(20), []
+    weights = np.random.default_rng(0).random(model.space.dim()) / 200
+    functions = {
+        "mean": lambda m: np.asarray(m, dtype=float).mean(),
+        "integral": lambda m: dolfin.assemble(filled(model.space, m) * dx),
+        "weighted": lambda m: weights @ m,
+        "opaque": lambda m: weights @ np.asarray(m, dtype=float),
+    }
+    limit = inequality(lambda m: calls.append(1) or [0.4 - functions[kind](m)])
+    solver = SOLOSolver(model.problem(limit), parameters(max_evaluations=12))
+    assert len(calls) <= 9
+    solver.solve()
+    assert functions[kind](solver.result.x) <= 0.4 + 1e-7
+    if kind == "opaque":
+        assert "without a jacobian" in str(recwarn.pop(UserWarning).message)
+    else:
+        assert max(map(functions[kind], model.seen)) <= 0.4 + 1e-9

@@ -56,3 +56,14 @@ search(lambda x: world.allreduce(1 / (1 - world.rank)), comm=world)
 """
     done = mpirun(2, "-c", code, check=False)
     assert done.returncode != 0 and "rank 1 failed alone (ZeroDivisionError" in done.stderr
+
+
+def test_sys_exit_on_one_rank_is_recorded():
+    code = """
+import sys
+from mpi4py import MPI
+from support import bowl, search
+result = search(lambda x: sys.exit("gave up") if MPI.COMM_WORLD.rank else bowl(x), max_evaluations=8)
+print({e.error for e in result.history})
+"""
+    assert "SystemExit: gave up" in mpirun(2, "-c", code).stdout

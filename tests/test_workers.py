@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import random
 import subprocess
 import sys
 import time
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 from threadpoolctl import threadpool_info
 
 import tapes
@@ -96,6 +98,7 @@ def test_any_executor_gives_the_same_run():
 def test_a_dask_cluster_gives_the_same_run():
     code = """
 import os
+import random
 from dask.distributed import Client
 from support import bowl, search
 here = os.getpid()
@@ -105,3 +108,36 @@ with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_addre
     print(search(elsewhere, executor=client.get_executor(), max_evaluations=20).fun)
 """
     assert float(python("-c", code).stdout) == pytest.approx(search(max_evaluations=20).fun)
+
+
+@pytest.mark.parametrize(
+    "command", ["exec timeout 60 sleep 60", "exec setsid sleep 60", "exec env -i setsid sleep 60"]
+)
+@pytest.mark.parametrize("ending", ["timeout", "crash"])
+def test_a_program_that_left_its_group_dies_with_its_worker(tmp_path, command, ending):
+    def outside_code(x):
+        if x[0] != 0.8:
+            program = subprocess.Popen(["sh", "-c", command])
+            (tmp_path / str(program.pid)).touch()
+            time.sleep(0.2)
+            os._exit(1) if ending == "crash" and "env -i" not in command else program.wait()
+        return 1.0
+
+    search(outside_code, 2, max_evaluations=2, timeout=1.0)
+    (pid,) = os.listdir(tmp_path)
+    wait_until(lambda: not is_running(pid), seconds=10)
+
+
+@pytest.mark.parametrize("kind", ["numpy", "generator", "python", "own python", "torch"])
+def test_workers_do_not_share_random_draws(kind):
+    draw = {
+        "numpy": np.random.rand,
+        "generator": np.random.default_rng(0).random,
+        "python": random.random,
+        "own python": random.Random(0).random,
+        "torch": lambda: torch.rand((), dtype=torch.float64).item(),
+    }[kind]
+    result = search(
+        lambda x: time.sleep(0.05) or draw(), workers=2, batch_size=8, max_evaluations=16
+    )
+    assert len(set(result.history.values)) == 16

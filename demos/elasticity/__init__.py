@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from dolfin import FunctionSpace, TestFunction, TrialFunction, div, dx, grad, inner, sym
+from dolfin import FunctionSpace, TestFunction, TrialFunction, div, dx, exp, grad, inner, sym
 from dolfin_adjoint import (
     Constant,
     Control,
@@ -26,18 +26,28 @@ DIRECT = {"linear_solver": "mumps"}
 def compliance(
     rho: Any, radius: float, motions: Any, supports: Sequence[Any], loads: Sequence[Any]
 ) -> Any:
-    """The work of each of `loads`, summed. They are functions of a displacement."""
+    """The work of each of `loads`, summed. They are functions of a displacement.
+
+    With a `sharpness`, the filtered density is projected towards 0 and 1.
+    """
     nodes = FunctionSpace(motions.mesh(), "P", 1)
     smooth, p, q = Function(nodes), TrialFunction(nodes), TestFunction(nodes)
     helmholtz = Constant(radius**2 / 12) * inner(grad(p), grad(q)) + p * q
     solve(helmholtz * dx == rho * q * dx, smooth, solver_parameters=DIRECT)
 
+    if sharpness:
+        smooth = 1 / (1 + exp(2 * sharpness * (0.5 - smooth)))
     u, v = TrialFunction(motions), TestFunction(motions)
     work = (inner(sym(grad(u)), sym(grad(v))) + 0.75 * div(u) * div(v)) / 1.3  # Poisson's ratio 0.3
     total = 0
     for load in loads:
         state = Function(motions)
-        solve((1e-4 + smooth**3) * work * dx == load(v), state, supports, solver_parameters=DIRECT)
+        solve(
+            (1e-4 + smooth**3) * work * (dx(degree=2) if sharpness else dx) == load(v),
+            state,
+            supports,
+            solver_parameters=DIRECT,
+        )
         total += assemble(load(state))
     return total
 

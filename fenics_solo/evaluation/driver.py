@@ -16,6 +16,7 @@ from ..ranks import parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
 from ..search.loop import SearchLoop
+from ..search.orders import alike
 from ..search.strategy import Memory, StrategyFactory, fingerprint
 from ..search.task import Task
 from ..storage.identity import describe_problem
@@ -152,10 +153,21 @@ class _Run:
         change, fresh = self.checker.change(best, ledger.earlier)
         if change is None:
             return False
+        # A start that they stood for was not solved, and the result must be no worse than it.
+        starts = [
+            e
+            for e in ledger.earlier
+            if e is not best and any(alike(e.x, x) for x in self.task.starts)
+        ]
         ledger.set_earlier_aside(f"their best design {change}")
-        ledger.enter([Entry(best.x, fresh, best.loop, best.origin, best.control)], counted=False)
+        solved = [
+            (best, fresh),
+            *((starts[i], outcome) for i, outcome in self.checker.solve(starts)),
+        ]
+        ledger.enter(
+            [Entry(e.x, now, e.loop, e.origin, e.control) for e, now in solved], counted=False
+        )
         self.search.restart()
-        self.search.review_starts()
         return True
 
     def _complete(self, designs: Array, known: Mapping[bytes, Outcome]) -> None:

@@ -102,7 +102,7 @@ class Field(Plain):
     @cached_property
     def components(self) -> list[Array]:
         """The coefficients of each scalar component."""
-        owned = (np.asarray(part.dofmap().dofs(), dtype=int) for part in _leaves(self.space))
+        owned = (np.asarray(part.dofmap().dofs(), dtype=int) for part in leaves(self.space))
         return [np.sort(np.concatenate(self.comm.allgather(dofs))) for dofs in owned]
 
     @cached_property
@@ -131,14 +131,14 @@ class Field(Plain):
         return self.is_nodal and linear
 
     def _elements(self) -> list[dolfin.FiniteElement]:
-        return [part.ufl_element() for part in _leaves(self.space)]
+        return [part.ufl_element() for part in leaves(self.space)]
 
 
-def _leaves(space: dolfin.FunctionSpace) -> Iterator[dolfin.FunctionSpace]:
+def leaves(space: dolfin.FunctionSpace) -> Iterator[dolfin.FunctionSpace]:
     if space.num_sub_spaces() == 0:
         yield space
     for i in range(space.num_sub_spaces()):
-        yield from _leaves(space.sub(i))
+        yield from leaves(space.sub(i))
 
 
 class Controls:

@@ -54,6 +54,9 @@ class TapeView:
         dependent = self._traced[0]
         return [b for b in self.tape.get_blocks() if not dependent.isdisjoint(b.get_dependencies())]
 
+    def depends(self, variable: BlockVariable) -> bool:
+        return variable in self._traced[0]
+
     def is_state(self, variable: BlockVariable) -> bool:
         return variable in self._traced[1]
 

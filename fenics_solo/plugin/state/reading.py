@@ -1,17 +1,15 @@
-"""Average the solution's quantities around each variable."""
+"""Read the solution's fields after each solve, with one row for each variable."""
 
 from __future__ import annotations
 
-import logging
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from collections.abc import Sequence
+from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import stop_annotating
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from ...errors import ProblemError
 from ...outcomes import describe
@@ -19,16 +17,14 @@ from ...space.parts import Part
 from ...types import Array
 from ..blackbox import BlackBoxFunctional
 from ..controls import Controls, Field, Plain
-from ..forms import Reassembled
 from ..tape import TapeView
 from ..variables import Variables
+from .averages import Averages, has_positive_basis
+from .expressions import Quantity
 from .influence import influences
-from .quantities import Quantity, named_quantities, taped_quantities
-
-logger = logging.getLogger("fenics_solo")
+from .quantities import named_quantities, taped_quantities
 
 _FEW_NUMBERS = 8  # of a Constant: up to here each is a quantity of its own, and not a field
-_Column: TypeAlias = Callable[[], Array]
 
 
 def find_state(
@@ -57,18 +53,28 @@ def find_state(
 class StateReader:
     """Call `attach` once, and then this after each solve."""
 
-    def __init__(self, quantities: Sequence[Quantity], controls: Controls, tape: TapeView) -> None:
+    def __init__(
+        self, batches: Sequence[Sequence[Quantity]], controls: Controls, tape: TapeView
+    ) -> None:
         self._controls, self._tape = controls, tape
-        self._columns: list[list[_Column | None]] = []
-        for quantity in quantities:
+        self._blocks: list[tuple[slice, slice, Averages]] = []
+        self.width = 0
+        for quantities in (
+            list(same) for batch in batches for _, same in itertools.groupby(batch, _mesh_id)
+        ):
+            columns = slice(self.width, self.width + len(quantities))
             try:
-                columns = [_column(quantity, it) for it in controls.layouts]
+                self._blocks += [
+                    (rows, columns, Averages(quantities, layout))
+                    for layout, rows in zip(controls.layouts, controls.slices, strict=True)
+                    if isinstance(layout, Field) and _is_spatial(layout)
+                ]
             except Exception as error:  # the fields are a help, and must not stop a run
-                logger.debug("A field is left out: %s", describe(error))
-                continue
-            if any(columns):
-                self._columns.append(columns)
-        self.width = len(self._columns)
+                warnings.warn(
+                    f"Some of the solution's fields cannot be read: {describe(error)}", stacklevel=2
+                )
+            else:
+                self.width = columns.stop if self._blocks else 0
 
     def attach(self, variables: Variables) -> list[Part]:
         """Fit the fields to these variables, and say what parts those make up."""
@@ -105,10 +111,8 @@ class StateReader:
     def __call__(self) -> Array | None:
         fields = np.zeros((self._controls.start.size, self.width))
         try:
-            for k, columns in enumerate(self._columns):
-                for where, column in zip(self._controls.slices, columns, strict=True):
-                    if column is not None:
-                        fields[where, k] = column()
+            for rows, columns, averages in self._blocks:
+                fields[rows, columns] = averages()
         except Exception as error:  # the solve's value is worth keeping without them
             warnings.warn(
                 f"The solution's fields could not be read: {describe(error)}", stacklevel=2
@@ -121,23 +125,13 @@ def _is_spatial(layout: Plain) -> bool:
     return isinstance(layout, Field) and layout.is_nodal and "Real" not in layout.families
 
 
-def _has_positive_basis(layout: Plain) -> bool:
-    plain = isinstance(layout, Field) and layout.is_bounded_by_coefficients
-    return plain and not cast(Field, layout).families & {"Real", "Quadrature"}
+def _mesh_id(quantity: Quantity) -> int:
+    return quantity.measure.ufl_domain().ufl_id()
 
 
 def _volumes(layout: Plain) -> Array:
-    return cast(Field, layout).volumes if _has_positive_basis(layout) else np.ones(layout.size)
-
-
-def _column(quantity: Quantity, layout: Plain) -> _Column | None:
-    """Against the control's own test function, or else from the nearest cell of the state's mesh."""
-    if not isinstance(layout, Field) or not _is_spatial(layout):
-        return None
-    mesh, target, nearest = quantity.measure.ufl_domain().ufl_cargo(), layout, None
-    if mesh.id() != layout.space.mesh().id() or not _has_positive_basis(layout):
-        target = Field(dolfin.Function(dolfin.FunctionSpace(mesh, "DG", 0)))
-        nearest = KDTree(target.points).query(layout.points)[1]
-    integrals = Reassembled(quantity.expression * target.test * quantity.measure, quantity.sources)
-    volumes = target.volumes
-    return lambda: (integrals() / volumes)[slice(None) if nearest is None else nearest]
+    return (
+        layout.volumes
+        if isinstance(layout, Field) and has_positive_basis(layout)
+        else np.ones(layout.size)
+    )

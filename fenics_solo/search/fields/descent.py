@@ -19,11 +19,13 @@ from .model import Place, SlopeModel, Visit, filled
 from .rounding import Rounding
 from .step import Linearised, Step, Stride
 
-_FIRST_SIZE, _LEAST_SIZE = 0.2, 0.05  # early steps pick the local optimum, so they are short
-_GROW, _SHRINK = 1.4, 0.7
+_FIRST_SIZE, _LEAST_SIZE = 0.25, 0.05  # early steps pick the local optimum, so they are short
+_YOUNG_GROW, _GROW, _SHRINK = 1.1, 1.4, 0.7
 _FORETOLD = 0.2  # only a gain that was predicted this closely lengthens the steps
 _TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
-_SPREADS = (0.0, 0.3, 0.7)  # of the posterior. Its draws are all the exploration there is
+# Of the posterior, whose draws are all the exploration there is. They narrow when steps fail.
+_SPREADS, _NARROWEST = (0.0, 0.7, 2.0), 0.4
+_YOUTH = 16  # steps, in which the law is still to be found, and draws stay wide
 _SIZES = (1.0, 1.5, 0.7, 1.0)  # within a batch
 _STRETCH, _STRETCHES, _REDRAWS = 1.5, 8, 3  # for a step that rounds to a design already solved
 _PENALTY = 2.0  # times its price, on a learned constraint's violation
@@ -47,7 +49,7 @@ class FieldDescent:
         self._features = Features(space, parts)
         self._rounding = Rounding(space, self._features, rng)
         self._model: SlopeModel | None = None
-        self.foretold, self.lost, self._size = 0, True, _FIRST_SIZE
+        self.foretold, self.lost, self._size, self._steps = 0, True, _FIRST_SIZE, 0
         self._trials: dict[bytes | None, _Trial] = {}
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
@@ -72,6 +74,7 @@ class FieldDescent:
         for place in range(size - len(batch)):
             chosen = size > 1 and place < len(_SPREADS)
             spread = _SPREADS[place] if chosen else self._rng.choice(_SPREADS)
+            spread *= max(self._size, _NARROWEST) if self._steps > _YOUTH else 1
             for redraw in range(_REDRAWS):
                 if self._add_step(
                     batch, spread + 8 * redraw**2, self._size * _SIZES[place % len(_SIZES)]
@@ -95,14 +98,14 @@ class FieldDescent:
             self._learn(self._model, solved)
 
     def memory(self) -> Memory:
-        state = [self._rng.bit_generator.state, self.foretold, self._size, self.lost]
+        state = [self._rng.bit_generator.state, self.foretold, self._size, self._steps, self.lost]
         memory = {"state": np.array(json.dumps(state))}
         if self._model is None:
             return memory
         return memory | self._model.memory() | vars(self._stride) | {"margins": self._margins}
 
     def recall(self, memory: Memory) -> None:
-        state, self.foretold, self._size, self.lost = json.loads(str(memory["state"]))
+        state, self.foretold, self._size, self._steps, self.lost = json.loads(str(memory["state"]))
         self._rng.bit_generator.state, self._model = state, None
         if "design" in memory:
             self._model = SlopeModel.recalled(self._space, self._features, memory)
@@ -118,6 +121,7 @@ class FieldDescent:
             return visit.changes[0] + _PENALTY * prices @ worse, visit, trial
 
         rise, visit, trial = min(itertools.starmap(judged, solved), key=lambda found: found[0])
+        self._steps += len(solved)
         self._adapt(rise, visit, prices)
         if rise < _TOLERATED_RISE * trial.gross:
             self._stride = self._stride.after(trial.latent - centre.latent)
@@ -129,7 +133,8 @@ class FieldDescent:
         worth, sizes = np.r_[1, prices], np.abs(visit.changes)
         foretold = bool(np.abs(visit.errors) @ worth < _FORETOLD * sizes @ worth)
         self.foretold += foretold and bool(rise < 0)
-        factor = _SHRINK if rise >= 0 else _GROW if foretold else 1
+        growth = _GROW if self._steps > _YOUTH else _YOUNG_GROW
+        factor = _SHRINK if rise >= 0 else growth if foretold else 1
         self._size = float(np.clip(self._size * factor, _LEAST_SIZE, 1))
         overshoot = np.maximum(self._margins - visit.place.outputs[0, 1:], 0) * (prices > 0)
         wanted = _MARGIN * np.minimum(overshoot, sizes[1:] + np.abs(visit.errors[1:]))

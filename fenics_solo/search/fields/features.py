@@ -84,6 +84,10 @@ class Features:
         self.weights = self._to_free([region.weights for region in self.regions]) + _NO_INFLUENCE
         self._all_weights = np.zeros(self._size, dtype=np.float32)
         self._all_weights[space.free] = self.weights
+        self._places = np.zeros(self._size)  # along a line that no mesh is likely to follow
+        for part in parts:
+            along = part.points @ np.cos(1 + np.arange(part.points.shape[1]) * 2.4)
+            self._places[part.columns] = along / (np.ptp(along) or 1.0)
         gains = self._to_free([r.owned / (r.top - r.bottom) for r in self.regions])
         self._spans = space.span * gains
         lowest = self._to_free([r.owned * r.density(space.lower) for r in self.regions])
@@ -104,7 +108,9 @@ class Features:
 
     def read(self, design: Array, fields: Array, emphasis: Array | None, watched: bool) -> Reading:
         peaks = (
-            heights(fields, self.densities(design), self._all_weights) if watched else np.empty(0)
+            heights(fields, self.densities(design), self._all_weights, self._places)
+            if watched
+            else np.empty(0)
         )
         return Reading(self, [_Local(r, design, fields, emphasis) for r in self.regions], peaks)
 

@@ -84,7 +84,7 @@ class SlopeModel:
             # Steps keep an active constraint level, so its change is no measure of the error.
             gross = [0.0, *(length * np.abs(r.mean) @ sizes for r in self._regressions[1:])]
             relative = np.abs(errors) / (np.abs(changes) + gross)
-            self._watch = self._watch.plus(true, relative, rises, direct=self.peak is None)
+            self._watch = self._watch.plus(true, relative, rises, self.peak is not None)
         return Visit(place, reading, changes, errors)
 
     def stay(self) -> None:
@@ -112,8 +112,8 @@ class SlopeModel:
         equalities = len(memory["parameters"]) - Outputs(memory["slacks"], 0).count
         model = cls(space, features, memory["signed"], Outputs(memory["slacks"], equalities))
         if memory["peak"].size:
-            output, candidate, factor, power, proven = memory["peak"].tolist()
-            model._begin(Peak(int(output), int(candidate), factor, power, bool(proven)))
+            output, candidate, factor, power = memory["peak"].tolist()
+            model._begin(Peak(int(output), int(candidate), factor, power))
         for regression, parameters in zip(model._regressions, memory["parameters"], strict=True):
             regression.parameters = parameters
         model._equations, model._watch = filled(Equations, memory), filled(PeakWatch, memory)
@@ -125,6 +125,7 @@ class SlopeModel:
         before, count = self.peak, self.outputs.count
         if before is None:
             peak = self._watch.found(count)
+            self._watch = self._watch if peak is None else self._watch.on_trial()
         else:
             self._watch, peak = self._watch.following(
                 before, place.outputs[:, before.output], count

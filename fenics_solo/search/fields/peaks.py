@@ -15,11 +15,12 @@ from ...types import Array
 
 _DENSITY_POWERS = np.array([0, 1, 2, 3, 6])  # on a squared amplitude, as in relaxed stresses
 _EVIDENCE, _REMEMBERED = 8, 16  # steps to find a peak, and to find a better one
+_JUMPS, _JUMP = 2, 0.1  # it must have jumped so often, by this share of the domain
 _MOST = 0.6  # the quantile of a candidate's errors that counts
-_ENOUGH_FITS = 25  # slopes that have fitted so often belong to no peak
+_ENOUGH_FITS = 25  # slopes that fit so often belong to no peak. A stand-in is on trial as long
 _POOR_FIT = 0.15  # a peak is looked for if the slopes, and every mean, err by more than this
 _GOOD_FIT = 0.5  # it must err by less than this share of that
-_FIRST_POWER, _SHARPEN, _LAST_POWER = 10.0, 1.4, 40.0
+_FIRST_POWER, _SHARPEN, _LAST_POWER = 6.0, 1.6, 100.0  # a blunt start finds the better layout
 _PATIENCE, _SLOW = 20, 0.01  # steps, and the relative gain in them below which it is sharpened
 
 
@@ -34,8 +35,8 @@ def _factors(densities: Array) -> Array:
     )
 
 
-def heights(fields: Array, densities: Array, weights: Array) -> Array:
-    """The peak of every candidate amplitude, and then its mean square and the root of that.
+def heights(fields: Array, densities: Array, weights: Array, places: Array) -> Array:
+    """For every candidate amplitude: its peak, the place of that, its mean square, and the root.
 
     `densities` has a row for each way to average.
     """
@@ -43,9 +44,10 @@ def heights(fields: Array, densities: Array, weights: Array) -> Array:
     units = squares.max(axis=1) + 1e-300
     scaled = np.maximum(squares / units[:, None], 1e-15).astype(np.float32)
     factors = _factors(densities)
-    peaks = np.ravel([(scaled * factor).max(axis=1) * units for factor in factors])
+    where = np.array([(scaled * factor).argmax(axis=1) for factor in factors])
+    tops = scaled[np.arange(len(scaled)), where] * np.take_along_axis(factors, where, axis=1)
     means = np.ravel(factors * weights @ scaled.T * units)
-    return np.r_[np.sqrt(peaks), means, np.sqrt(means)]
+    return np.r_[np.sqrt(tops * units).ravel(), places[where].ravel(), means, np.sqrt(means)]
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ class Peak:
     output: int
     candidate: int
     factor: float
-    power: float = _FIRST_POWER
-    proven: bool = False  # descending on its stand-in has lowered it
+    power: float
 
     def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
         """The stand-in, and how much each place counts in it."""
@@ -75,18 +76,17 @@ class PeakWatch:
 
     steps: Array
     trace: Array
-    credit: Array  # well-predicted steps that it takes to end the watch
+    credit: Array  # steps that it takes to end the watch
 
     @classmethod
     def new(cls) -> PeakWatch:
         return cls(np.empty(0), np.empty((0, 2)), np.array(_ENOUGH_FITS))
 
-    def plus(self, changes: Array, errors: Array, rises: Array, direct: bool) -> PeakWatch:
-        """`direct` says that the `errors` are of the outputs themselves, not of a stand-in."""
+    def plus(self, changes: Array, errors: Array, rises: Array, on_trial: bool) -> PeakWatch:
+        """While a stand-in is `on_trial`, every step counts towards the end of the watch."""
         row = np.r_[changes, errors, rises][None]
         steps = np.vstack([self.steps, row])[-_REMEMBERED:] if self.steps.size else row
-        fitted = direct and np.all(errors <= _POOR_FIT)
-        return PeakWatch(steps, self.trace, self.credit - fitted)
+        return PeakWatch(steps, self.trace, self.credit - (on_trial or np.all(errors <= _POOR_FIT)))
 
     @property
     def watching(self) -> bool:
@@ -99,27 +99,28 @@ class PeakWatch:
             steps = self.steps[-_EVIDENCE:]
             peak, misfits, by_means = _fits(steps, output, outputs)
             rival = min(np.median(steps[:, outputs + output]), by_means, 1)
-            if rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival:
+            # A peak that stays put, such as the sag under a load, is as smooth as its field.
+            jumps = np.abs(steps[:, 2 * outputs + misfits.size + peak.candidate]) > _JUMP
+            if rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival and jumps.sum() >= _JUMPS:
                 return peak
         return None
 
     def following(self, peak: Peak, values: Array, outputs: int) -> tuple[PeakWatch, Peak | None]:
         """Note a step. Sharpen a stand-in that has stopped falling, and replace one that misleads."""
         trace = np.vstack([self.trace, values])[-_PATIENCE:]
-        other, misfits, _ = _fits(self.steps, peak.output, outputs)
-        if misfits[peak.candidate] > max(misfits.min() / _GOOD_FIT, 2 * _POOR_FIT):
-            return replace(self, trace=trace[:0]), other
-        if len(trace) == _PATIENCE and abs(trace[-1, 1]) > (1 - _SLOW) * abs(trace[0, 1]):
-            in_vain = not peak.output and trace[1:, 0].min() >= trace[0, 0]
-            if in_vain and not peak.proven:
+        if self.watching:
+            other, misfits, _ = _fits(self.steps, peak.output, outputs)
+            if misfits[peak.candidate] > max(misfits.min() / _GOOD_FIT, 2 * _POOR_FIT):
+                return self.on_trial(), other
+            if len(trace) == _PATIENCE and not peak.output and trace[1:, 0].min() >= trace[0, 0]:
                 return replace(self, credit=np.array(0)), None
-            if peak.power < _LAST_POWER:
-                return replace(self, trace=trace[:0]), replace(
-                    peak, power=peak.power * _SHARPEN, proven=True
-                )
-        if len(trace) == _PATIENCE and not peak.proven:
-            peak = replace(peak, proven=True)
+        slow = len(trace) == _PATIENCE and abs(trace[-1, 1]) > (1 - _SLOW) * abs(trace[0, 1])
+        if slow and peak.power < _LAST_POWER:
+            return replace(self, trace=trace[:0]), replace(peak, power=peak.power * _SHARPEN)
         return replace(self, trace=trace), peak
+
+    def on_trial(self) -> PeakWatch:
+        return PeakWatch(self.steps, self.trace[:0], np.array(_ENOUGH_FITS))
 
 
 def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
@@ -130,5 +131,10 @@ def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
         np.quantile(np.abs(factors * rises / change - 1), _MOST, axis=0), nan=np.inf
     )
     misfits[~(factors * (-1 if output else 1) > 0)] = np.inf  # only a high peak is bad
-    peaks, means = np.split(misfits, [misfits.size // 3])
-    return Peak(output, int(peaks.argmin()), float(factors[peaks.argmin()])), peaks, means.min()
+    count = misfits.size // 4
+    peaks, means = misfits[:count], misfits[2 * count :]
+    return (
+        Peak(output, int(peaks.argmin()), float(factors[peaks.argmin()]), _FIRST_POWER),
+        peaks,
+        means.min(),
+    )

@@ -30,8 +30,8 @@ Chosen = dict[str, Any]
 
 @dataclass
 class Case:
-    """Without `targets`, the target is `margin` times adjoint MMA's end. `energy` is the column
-    of the fields that the fixed rule reads. `seeds` says how often each method is run."""
+    """Without `targets`, the target is `margin` times adjoint MMA's end. `energy` is the gate
+    and the column that the fixed rule reads. `seeds` says how often each method is run."""
 
     search: Callable[[Chosen], Any]
     adjoint: Callable[[], Any]
@@ -41,7 +41,7 @@ class Case:
     seeds: dict[str, int]
     targets: tuple[float, ...] = ()
     margin: float = 1.02
-    energy: int = -2
+    energy: tuple[int, int] = 0, -1
 
 
 def on_arrays(
@@ -77,7 +77,7 @@ def on_arrays(
             task, Objective(lambda x: model(x)[0]), lambda *_: model.compliance_gradient()[None]
         )
 
-    return Case(search, adjoint, variables, budget, table, energy=1, **keywords)
+    return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
 
 
 def on_tape(build: Callable[[], Any], *arguments: Any, **keywords: Any) -> Case:
@@ -131,18 +131,18 @@ CASES = {
     "truss-1008": of_demo(truss, 1008, 400, 0.067),
     "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", USUAL),
     "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", USUAL),
-    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", USUAL, energy=0),
-    "transient": on_tape(taped.transient, 2592, 120, "held out", USUAL),
+    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", USUAL, energy=(0, 1)),
+    "transient": on_tape(taped.transient, 2592, 120, "held out", USUAL, energy=(0, 4)),
     "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", USUAL),
-    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", USUAL, energy=3),
+    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", USUAL, energy=(0, 4)),
     "least volume": on_tape(taped.least_volume, 1653, 120, "held out", {"fields": 7, "mma": 1}),
     "3D table": on_tape(taped.table, 6912, 120, "held out", USUAL),
     "projection": on_tape(taped.projection, 3600, 120, "held out", USUAL),
     "graded": on_tape(taped.graded, 1369, 120, "held out", USUAL),
     "sheet": on_tape(taped.sheet, 3200, 120, "held out", USUAL),
-    "absorber": on_tape(taped.absorber, 4608, 120, "held out", USUAL, energy=0),
-    "source": on_tape(taped.source, 4608, 200, "held out", USUAL, margin=1.3, energy=1),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", USUAL, margin=1.3, energy=1),
+    "absorber": on_tape(taped.absorber, 4608, 120, "held out", USUAL, energy=(0, 1)),
+    "source": on_tape(taped.source, 4608, 200, "held out", USUAL, margin=1.3, energy=(0, 1)),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", USUAL, margin=1.3, energy=(0, 1)),
     "Sink, coarse": on_arrays(
         lambda: layouts.Sink(50, 2), 2500, 150, "beyond", seeds={"fields": 7, "mma": 1}
     ),

@@ -28,14 +28,16 @@ SEEDS = range(100, 107)  # tuning used seeds below 10
 OPTIONS = {"fields": {}, "batch 4": {"batch_size": 4}, "values": {"state": False}, "fixed rule": {}}
 
 
-def fixed_rule(energy: int) -> type:
-    """In place of the regression: the slope is the local mean of -density**2 times the energy."""
+def fixed_rule(gate: int, column: int) -> type:
+    """In place of the regression: the slope is minus the local mean of the SIMP-weighted energy."""
 
     class Fixed:
         typical = 1.0
 
         def __init__(self, labels: Any, _: Any) -> None:
-            self.chosen = ([1, 2, 1 + energy % (labels[3].max() // 2)] == labels[1:].T).all(axis=1)
+            self.chosen = ([1, gate, 1 + column % (labels[3].max() // 2)] == labels[1:].T).all(
+                axis=1
+            )
 
         def fit(self, equations: Any, output: int, sizes: Any, new: int) -> None:
             rows = (equations.rows * np.exp(equations.log_sizes.astype(float))) @ self.chosen
@@ -59,7 +61,9 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         options["target"] = targets[-1]
         with ExitStack() as stack:
             if method == "fixed rule":
-                stack.enter_context(mock.patch.object(model, "Regression", fixed_rule(case.energy)))
+                stack.enter_context(
+                    mock.patch.object(model, "Regression", fixed_rule(*case.energy))
+                )
                 stack.enter_context(mock.patch("fenics_solo.search.fields.turns.Turns.review"))
             result = case.search(options)
     best = result.history.best_values

@@ -63,7 +63,8 @@ def test_sys_exit_on_one_rank_is_recorded():
 import sys
 from mpi4py import MPI
 from support import bowl, search
-result = search(lambda x: sys.exit("gave up") if MPI.COMM_WORLD.rank else bowl(x), max_evaluations=8)
+rank = MPI.COMM_WORLD.rank
+result = search(lambda x: sys.exit("gave up") if rank else bowl(x), max_evaluations=8)
 print({e.error for e in result.history})
 """
     assert "SystemExit: gave up" in mpirun(2, "-c", code).stdout

@@ -24,7 +24,12 @@ DIRECT = {"linear_solver": "mumps"}
 
 
 def compliance(
-    rho: Any, radius: float, motions: Any, supports: Sequence[Any], loads: Sequence[Any]
+    rho: Any,
+    radius: float,
+    motions: Any,
+    supports: Sequence[Any],
+    loads: Sequence[Any],
+    sharpness: float = 0,
 ) -> Any:
     """The work of each of `loads`, summed. They are functions of a displacement.
 

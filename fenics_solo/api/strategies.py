@@ -31,7 +31,7 @@ def strategy_factory(task: Task, fields: bool) -> StrategyFactory:
 def require_few_variables(count: int) -> None:
     if count > MOST_VARIABLES:
         raise ProblemError(
-            f"There are {count} free variables, and from values alone the limit is {MOST_VARIABLES}. "
+            f"There are {count} free variables, and on values the limit is {MOST_VARIABLES}. "
             "Give the default strategy the solution's fields with `state`, describe the design "
             "by fewer variables, or use a gradient method."
         )

@@ -35,7 +35,7 @@ def mark_programs() -> None:
 
 
 def end_programs(group: int) -> None:
-    """Kill the worker in the process `group` and all that it started, but not the group's leader."""
+    """Kill the worker in the process `group` and all that it started, but spare the leader."""
     for _ in range(_SWEEPS):
         victims = set()
         for process in psutil.process_iter():

@@ -98,7 +98,8 @@ def require_same_model(stored: Stored, task: Task, checker: Checker, where: Path
         if change := checker.change(witness, judged)[0]:
             raise JournalError(
                 f"{where} holds a run of a different objective or constraints: a stored design "
-                f"{change}. Choose another run_dir or, if the model is noisy, set verify_resume=False."
+                f"{change}. Choose another run_dir or, if the model is noisy, set "
+                "verify_resume=False."
             )
 
 

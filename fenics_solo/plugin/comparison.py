@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from ..ranks import is_root
 from ..report.tables import tabulate
 from .mma import MMASolver
-from .problem import ProblemLike
+from .posing import ProblemLike
 from .solo import SOLOSolver
 
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import functools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import dolfin
 import numpy as np
-from pyadjoint import ReducedFunctional, stop_annotating
-from pyadjoint.optimization.constraints import Constraint
+from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import (
     MaximizationProblem,
-    MinimizationProblem,
     OptimizationProblem,
 )
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
@@ -29,45 +27,18 @@ from ..ranks import is_root, parallel_world
 from ..search.feasibility import Feasibility
 from ..search.strategy import fingerprint
 from ..search.task import read_task
-from ..space.bounds import bound_pairs
 from ..storage.journal import stored_meta
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint, wrap_constraints
 from .controls import Controls, Design, Field
 from .earlier import in_variables
+from .posing import constraints_of
 from .state.reading import StateReader, find_state
 from .tape import Snapshot, TapeView
 from .variables import Variables
 
 logger = logging.getLogger("fenics_solo")
-
-ProblemLike: TypeAlias = OptimizationProblem | ReducedFunctional
-ControlBounds: TypeAlias = (
-    Sequence[object] | None
-)  # numbers, Constants, Functions, or pairs of them
-ControlConstraints: TypeAlias = Constraint | Sequence[Constraint] | None
-
-
-def as_problem(
-    given: ProblemLike, bounds: ControlBounds, constraints: ControlConstraints
-) -> OptimizationProblem:
-    """Take a problem as it is, or wrap a bare reduced functional in one."""
-    if isinstance(given, OptimizationProblem):
-        if bounds is not None or constraints is not None:
-            raise ProblemError(
-                "Give bounds and constraints to the problem, not also to the solver."
-            )
-        return given
-    functional = getattr(given, "rf", given)  # a ReducedFunctionalNumPy wraps the real one
-    if not isinstance(functional, ReducedFunctional):
-        raise ProblemError(f"Expected a MinimizationProblem or a ReducedFunctional, not {given!r}.")
-    problem, count = MinimizationProblem(functional), len(functional.controls)
-    problem.constraints = constraints
-    if bounds is not None:  # set afterwards, as pyadjoint refuses a Constant for a Function
-        pairs = bound_pairs(bounds, count, (list, tuple))
-        problem.bounds = pairs * (count // len(pairs))
-    return problem
 
 
 class ArrayProblem:
@@ -84,7 +55,7 @@ class ArrayProblem:
         )
         if on_values:
             require_few_variables(int((variables.lower < variables.upper).sum()))
-        self.constraints = wrap_constraints(_constraints_of(problem), variables, self.tape)
+        self.constraints = wrap_constraints(constraints_of(problem), variables, self.tape)
         if self.constraints:
             with self.tape.state_hidden():
                 for constraint in self.constraints:  # version 1 probed every coefficient
@@ -95,13 +66,12 @@ class ArrayProblem:
             raise ProblemError("initial_designs must be a list of designs.")
         starts = [self.controls.start, *(self.controls.read(d, "A design") for d in known)]
         restricted, meaning = [variables.restrict(start) for start in starts], variables.meaning()
+        points = options.coordinates
         self.options = replace(
             options,
             maximize=options.maximize or isinstance(problem, MaximizationProblem),
             values=variables.values,
-            coordinates=variables.coordinates()
-            if options.coordinates is None
-            else options.coordinates,
+            coordinates=variables.coordinates() if points is None else points,
             initial_designs=restricted[1:],
             callback=self._translated(options.callback),
             initial_evaluations=in_variables(options.initial_evaluations, variables, meaning),
@@ -245,15 +215,6 @@ class ArrayProblem:
         ]
         comms = [mesh.mpi_comm() for mesh in meshes] or [dolfin.MPI.comm_world]
         return max(comms, key=lambda comm: comm.size)
-
-
-def _constraints_of(problem: OptimizationProblem) -> object:
-    """A generator can be read only once, and the problem may be solved again."""
-    if isinstance(given := problem.constraints, Iterator):
-        problem.constraints = list(given)
-    elif isinstance(members := getattr(given, "constraints", None), list):
-        members[:] = [list(c) if isinstance(c, Iterator) else c for c in members]
-    return problem.constraints
 
 
 def _stored_meta(options: Options) -> dict[str, Any]:

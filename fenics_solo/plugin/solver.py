@@ -9,7 +9,8 @@ from scipy.optimize import OptimizeResult
 
 from ..options import Options, parse_options
 from .controls import Design
-from .problem import ArrayProblem, ControlBounds, ControlConstraints, ProblemLike, as_problem
+from .posing import ControlBounds, ControlConstraints, ProblemLike, as_problem
+from .problem import ArrayProblem
 
 
 class Solver(OptimizationSolver):

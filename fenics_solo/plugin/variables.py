@@ -170,11 +170,12 @@ class Variables:
         ])  # fmt: skip
 
     def stages(self) -> list[Matrix]:
-        """For each stage of refinement, the matrix from its variables to all of them, if it has any."""
+        """For each stage of refinement, if there are any, the matrix from its variables to all."""
         count = max(len(part.stages) for part in self.parts)
         return [
             sparse.block_diag([
-                p.stages[k][1] if k < len(p.stages) else sparse.identity(p.lower.size) for p in self.parts
+                p.stages[k][1] if k < len(p.stages) else sparse.identity(p.lower.size)
+                for p in self.parts
             ])
             for k in range(count + 1 if count else 0)
         ]  # fmt: skip
@@ -223,6 +224,7 @@ def _announce(i: int, layout: Plain, part: Reduction) -> None:
     if is_root():
         logger.warning(
             "Control %d has %d coefficients, so it gets a grid basis: %s, as the budget allows. "
-            "With the solution's fields as `state`, every coefficient could be optimised, in about a hundred solves.",
+            "With the solution's fields as `state`, every coefficient could be optimised, "
+            "in about a hundred solves.",
             i, layout.size, grids,
         )  # fmt: skip

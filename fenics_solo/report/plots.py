@@ -11,10 +11,24 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.optimize import OptimizeResult
 
 from ..ranks import is_root
 from ..types import Array, FilePath
+
+_FACES = {
+    "tetra": [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)],
+    "hexahedron": [
+        (0, 1, 2, 3),
+        (4, 5, 6, 7),
+        (0, 1, 5, 4),
+        (1, 2, 6, 5),
+        (2, 3, 7, 6),
+        (3, 0, 4, 7),
+    ],
+}
+_LIGHT = np.array([0.2, -0.5, 0.84])
 
 
 @dataclass(frozen=True)
@@ -83,11 +97,14 @@ def draw_convergence(axes: Axes, results: Mapping[str, OptimizeResult]) -> None:
 
 
 def draw_field(axes: Any, picture: Picture, colours: str = "Greys") -> None:
-    """Draw a scalar field, or the magnitude of another. In 3D, its upper half shows."""
+    """Draw a scalar field, or the magnitude of another. In 3D, its upper half is a solid."""
     points, cells, values = picture.points, picture.cells, picture.values
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     places = points[cells].mean(axis=1) if picture.on_cells else points
-    if points.shape[1] == 3:
+    if picture.cell_type in _FACES:
+        _draw_solid(axes, picture, values)
+        return
+    if points.shape[1] == 3:  # a shell or a frame
         upper = values >= (values.min() + values.max()) / 2
         drawn = axes.scatter(*places[upper].T, c=values[upper], vmin=values.min(), cmap=colours)
         axes.auto_scale_xyz(*points.T)
@@ -105,6 +122,25 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys") -> None:
         axes.set_aspect("equal")
         axes.margins(0)
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+
+
+def _draw_solid(axes: Any, picture: Picture, values: Array) -> None:
+    levels = values if picture.on_cells else values[picture.cells].mean(axis=1)
+    solid = picture.cells[levels >= (levels.min() + levels.max()) / 2]
+    sides = np.array(_FACES[picture.cell_type])
+    faces = solid[:, sides].reshape(-1, sides.shape[1])
+    _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
+    outer = first[counts == 1]
+    corners = picture.points[faces[outer]]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
+    shades = np.repeat(0.25 + 0.6 * light[:, None], 3, axis=1)
+    axes.add_collection3d(
+        Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.2)
+    )
+    axes.auto_scale_xyz(*picture.points.T)
+    axes.set_box_aspect(np.ptp(picture.points, axis=0))
+    axes.set_axis_off()
 
 
 @functools.singledispatch

@@ -18,7 +18,7 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """One thread makes results independent of the core count, and leaves the process safe to fork."""
+    """So that results are independent of the core count, and the process is safe to fork."""
     threads = torch.get_num_threads()
     with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
         torch.set_num_threads(1)

@@ -36,7 +36,7 @@ class Orders:
 
     @property
     def awaited(self) -> int:
-        """A stray may be a pending design beyond recognition, which must not be awaited for ever."""
+        """A stray may be a pending design beyond recognition, so it frees one's place."""
         return max(len(self._pending) - self._strays, 0)
 
     def claim(self, design: Array) -> bool:

@@ -95,10 +95,10 @@ def _read_file(path: Path, tables: Sequence[str]) -> Contents | None:
                 f"{path.parent} is in format {version}, newer than the {FORMAT} that this "
                 "release reads. Upgrade fenics_solo."
             )
-        absent = {"arrays"} - present
-        return Contents(version, {
-            t: [] if t in absent else database.execute(f"SELECT * FROM {t}").fetchall() for t in tables
-        })  # fmt: skip
+        absent = {"arrays"} - present  # from version 1
+        queries = {table: f"SELECT * FROM {table}" for table in tables if table not in absent}
+        rows = {table: database.execute(query).fetchall() for table, query in queries.items()}
+        return Contents(version, {table: [] for table in absent} | rows)
 
 
 def _transact(database: sqlite3.Connection, statements: Sequence[Statement]) -> None:

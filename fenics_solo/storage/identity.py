@@ -26,20 +26,19 @@ def describe_problem(task: Task) -> Described:
     matrix = constraints.matrix.sorted_indices()
     matrix.eliminate_zeros()
     noise = ROUND_OFF * (abs(matrix) @ (space.upper - space.lower))
+    sides = np.array([constraints.lower, constraints.upper])
     limits = [side for limit in constraints.limits for side in (limit.lower, limit.upper)]
     described = {
         "size": [np.array(space.lower.size)],
         "direction": [np.array(task.options.sign)],
-        "values": [lists, *(levels.values for levels in space.levels)],
+        "values": [lists, *(levels.values for levels in space.levels)] if space.levels else [],
         "bounds": [space.lower, space.upper],
         "constraints": [
             np.diff(matrix.indptr), np.diff(matrix.indices, prepend=0), matrix.data,
-            *(np.where(np.abs(side) > noise, side, 0) for side in (constraints.lower, constraints.upper)),
+            np.where(np.abs(sides) > noise, sides, 0),
             *limits,
         ],
     }  # fmt: skip
-    if not space.levels:
-        described["values"] = []
     numbered = {
         f"{name}/{i}": a for name, arrays in described.items() for i, a in enumerate(arrays)
     }
@@ -75,4 +74,5 @@ def change_of_outcome(stored: Outcome, fresh: Outcome, others: Sequence[Outcome]
     if not differs.any():
         return None
     i = differs.argmax()
-    return f"had the {'constraint value' if i else 'objective'} {before[i]:.9g}, and now has {now[i]:.9g}"
+    part = "constraint value" if i else "objective"
+    return f"had the {part} {before[i]:.9g}, and now has {now[i]:.9g}"

@@ -58,8 +58,8 @@ class Record(NamedTuple):
         ]
         levels, control = row[11:] or (None, None)  # version 1 has neither
         evaluation = Evaluation(
-            _number(value), _array(slacks), _array(residuals), error, seconds, _array(levels or b""),
-            x=_array(x), loop=loop, origin=origin, violation=violation,
+            _number(value), _array(slacks), _array(residuals), error, seconds,
+            _array(levels or b""), x=_array(x), loop=loop, origin=origin, violation=violation,
             control=None if control is None else _array(control),
         )  # fmt: skip
         return cls(number, slot, evaluation)

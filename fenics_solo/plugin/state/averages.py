@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import dolfin
 import numpy as np
@@ -47,7 +48,7 @@ class _Component:
             leaf.mesh(), dolfin.VectorElement(leaf.ufl_element(), dim=width)
         )
         test = dolfin.TestFunction(space)
-        form = sum(q.expression * test[k] * q.measure for k, q in enumerate(quantities))
+        form: Any = sum(q.expression * test[k] * q.measure for k, q in enumerate(quantities))
         self._form, coefficients = dolfin.Form(form), form.coefficients()
         sources = {
             key: source for quantity in quantities for key, source in quantity.sources.items()

@@ -16,7 +16,7 @@ from ..tape import TapeView, solves
 
 
 def influences(layout: Field, control: Control, tape: TapeView, volumes: Array) -> list[Array]:
-    """Each coefficient's measure: where the equations feel it, then where only the functional does."""
+    """Each coefficient's measure where the equations feel it, then where only a functional does."""
     direct, indirect = np.zeros((2, layout.size))
     for block in tape.dependent_blocks():
         if control.block_variable not in block.get_dependencies():

@@ -32,7 +32,7 @@ class Place:
 
 
 class Visit(NamedTuple):
-    """A place, its features, and how its stand-ins differ from the centre's and from the forecast."""
+    """A place, its features, its stand-ins' changes from the centre, and the errors in those."""
 
     place: Place
     reading: Reading
@@ -42,6 +42,13 @@ class Visit(NamedTuple):
 
 class SlopeModel:
     """A regression for each output, on the features of the paths that lead from `centre`."""
+
+    centre: Place
+    peak: Peak | None
+    _reading: Reading
+    _regressions: list[Regression]
+    _equations: Equations
+    _new: int  # equations since the last training
 
     def __init__(self, space: Space, features: Features, signed: Array, outputs: Outputs) -> None:
         self._space, self._features, self._signed, self.outputs = space, features, signed, outputs

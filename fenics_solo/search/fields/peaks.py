@@ -71,7 +71,7 @@ class Peak:
 
 @dataclass(frozen=True)
 class PeakWatch:
-    """Each row of `steps` has the changes of the outputs, the slopes' relative errors in those, and the
+    """Each row of `steps` has the outputs' changes, the slopes' relative errors in those, and the
     changes of the `heights`. Each row of `trace` has a peak's true value and its stand-in."""
 
     steps: Array
@@ -106,7 +106,7 @@ class PeakWatch:
         return None
 
     def following(self, peak: Peak, values: Array, outputs: int) -> tuple[PeakWatch, Peak | None]:
-        """Note a step. Sharpen a stand-in that has stopped falling, and replace one that misleads."""
+        """Note a step. Sharpen a stand-in that has stalled, and replace one that misleads."""
         trace = np.vstack([self.trace, values])[-_PATIENCE:]
         if self.watching:
             other, misfits, _ = _fits(self.steps, peak.output, outputs)
@@ -124,7 +124,7 @@ class PeakWatch:
 
 
 def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
-    """The peak that explains `output` best, the relative error of each, and that of the best mean."""
+    """The peak that explains `output` best, each peak's relative error, and the best mean's."""
     change, rises = steps[:, output, None], steps[:, 2 * outputs :]
     factors = np.median(change / rises, axis=0)
     misfits = np.nan_to_num(

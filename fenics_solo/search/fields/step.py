@@ -53,9 +53,10 @@ class Linearised(NamedTuple):
 
 
 class Step:
-    """`move` goes down `slope` from `point`. Slopes are per unit of `weights`, and `size` is at most 1.
+    """`move` goes down `slope` from `point`. `size` is at most 1.
 
-    `prices` are the constraints' multipliers, and `pull` is the slope of the Lagrangian.
+    Slopes are per unit of `weights`. `prices` are the constraints' multipliers, and `pull` is the
+    slope of the Lagrangian.
     """
 
     def __init__(

@@ -147,7 +147,7 @@ CASES = {
         lambda: layouts.Sink(50, 2), 2500, 150, "beyond", seeds={"fields": 7, "mma": 1}
     ),
     "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20), 250_000, 150, "beyond", seeds={"fields": 3, "mma": 1}
+        lambda: layouts.Sink(500, 20), 250_000, 150, "beyond", seeds={"fields": 5, "mma": 1}
     ),
     "HotSpot": on_arrays(
         layouts.HotSpot, 3136, 300, "beyond", seeds={"fields": 5, "fixed rule": 1}, targets=(4.04,)

@@ -14,6 +14,7 @@ _NEIGHBOURS = {1: 3, 2: 9, 3: 19}  # by dimension: a grid point's nearest shells
 _WIDTH = 0.75  # spacings: about that of the narrowest density filters in use
 _REPEATS = 3  # of that mean, which nearly doubles its width
 _FIRST_GRID = 4  # spacings; a finer grid would show its own pattern
+_GROWTH = 2  # of the width; the regression blends neighbouring scales, so finer steps gain nothing
 _COARSEST_GRID = 1.5  # times the extent, beyond which a grid is a single cell
 
 
@@ -47,7 +48,7 @@ def means(points: Array, volumes: Array) -> list[Mean]:
         weights = hats(points, width)
         totals = np.maximum(weights.T @ volumes, 1e-300)
         found.append(Mean(sparse.diags(1 / totals) @ weights.multiply(volumes[:, None]).T, weights))
-        width *= 2
+        width *= _GROWTH
     return found
 
 

@@ -12,7 +12,7 @@ is linear, so it is applied to the move or to the weighted sum instead.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from ...space.space import Space
 from ...types import Array
 from .peaks import heights
 
-_CHUNK = 8192  # places whose gates are held at once, so that they stay in the cache
+_CHUNK = 4096  # places that are worked on at once, so that their gates stay in the cache
+_MOST_HELD = 100_000  # places whose gates are kept, rather than worked out again
 _TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
 _EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
 _GATES = 7
@@ -34,19 +35,15 @@ _PER_GATED_SCALE, _SQUARE_OF_POSITIVE = -0.3, -2.0
 
 def _gates(density: Array) -> Array:
     """Rising, falling and peaked, as the slope of a material law may be."""
-    void = 1 - density
-    square, void_square = density * density, void * void
-    sixth = void_square * void_square * void_square
-    shapes = [
-        np.ones_like(density),
-        density,
-        square,
-        square * square,
-        void_square,
-        sixth,
-        density * void,
-    ]
-    return np.stack(shapes, axis=1)
+    gates = np.empty((len(density), _GATES, density.shape[1]), dtype=np.float32)
+    one, first, second, fourth, void_second, void_sixth, peaked = gates.transpose(1, 0, 2)
+    one[:], first[:], void = 1, density, 1 - density
+    np.square(np.square(density, out=second), out=fourth)
+    np.multiply(
+        np.square(np.square(void, out=void_second), out=void_sixth), void_second, out=void_sixth
+    )
+    np.multiply(density, void, out=peaked)
+    return gates
 
 
 class Region:
@@ -165,7 +162,7 @@ class _Local:
         self, region: Region, design: Array, fields: Array, emphasis: Array | None
     ) -> None:
         self.region, self.density = region, region.density(design)
-        own = fields[region.columns].T
+        own = np.ascontiguousarray(fields.take(region.columns, axis=0).T)
         largest = np.abs(own).max(axis=1)
         scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
         scaled[np.abs(scaled) < _TINY] = 0
@@ -183,24 +180,25 @@ class _Local:
             self._emphases = np.array(
                 [np.ones_like(felt) if s is None else region.means[s](felt) for _, s in layers]
             )
-        self._held = self._gates(slice(None)) if single.size <= _CHUNK else None
-        self.sizes = self._integrals(region.weights[None], np.abs(self.inputs))
+        self._held: list[tuple[slice, Array]] = []
+        self._held = list(self._chunks()) if single.size <= _MOST_HELD else []
+        self.sizes = self._integrals(None, np.abs(self.inputs) * region.weights)
 
     def _gates(self, places: slice) -> Array:
         gates = _gates(self.local_means[:, places])
         return gates if self._emphases is None else gates * self._emphases[:, None, places]
 
-    def _chunks(self) -> Iterator[tuple[slice, Array]]:
-        for start in range(0, self.density.size, _CHUNK):
-            places = slice(start, start + _CHUNK)
-            yield places, self._gates(places) if self._held is None else self._held
+    def _chunks(self) -> Iterable[tuple[slice, Array]]:
+        chunks = (slice(start, start + _CHUNK) for start in range(0, self.density.size, _CHUNK))
+        return self._held or ((places, self._gates(places)) for places in chunks)
 
-    def _integrals(self, measures: Array, inputs: Array) -> Array:
-        """Of every gate times every input, under one measure or one for each scale."""
-        total = np.zeros((len(self.local_means), _GATES, len(inputs)))
+    def _integrals(self, measures: Array | None, inputs: Array) -> Array:
+        """The sum of every gate times every input, and times each layer's own measure."""
+        total = np.zeros((len(self.means) * _GATES, len(inputs)))
         for places, gates in self._chunks():
-            total += gates * measures[:, None, places] @ inputs[:, places].T
-        return total * self.units
+            weighted = gates if measures is None else gates * measures[:, None, places]
+            total += weighted.reshape(len(total), -1) @ inputs[:, places].T
+        return total.reshape(len(self.means), _GATES, -1) * self.units
 
     def path_to(self, other: _Local) -> Array:
         move = other.density - self.density
@@ -218,6 +216,7 @@ class _Local:
         single[np.abs(single) < _TINY] = 0
         sums = np.empty_like(self.local_means)
         for places, gates in self._chunks():
-            sums[:, places] = (single @ self.inputs[:, places] * gates).sum(axis=1)
+            mixed = single.reshape(-1, len(self.inputs)) @ self.inputs[:, places]
+            sums[:, places] = np.einsum("lgn,lgn->ln", mixed.reshape(gates.shape), gates)
         total = sum(mean(field) for mean, field in zip(self.means, sums, strict=True))
         return largest * self.region.owned * np.asarray(total, dtype=float)

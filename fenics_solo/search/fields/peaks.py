@@ -13,7 +13,6 @@ import numpy as np
 
 from ...types import Array
 
-_DENSITY_POWERS = np.array([0, 1, 2, 3, 6])  # on a squared amplitude, as in relaxed stresses
 _EVIDENCE, _REMEMBERED = 8, 16  # steps to find a peak, and to find a better one
 _JUMPS, _JUMP = 2, 0.1  # it must have jumped so often, by this share of the domain
 _MOST = 0.6  # the quantile of a candidate's errors that counts
@@ -26,13 +25,16 @@ _PATIENCE, _SLOW = 20, 0.01  # steps, and the relative gain in them below which 
 
 def _squares(fields: Array) -> Array:
     """Each column as a squared amplitude: as it is, in case it is one already, and squared."""
-    return np.vstack([np.abs(fields.T), fields.T**2])
+    columns = np.ascontiguousarray(fields.T)
+    return np.vstack([np.abs(columns), columns * columns])
 
 
 def _factors(densities: Array) -> Array:
-    return (densities[:, None] ** _DENSITY_POWERS[:, None].astype(densities.dtype)).reshape(
-        -1, densities.shape[1]
-    )
+    """The powers that go with a squared amplitude, as in a relaxed stress: 0, 1, 2, 3 and 6."""
+    square = densities * densities
+    cube = square * densities
+    powers = np.stack([np.ones_like(densities), densities, square, cube, cube * cube], axis=1)
+    return powers.reshape(-1, densities.shape[1])
 
 
 def heights(fields: Array, densities: Array, weights: Array, places: Array) -> Array:

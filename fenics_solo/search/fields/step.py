@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...types import Array
 
@@ -24,6 +23,8 @@ _LONGEST = 0.12  # of the range: the trapezoid rule holds that far
 _FALL, _LAST_FALL = 0.2, 0.003
 _MOMENTUM = 0.2
 _HIGHEST_PRICE = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
+_HALVINGS = 9
+_LARGEST = 1e25  # times that price, still a single-precision number
 _SWEEPS = 12  # over several constraints
 
 
@@ -74,50 +75,64 @@ class Step:
         )
         self._reach, self._carried = size * stride.reach, size * _MOMENTUM * stride.last
         fall = size * np.minimum(_LONGEST, _FALL * (point + zero) + _LAST_FALL)
-        self._limits = -np.minimum(fall, point), np.minimum(size * _LONGEST, 1 - point)
-        self._pulls = _split(slope / units[0])
-        self._pulls += _FLOOR + _SIGNED_FLOOR * (self._pulls @ weights).min() ** 2
+        limits = -np.minimum(fall, point), np.minimum(size * _LONGEST, 1 - point)
+        self._limits = [limit.astype(np.float32) for limit in limits]
+        own = _split(slope / units[0])
+        own += _FLOOR + _SIGNED_FLOOR * (own @ weights).min() ** 2
         scaled = [
             Linearised(*(part / unit for part in c))
             for c, unit in zip(constraints, units[1:], strict=True)
         ]
-        prices = np.zeros(len(scaled))
+        prices, move = np.zeros(len(scaled)), self._move(own)
         for _ in range(_SWEEPS if len(scaled) > 1 else 1):
             before = prices.copy()
             for i, constraint in enumerate(scaled):
-                self._pulls -= _split(prices[i] * constraint.slope)
-                prices[i] = self._price(constraint, weights)
-                self._pulls += _split(prices[i] * constraint.slope)
+                others = (
+                    _split(p * c.slope)
+                    for j, (p, c) in enumerate(zip(prices, scaled, strict=True))
+                    if p and j != i
+                )
+                prices[i], move = self._price(sum(others, own), constraint, weights)
             if np.allclose(prices, before, rtol=1e-3):
                 break
-        self.move = self._move(self._pulls)
+        # Single precision must not leave a variable a hair from its bound.
+        self.move = np.where(
+            move <= self._limits[0], limits[0], np.where(move >= self._limits[1], limits[1], move)
+        )
         self.prices = prices * units[0] / units[1:]
-        self.pull = (self._pulls[0] - self._pulls[1]) * units[0]
+        self.pull = slope + sum(p * c.slope for p, c in zip(self.prices, constraints, strict=True))
 
     def _move(self, pulls: Array) -> Array:
         down, up = np.sqrt(pulls)
-        return np.clip(self._reach * (up - down) / (up + down) + self._carried, *self._limits)
+        move = self._reach * (up - down) / (up + down) + self._carried
+        return np.minimum(np.maximum(move, self._limits[0], out=move), self._limits[1], out=move)
 
-    def _price(self, constraint: Linearised, weights: Array) -> float:
-        row = weights * constraint.slope
-        level = float(row @ self._move(self._pulls))
-        if not (excess := level - min(max(level, constraint.lower), constraint.upper)):
-            return 0.0
-        sign = np.sign(excess)
-        pulls = _split(sign * constraint.slope)
-
-        def gap(price: float) -> float:
-            return sign * (row @ self._move(self._pulls + np.sinh(price) * pulls) - level + excess)
-
-        if gap(_HIGHEST_PRICE) >= 0:  # out of reach in one step
-            return sign * np.sinh(_HIGHEST_PRICE)
-        return (
-            sign * np.sinh(brentq(gap, 0, _HIGHEST_PRICE, xtol=1e-11, disp=False))
-            if gap(0) > 0
-            else 0.0
+    def _price(self, pulls: Array, constraint: Linearised, weights: Array) -> tuple[float, Array]:
+        """By bisection, and then the blend of the last two moves that meets the limit exactly."""
+        row, free = weights * constraint.slope, self._move(pulls)
+        level = float(row @ free)
+        goal = min(max(level, constraint.lower), constraint.upper)
+        if goal == level:
+            return 0.0, free
+        sign = np.sign(level - goal)
+        pull = _split(sign * constraint.slope)
+        ends = {True: (0.0, abs(level - goal), free)}  # by whether the limit is still broken
+        price = _HIGHEST_PRICE / 8
+        for _ in range(_HALVINGS):
+            move = self._move(pulls + np.float32(np.sinh(price)) * pull)
+            gap = sign * (row @ move - goal)
+            ends[gap > 0] = price, gap, move
+            if False not in ends and price >= _HIGHEST_PRICE:  # out of reach in one step
+                return sign * np.sinh(price), move
+            price = (ends[True][0] + ends[False][0]) / 2 if False in ends else 2 * price
+        (low, over, short), (high, under, long) = ends[True], ends[False]
+        share = over / (over - under)
+        return sign * np.sinh(low + share * (high - low)), short + share * (
+            long.astype(float) - short
         )
 
 
 def _split(slope: Array) -> Array:
     """What pulls each variable down, and what pulls it up."""
-    return np.maximum([slope, -slope], 0)
+    single = np.clip(slope, -_LARGEST, _LARGEST).astype(np.float32)
+    return np.maximum([single, -single], 0)

@@ -290,3 +290,42 @@ def test_with_no_budget_it_converges():
 def test_a_large_array_without_fields_is_told_of_them(caplog):
     minimize(np.sum, np.ones(2100), bounds=(0, 1), max_evaluations=1, progress=False)
     assert len(caplog.records) == 1 and "state=True" in caplog.text
+
+
+@pytest.mark.parametrize("change", ["columns", "coordinates", "none"])
+def test_a_run_resumes_with_other_fields(change, tmp_path):
+    model = small()
+    first = layout(model, run_dir=tmp_path, max_evaluations=12)
+    other = {
+        "columns": {"fun": lambda x: ((solved := model(x))[0], solved[1][:, :2])},
+        "coordinates": {"coordinates": None},
+        "none": {"fun": lambda x: model(x)[0], "state": False},
+    }[change]
+    result = layout(model, run_dir=tmp_path, **other)
+    assert result.nfev == 40 and result.fun < first.fun
+
+
+@pytest.mark.parametrize("values", [None, (0, 0.3, 1)])
+@pytest.mark.parametrize("size", [1, 2, 30])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 1.0,
+        lambda x: 1e308 if x[0] < 0.7 else bowl(x),
+        lambda x: 1e-300 * bowl(x),
+        lambda x: np.floor(9 * bowl(x)),
+    ],
+    ids=["flat", "cliff", "tiny", "steps"],
+)
+def test_awkward_objectives_and_places_break_nothing(fun, size, values):
+    places = np.arange(size) // 2 * 1.0  # in coinciding pairs
+    options = {"state": True, "coordinates": places, "values": values, "max_evaluations": 24}
+    result = search(lambda x: (fun(x), np.column_stack([x, 1e90 * x, 0 * x])), size, **options)
+    assert result.fun == fun(result.x) <= result.history[0].value
+    assert np.isfinite(result.history.designs).all()
+
+
+def test_an_empty_column_beside_a_large_objective_is_harmless():
+    model = small()
+    result = layout(model, lambda x: (1e12 * (solved := model(x))[0], np.c_[solved[1], 0 * x]))
+    assert result.fun < 1.05e12 * layout(model).fun

@@ -186,10 +186,8 @@ class _Run:
                 slot = slots[index]
                 outcomes[slot] = outcome = self._with_fields(outcome)
                 if journal is not None:
-                    evaluation, loop = (
-                        search.annotate(designs[slot], outcome),
-                        search.history.loops[-1],
-                    )
+                    evaluation = search.annotate(designs[slot], outcome)
+                    loop = search.history.loops[-1]
                     journal.append(evaluation, slot, loop, usable_fields(outcome), self._memory)
                     self._memory = {}
                 self._advance(1)

@@ -64,7 +64,8 @@ class FieldDescent:
 
     def move_to(self, sample: Sample, latent: Array | None = None) -> None:
         """Go on from a design that was found in another way."""
-        if self._model is None:
+        assert sample.fields is not None
+        if self._model is None or self._model.centre.fields.shape != sample.fields.shape:
             self._model = SlopeModel.suiting(self._space, self._features, sample)
             self._margins = np.zeros(self._model.outputs.count - 1)
         self._stride, self.lost = Stride.first(self._space.size), False
@@ -97,6 +98,9 @@ class FieldDescent:
         if solved and self._model is not None:
             self._learn(self._model, solved)
 
+    def forget(self) -> None:
+        self._model, self.lost = None, True
+
     def memory(self) -> Memory:
         state = [self._rng.bit_generator.state, self.foretold, self._size, self._steps, self.lost]
         memory = {"state": np.array(json.dumps(state))}
@@ -110,6 +114,7 @@ class FieldDescent:
         if "design" in memory:
             self._model = SlopeModel.recalled(self._space, self._features, memory)
             self._stride, self._margins = filled(Stride, memory), memory["margins"]
+        self.lost |= self._model is None
 
     def _learn(self, model: SlopeModel, solved: list[tuple[Sample, _Trial]]) -> None:
         centre, breach = model.centre, model.outputs.violations
@@ -171,6 +176,8 @@ class FieldDescent:
         return False
 
     def _offer(self, batch: Batch, trial: _Trial, lean: Array | None) -> bool:
+        if not np.isfinite(trial.latent).all():
+            return False
         for point in self._rounding(trial.latent, self._rng, lean):
             if batch.add(point, REMEMBERED):
                 taken = batch.points[-1]  # which `keep_feasible` may have drawn back

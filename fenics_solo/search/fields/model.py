@@ -16,6 +16,7 @@ from .peaks import Peak, PeakWatch
 from .regression import Equations, Regression
 
 T = TypeVar("T")
+_LARGEST = 1e100  # a penalty beyond it would overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ class SlopeModel:
 
     def place(self, sample: Sample, latent: Array) -> Place:
         assert sample.fields is not None
-        return Place(sample.evaluation.x, latent, sample.fields, self.outputs.of(sample))
+        outputs = np.clip(self.outputs.of(sample), -_LARGEST, _LARGEST)
+        return Place(sample.evaluation.x, latent, sample.fields, outputs)
 
     def visit(self, place: Place) -> Visit:
         """Add the equation of the path to `place`. The next `settle` learns from it."""
@@ -84,10 +86,8 @@ class SlopeModel:
         self._equations = self._equations.plus(row, sizes, length, move.max(), changes)
         self._new += 1
         if self._watch.watching:
-            rises, true = (
-                reading.heights - self._reading.heights,
-                (place.outputs - centre.outputs)[0],
-            )
+            rises = reading.heights - self._reading.heights
+            true = (place.outputs - centre.outputs)[0]
             # Steps keep an active constraint level, so its change is no measure of the error.
             gross = [0.0, *(length * np.abs(r.mean) @ sizes for r in self._regressions[1:])]
             relative = np.abs(errors) / (np.abs(changes) + gross)
@@ -115,12 +115,15 @@ class SlopeModel:
         }  # fmt: skip
 
     @classmethod
-    def recalled(cls, space: Space, features: Features, memory: Memory) -> SlopeModel:
+    def recalled(cls, space: Space, features: Features, memory: Memory) -> SlopeModel | None:
+        """None if the memory is of other features, as after a change of `coordinates`."""
         equalities = len(memory["parameters"]) - Outputs(memory["slacks"], 0).count
         model = cls(space, features, memory["signed"], Outputs(memory["slacks"], equalities))
         if memory["peak"].size:
             output, candidate, factor, power = memory["peak"].tolist()
             model._begin(Peak(int(output), int(candidate), factor, power))
+        if memory["rows"].shape[1] != model._equations.rows.shape[1]:
+            return None
         for regression, parameters in zip(model._regressions, memory["parameters"], strict=True):
             regression.parameters = parameters
         model._equations, model._watch = filled(Equations, memory), filled(PeakWatch, memory)

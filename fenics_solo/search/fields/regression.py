@@ -28,6 +28,7 @@ _FIRST_NOISE, _NOISE_PRIOR = -6.0, 4.0  # its log variance, and the deviation of
 _LEAST_NOISE = 1e-4  # so that a law which has fitted exactly can still be given up
 _EVEN_SHARE = 0.01  # of the prior variance stays with all features, for the same reason
 _VANISHED = 1e-3  # of a feature's last size: below it, a field that is zero here is not magnified
+_ABSENT = 1e-200  # a feature so small gets no weight, which would overflow
 _LOG_RATIOS = -30, 7  # of a feature's size then to its size now
 
 
@@ -87,7 +88,8 @@ class Regression:
             self._prior = self._variances(terms)[0]
             return
         latest = np.exp(equations.log_sizes[-1].astype(float))
-        self._sizes = np.maximum(self._sizes, _VANISHED * latest)
+        sizes = np.maximum(sizes, _VANISHED * latest)
+        self._sizes = np.where(sizes > _ABSENT, sizes, np.inf)
         ratios = (
             torch.from_numpy(equations.log_sizes - np.log(self._sizes)).clamp(*_LOG_RATIOS).exp()
         )

@@ -60,20 +60,12 @@ class FieldStrategy:
         if not turns.count and batch.points:
             self._descent.nudge(batch, self._wish, size)
             return
-        # Turns change between whole default batches, so that counts stay round.
-        if not batch.replaying and (self._batch_size or turns.count % BATCH_SIZE == 0):
+        # The fields' turn ends on a whole default batch, so that counts stay round.
+        whole = self._batch_size or not turns.on_fields or turns.count % BATCH_SIZE == 0
+        if whole and not batch.replaying:
             turns.review()
         if turns.on_fields and not batch.replaying:
-            if self._best is not None and self._descent.lost:
-                self._descent.nudge(
-                    batch,
-                    self._wish if self._is_rounded_start(self._best) else self._best.point,
-                    size,
-                )
-            elif self._best is not None:
-                self._descent.propose(batch, size)
-            elif not turns.count:
-                self._descent.nudge(batch, self._wish, size)
+            self._propose_by_fields(batch, size)
             if batch.points:
                 return
             turns.switch()
@@ -81,6 +73,11 @@ class FieldStrategy:
 
     def observe(self, samples: Sequence[Sample]) -> None:
         inside = [s for s in samples if np.all(np.abs(s.point - 0.5) <= 0.5)]
+        if (centre := self._descent.centre) is not None and any(
+            s.fields is not None and s.fields.shape != centre.fields.shape for s in inside
+        ):  # a resumed run has been given other fields
+            self._descent.forget()
+            self._veto = Veto(self._space)
         before, ranks = self._best, []
         for sample in inside:
             if not sample.evaluation.failed and (
@@ -109,12 +106,24 @@ class FieldStrategy:
         return self._descent.memory() | {"turns": turns, "moves": self._veto.moves}
 
     def recall(self, memory: Memory) -> None:
-        self._turns = Turns(**json.loads(str(memory["turns"])))
+        self._turns = Turns(**json.loads(str(memory["turns"])) | {"pace": self._turns.pace})
         self._veto.moves = memory["moves"]
         self._descent.recall(memory)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
         return bool(self._grey and np.array_equal(sample.point, self._start))
+
+    def _propose_by_fields(self, batch: Batch, size: int) -> None:
+        best = self._best
+        if best is None:
+            if not self._turns.count:  # else all have failed, and it is time to look elsewhere
+                self._descent.nudge(batch, self._wish, size)
+        elif self._descent.lost:
+            self._descent.nudge(
+                batch, self._wish if self._is_rounded_start(best) else best.point, size
+            )
+        else:
+            self._descent.propose(batch, size)
 
     def _propose_by_values(self, batch: Batch) -> None:
         if self._values is None:

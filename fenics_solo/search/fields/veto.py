@@ -31,7 +31,9 @@ class Veto:
     def learn(self, centre: Place, sample: Sample, best: float, gained: float) -> None:
         harmful = sample.evaluation.failed or sample.cost - best > _HARM * gained
         row = np.r_[self._exposures(centre)(sample.point), harmful][None]
-        self.moves = np.vstack([self.moves, row])[-_KEPT:] if self.moves.size else row
+        self.moves = (
+            np.vstack([self.moves, row])[-_KEPT:] if self.moves.shape[1] == row.size else row
+        )
 
     def test(self, centre: Place, rng: np.random.Generator) -> Callable[[Array], bool] | None:
         if not self.moves.size or rng.random() < _UNSCREENED:

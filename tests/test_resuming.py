@@ -215,12 +215,12 @@ def test_the_replay_does_not_spend_max_time(tmp_path, monkeypatch):
 
 def test_load_run_agrees_with_an_interrupted_run_and_with_an_earlier_best(tmp_path):
     fun = Recorded(
-        lambda x: os.kill(os.getpid(), signal.SIGTERM) if len(fun.designs) == 3 else bowl(x)
+        lambda x: os.kill(os.getpid(), signal.SIGTERM) if len(fun.designs) == 5 else bowl(x)
     )
     earlier = {"initial_evaluations": [(np.full(4, 0.3), 0.0)], "max_evaluations": 4}
     for name, options in {"stopped": {"fun": fun}, "warm": earlier}.items():
         live, stored = search(run_dir=tmp_path / name, **options), load_run(tmp_path / name)
-        for key in ("fun", "success", "interrupted", "message", "nfev", "extra_solves"):
+        for key in ("fun", "success", "interrupted", "message", "nfev", "nit", "extra_solves"):
             assert stored[key] == live[key]
         assert live.success == (name == "warm")
 

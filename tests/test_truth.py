@@ -123,6 +123,14 @@ def test_an_explicit_tolerance_is_in_the_constraints_own_units():
     )
 
 
+def test_wide_bounds_do_not_loosen_an_equality_that_the_start_meets():
+    circle = {"type": "eq", "fun": lambda x: x @ x - 1}
+    result = search(
+        np.sum, x0=[1.0, 0.0], bounds=(-1e6, 1e6), constraints=circle, max_evaluations=80
+    )
+    assert result.feasible and result.x @ result.x == pytest.approx(1, abs=1e-6)
+
+
 def test_a_start_on_its_limit_is_feasible():
     limit = NonlinearConstraint(lambda x: 0.3 - (0.1 + 0.2) + x[0] - 0.8, 0, np.inf)
     assert all(search(constraints=limit, max_evaluations=n).history[0].feasible for n in (1, 9))
@@ -217,6 +225,8 @@ def test_a_thousand_sparse_rows_are_ordinary():
             "limit is 5000",
         ),
         ({"batch_size": 10**9}, "batch_size times"),
+        ({"values": range(10**10)}, "range of values"),
+        ({"values": [None, range(10**10), None, None]}, "range of values"),
     ],
 )
 def test_input_past_a_limit_is_refused_before_it_takes_memory(options, message):

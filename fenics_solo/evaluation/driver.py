@@ -198,6 +198,8 @@ class _Run:
             done = sorted(outcomes)
             search.record([designs[i] for i in done], [outcomes[i] for i in done])
             self._advance(0)
+            if not done:  # nothing of this loop is stored, and `load_run` must agree
+                search.history.loops.pop()
         if journal is not None and not known and self._revisions < search.ledger.revisions:
             self._revisions = search.ledger.revisions
             journal.revise(search.history)

@@ -23,7 +23,8 @@ def separate_random_draws(worker: int) -> None:
     for found in gc.get_objects():
         kind = type(found)  # not isinstance, which would wake lazy proxies
         if issubclass(kind, np.random.BitGenerator):
-            found.state = kind([worker, *found.random_raw(4).tolist()]).state
+            with suppress(TypeError):  # a subclass may not take a seed
+                found.state = kind([worker, *found.random_raw(4).tolist()]).state
         elif issubclass(kind, random.Random):
             found.seed(found.getrandbits(128) + worker)
     torch.default_generator.manual_seed(int(torch.randint(2**62, (), device="cpu")) + worker)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -110,29 +111,27 @@ def mend(
     records = stored.records
     streak = sum(1 for _ in itertools.takewhile(lambda r: r.evaluation.failed, reversed(records)))
     fatal = streak == len(records) or "evaluations failed" in stored.meta["status"]
+    fatal_from = len(records) - max(streak, FAILURE_WINDOW) if fatal else len(records)
     groups = defaultdict(list)
     for i, (*_, e) in enumerate(records):
-        if e.error and (
-            e.error.startswith(_MACHINERY)
-            or (fatal and i >= len(records) - max(streak, FAILURE_WINDOW))
-        ):
+        if e.error and (e.error.startswith(_MACHINERY) or i >= fatal_from):
             groups[e.error.partition(":")[0]].append(i)
+
+    def solve_again(members: list[int]) -> bool:
+        for index, outcome in checker.solve([records[i].evaluation for i in members]):
+            if not outcome.failed:
+                record, outcome = records[members[index]], read(outcome)
+                e = record.evaluation
+                fresh = outcome.at(e.x, e.loop, e.origin, math.inf, e.control)  # judged on replay
+                journal.store(record._replace(evaluation=fresh), outcome.fields)
+                fresh = replace(fresh, fields=outcome.fields)
+                records[members[index]] = record._replace(evaluation=fresh)
+        return not any(records[i].evaluation.failed for i in members)
+
     for cause, (first, *rest) in groups.items():
-        for members in ([first], rest):
-            mended = 0
-            for index, outcome in checker.solve([records[i].evaluation for i in members]):
-                if not outcome.failed:
-                    record, outcome, mended = records[members[index]], read(outcome), mended + 1
-                    e = record.evaluation
-                    fresh = outcome.at(e.x, e.loop, e.origin, 0.0, e.control)  # judged on replay
-                    journal.store(record._replace(evaluation=fresh), outcome.fields)
-                    records[members[index]] = record._replace(
-                        evaluation=replace(fresh, fields=outcome.fields)
-                    )
-            if not mended:
-                break
-        else:
-            logger.info("Designs that failed with %s now solve, and were solved again.", cause)
+        if solve_again([first]):
+            logger.info("A design that failed with %s now solves, so all such are solved.", cause)
+            solve_again(rest)
 
 
 def replay(

@@ -48,8 +48,12 @@ class Feasibility:
         self._early.append(values)
         noise, _, usual = scales(np.array(self._early))
         equal = np.arange(values.size) >= outcome.inequalities.size
-        slack = np.minimum(_INEQUALITY * usual, _LOOSEST)  # a far start must not loosen it
-        self._tolerance = np.maximum(noise, np.where(equal, _EQUALITY * usual, slack))
+        # Without a scale from the start, the other values may be those of very wide bounds.
+        capped = ~equal | (np.abs(self._early[0]) <= noise)
+        tolerance = np.where(equal, _EQUALITY, _INEQUALITY) * usual
+        self._tolerance = np.maximum(
+            noise, np.where(capped, np.minimum(tolerance, _LOOSEST), tolerance)
+        )
         return True
 
     def violation(self, design: Array, outcome: Outcome, rounded: bool = False) -> float:

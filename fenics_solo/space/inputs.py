@@ -16,6 +16,8 @@ from ..errors import ProblemError
 from ..outcomes import Limits
 from ..types import Array, ConstraintsLike
 
+_MOST_VALUES = 10**6  # a range takes no memory until it is read
+
 
 @dataclass(frozen=True)
 class Constraints:
@@ -49,6 +51,7 @@ def read_numbers(design: object, name: str, size: int | None = None) -> Array:
 
 
 def is_number_list(values: object) -> bool:
+    _require_short(values)
     return isinstance(values, Collection) and all(isinstance(v, Real | np.bool_) for v in values)
 
 
@@ -57,13 +60,25 @@ def read_values(values: Any, size: int) -> list[Array | None]:
     if values is None:
         return [None] * size
     if is_number_list(values):
-        return [np.unique(read_numbers(list(values), "values"))] * size
+        return [_listed(list(values))] * size
     if not hasattr(values, "__len__") or isinstance(values, str) or len(values) != size:
         raise ProblemError(f"values must be one list of numbers, or {size} lists: one a variable.")
     given = list(values)  # a field's million entries are one list, which is read once
     distinct = {id(v): v for v in given if v is not None}
-    lists = {key: np.unique(read_numbers(v, "values")) for key, v in distinct.items()}
+    lists = {key: _listed(v) for key, v in distinct.items()}
     return [lists.get(id(v)) for v in given]
+
+
+def _listed(values: object) -> Array:
+    _require_short(values)
+    return np.unique(read_numbers(values, "values"))
+
+
+def _require_short(values: object) -> None:
+    if isinstance(values, range) and len(values) > _MOST_VALUES:
+        raise ProblemError(
+            f"A range of values may hold {_MOST_VALUES:,} at most: let the variable be continuous."
+        )
 
 
 def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:

@@ -27,7 +27,7 @@ _MOST_HELD = 100_000  # places whose gates are kept, rather than worked out agai
 _TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
 _EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
 _GATES = 7
-_NO_INFLUENCE = 1e-30
+_NO_INFLUENCE = 1e-30  # the measure of a variable that nothing but a constraint feels
 # Log prior variances. Most models filter over a few cells at most, and a column that is never
 # negative is most often a square already.
 _PER_GATED_SCALE, _SQUARE_OF_POSITIVE = -0.3, -2.0
@@ -39,9 +39,8 @@ def _gates(density: Array) -> Array:
     one, first, second, fourth, void_second, void_sixth, peaked = gates.transpose(1, 0, 2)
     one[:], first[:], void = 1, density, 1 - density
     np.square(np.square(density, out=second), out=fourth)
-    np.multiply(
-        np.square(np.square(void, out=void_second), out=void_sixth), void_second, out=void_sixth
-    )
+    np.square(np.square(void, out=void_second), out=void_sixth)
+    void_sixth *= void_second
     np.multiply(density, void, out=peaked)
     return gates
 

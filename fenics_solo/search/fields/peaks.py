@@ -135,8 +135,5 @@ def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
     misfits[~(factors * (-1 if output else 1) > 0)] = np.inf  # only a high peak is bad
     count = misfits.size // 4
     peaks, means = misfits[:count], misfits[2 * count :]
-    return (
-        Peak(output, int(peaks.argmin()), float(factors[peaks.argmin()]), _FIRST_POWER),
-        peaks,
-        means.min(),
-    )
+    best = int(peaks.argmin())
+    return Peak(output, best, float(factors[best]), _FIRST_POWER), peaks, means.min()

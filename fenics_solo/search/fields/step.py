@@ -21,9 +21,9 @@ _SIGNED_FLOOR = 1.5  # more, by how evenly the slope takes both signs: it then p
 _LONGEST = 0.12  # of the range: the trapezoid rule holds that far
 # A variable at zero often has no slope and never returns, so it loses only a share at a time.
 _FALL, _LAST_FALL = 0.2, 0.003
-_MOMENTUM = 0.2
+_MOMENTUM = 0.2  # of the last move: more overshoots into poorer layouts
 _HIGHEST_PRICE = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
-_HALVINGS = 9
+_HALVINGS = 9  # the blend at the end is exact, so the price need only be near
 _LARGEST = 1e25  # times that price, still a single-precision number
 _SWEEPS = 12  # over several constraints
 
@@ -127,9 +127,8 @@ class Step:
             price = (ends[True][0] + ends[False][0]) / 2 if False in ends else 2 * price
         (low, over, short), (high, under, long) = ends[True], ends[False]
         share = over / (over - under)
-        return sign * np.sinh(low + share * (high - low)), short + share * (
-            long.astype(float) - short
-        )
+        blend = short + share * (long.astype(float) - short)
+        return sign * np.sinh(low + share * (high - low)), blend
 
 
 def _split(slope: Array) -> Array:

@@ -12,8 +12,8 @@ from ..types import Array
 
 _NEIGHBOURS = {1: 3, 2: 9, 3: 19}  # by dimension: a grid point's nearest shells
 _WIDTH = 0.75  # spacings: about that of the narrowest density filters in use
-_REPEATS = 3  # of that mean, which nearly doubles its width
-_FIRST_GRID = 4  # spacings; a finer grid would show its own pattern
+_REPEATS = 3  # of a mean, which about doubles its width
+_FIRST_GRID = 4  # spacings: the width of the first mean that is made on a grid
 _GROWTH = 2  # of the width; the regression blends neighbouring scales, so finer steps gain nothing
 _COARSEST_GRID = 1.5  # times the extent, beyond which a grid is a single cell
 
@@ -45,9 +45,11 @@ def means(points: Array, volumes: Array) -> list[Mean]:
     near, spacing = _neighbour_mean(points.round(11), volumes)
     found, width = [Mean(), Mean(near), Mean(*[near] * _REPEATS)], _FIRST_GRID * spacing
     while width < _COARSEST_GRID:
-        weights = hats(points, width)
+        # Blurred on a grid of half the width, as a single pass would show the grid's pattern.
+        weights = hats(points, width / 2)
         totals = np.maximum(weights.T @ volumes, 1e-300)
-        found.append(Mean(sparse.diags(1 / totals) @ weights.multiply(volumes[:, None]).T, weights))
+        pool = (sparse.diags(1 / totals) @ weights.multiply(volumes[:, None]).T).tocsr()
+        found.append(Mean(pool, *[pool @ weights] * _REPEATS, weights))
         width *= _GROWTH
     return found
 

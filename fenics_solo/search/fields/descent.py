@@ -129,7 +129,8 @@ class FieldDescent:
         self._steps += len(solved)
         self._adapt(rise, visit, prices)
         if rise < _TOLERATED_RISE * trial.gross:
-            self._stride = self._stride.after(trial.latent - centre.latent)
+            sure = self._size == 1 and model.peak is None
+            self._stride = self._stride.after(trial.latent - centre.latent, sure)
             model.settle(visit.place, visit.reading)
         else:
             model.stay()

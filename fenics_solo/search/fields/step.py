@@ -14,8 +14,12 @@ import numpy as np
 
 from ...types import Array
 
-_FIRST_REACH, _REACHES = 0.5, (0.01, 3.0)  # the asymptotes' distance, in ranges
+_FIRST_REACH, _NEAREST, _FARTHEST = 0.5, 0.01, 3.0  # the asymptotes' distance, in ranges
 _STEADY, _SWINGING = 1.2, 0.7  # Svanberg's factors on it, for a variable that goes on or turns
+_BOLD = (
+    1.4,
+    12.0,
+)  # steady and farthest while the slopes are sure: an edge has many fine cells to cross
 _FLOOR = 0.003  # of the mean slope: weaker pulls are taken for noise
 _SIGNED_FLOOR = 1.5  # more, by how evenly the slope takes both signs: it then passes through zero
 _LONGEST = 0.12  # of the range: the trapezoid rule holds that far
@@ -39,10 +43,11 @@ class Stride:
     def first(cls, size: int) -> Stride:
         return cls(np.full(size, _FIRST_REACH, dtype=np.float32), np.zeros(size, dtype=np.float32))
 
-    def after(self, move: Array) -> Stride:
-        factors = np.array([1, _STEADY, _SWINGING], dtype=np.float32)
+    def after(self, move: Array, bold: bool) -> Stride:
+        steady, farthest = _BOLD if bold else (_STEADY, _FARTHEST)
+        factors = np.array([1, steady, _SWINGING], dtype=np.float32)
         reach = self.reach * factors[np.sign(move * self.last).astype(int)]
-        return Stride(np.clip(reach, *_REACHES), move.astype(np.float32))
+        return Stride(np.clip(reach, _NEAREST, farthest), move.astype(np.float32))
 
 
 class Linearised(NamedTuple):

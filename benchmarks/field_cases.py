@@ -124,7 +124,7 @@ CASES = {
         USUAL | {"values": 3},
         (0.2285, 0.2232),
     ),
-    "channel-160": of_demo(channel, 160, 200, 0.95892, values=7),
+    "channel-160": of_demo(channel, 160, 200, 0.95892, fields=15, values=15),
     "channel-640": of_demo(channel, 640, 400, CHANNEL_640_MMA),
     "truss-72": of_demo(truss, 72, 300, 0.068, values=7),
     "truss-432": of_demo(truss, 432, 400, 0.067),

@@ -24,7 +24,7 @@ from publish import fill, to_target
 from records import append, load, median_final, select
 
 RECORDS = Path(__file__).with_name("fields.jsonl")
-SEEDS = range(100, 107)  # tuning used seeds below 10
+SEEDS = range(100, 115)  # tuning used seeds below 10
 OPTIONS = {"fields": {}, "batch 4": {"batch_size": 4}, "values": {"state": False}, "fixed rule": {}}
 
 

@@ -61,6 +61,7 @@ def draw_against(
     draw_convergence(axes, {name: r for name, r in results.items() if name != baseline})
     if baseline in results:
         axes.axhline(results[baseline].fun, color="0.4", linestyle="--", label=label)
+        axes.plot(1, results[baseline].fun)  # a line alone does not widen the axes
         axes.legend()
 
 

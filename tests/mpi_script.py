@@ -21,7 +21,8 @@ for name in sys.argv[2:]:
             raise RuntimeError("diverged")
 
     model.functional.eval_cb_post = sometimes_fail
-    solver = SOLOSolver(model.problem(), tapes.parameters(run_dir=folder / name, progress=True))
+    options = tapes.parameters(run_dir=folder / name, progress=True, batch_size=2)
+    solver = SOLOSolver(model.problem(), options)
     rho = solver.solve()
     solves, model.functional.eval_cb_post = len(model.seen), lambda *_: None
     write_design(rho, folder / f"{name}.vtu")

@@ -78,7 +78,7 @@ def test_a_version_2_run_opens_whole_and_continues(tmp_path):
     stored = load_run(run)
     result = solved(Conduction(4), run_dir=run, max_evaluations=16)
     assert stored.nfev == 10 and np.array_equal(result.history.designs[:10], stored.history.designs)
-    assert result.history[10].origin == "fields" and result.history[10].value < stored.fun
+    assert result.history[10].origin == "fields" and result.fun < stored.fun
 
 
 @pytest.mark.parametrize("through", ["run_dir", "history", "stored history"])

@@ -23,7 +23,7 @@ STRATEGIES = ("auto", "paper", "paper-greedy")
 SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
-    "state",
+    "state", "min_feature_size",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
 
@@ -51,6 +51,7 @@ class Options:
     initial_designs: Iterable[object] | None = None
     initial_evaluations: EarlierLike = None
     state: object = None
+    min_feature_size: float | None = None
     workers: int = 1
     timeout: float | None = None
     run_dir: FilePath | None = None
@@ -111,6 +112,7 @@ _RULES: dict[str, _Rule] = {
     "workers": _COUNT,
     "max_time": _POSITIVE,
     "timeout": _POSITIVE,
+    "min_feature_size": _POSITIVE,
     "constraint_tolerance": _POSITIVE,
     "difference_step": (lambda v: _is_finite(v) and 0 < v <= 0.5, "a number in (0, 0.5]"),
     "maximize": _FLAG,

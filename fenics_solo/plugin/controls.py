@@ -130,15 +130,28 @@ class Field(Plain):
         linear = all(e.degree() <= 1 or e.family() == "Quadrature" for e in self._elements())
         return self.is_nodal and linear
 
+    @property
+    def has_positive_basis(self) -> bool:
+        return self.is_bounded_by_coefficients and not self.families & {"Real", "Quadrature"}
+
+    @property
+    def is_spatial(self) -> bool:
+        return self.is_nodal and "Real" not in self.families
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.is_spatial and len(self.components) == 1
+
     def _elements(self) -> list[dolfin.FiniteElement]:
         return [part.ufl_element() for part in leaves(self.space)]
 
 
 def leaves(space: dolfin.FunctionSpace) -> Iterator[dolfin.FunctionSpace]:
-    if space.num_sub_spaces() == 0:
+    if (count := space.num_sub_spaces()) < 2:  # DOLFIN cannot take the only part of a space
         yield space
-    for i in range(space.num_sub_spaces()):
-        yield from leaves(space.sub(i))
+    else:
+        for i in range(count):
+            yield from leaves(space.sub(i))
 
 
 class Controls:

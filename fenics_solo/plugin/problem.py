@@ -50,8 +50,13 @@ class ArrayProblem:
         stored = _stored_meta(options)
         self.state = self._find_state(options, stored) if gradient_free else None
         on_values = gradient_free and self.state is None
+        sized = options.min_feature_size is not None
         self.variables = variables = Variables(
-            problem, self.controls, options, on_values, self.state is not None
+            problem,
+            self.controls,
+            options,
+            on_values and not sized,
+            self.state is not None or sized,
         )
         if on_values:
             require_few_variables(int((variables.lower < variables.upper).sum()))
@@ -78,11 +83,12 @@ class ArrayProblem:
             comm=self._mesh_comm() if options.comm is None else options.comm,
         )
         bounds = Bounds(variables.lower, variables.upper)
-        task = read_task(restricted[0], bounds, self._array_constraints(), self.options)
+        layouts = variables.layouts() if sized and points is None else None
+        task = read_task(restricted[0], bounds, self._array_constraints(), self.options, layouts)
         self.task = replace(
             task,
             parts=task.parts if self.state is None else self.state.attach(variables),
-            controls=self._detailed(task.starts, starts) if gradient_free else {},
+            controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
             meaning=meaning,
         )
         self._values: dict[UserConstraint, tuple[Array, Array]] = {}

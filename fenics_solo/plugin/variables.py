@@ -19,6 +19,7 @@ from ..space.bounds import require_ordered
 from ..space.grids import GRID_VARIABLES, LARGE_FIELD
 from ..space.inputs import is_number_list, read_values
 from ..space.linear import ROUND_OFF, dense
+from ..space.parts import Part
 from ..types import Array, Described, Matrix, ValuesLike
 from .bases.fitting import BasisFitter
 from .bases.kinds import Basis, as_basis
@@ -168,6 +169,24 @@ class Variables:
             spacing * np.arange(p.lower.size)[:, None] if p.points is None else p.points
             for p in self.parts
         ])  # fmt: skip
+
+    def layouts(self) -> list[Part]:
+        """The scalar fields among the controls, whose features have a size."""
+        found, start = [], 0
+        for layout, part in zip(self.controls.layouts, self.parts, strict=True):
+            columns, start = start + np.arange(part.lower.size), start + part.lower.size
+            if not (isinstance(layout, Field) and layout.is_scalar and columns.size):
+                continue
+            if part.points is None or part.matrix is None or part.matrix.getnnz(axis=1).max() > 1:
+                raise ProblemError(
+                    "min_feature_size cannot be kept under a basis that interpolates. Drop the "
+                    "basis, or use a SpaceBasis on the control's own space."
+                )
+            volumes = layout.volumes if layout.has_positive_basis else np.ones(layout.size)
+            found.append(Part(columns, part.points, *[part.matrix.T @ volumes] * 2))
+        if not found:
+            raise ProblemError("min_feature_size needs a control that is a scalar Function.")
+        return found
 
     def stages(self) -> list[Matrix]:
         """For each stage of refinement, if there are any, the matrix from its variables to all."""

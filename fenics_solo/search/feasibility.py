@@ -62,7 +62,8 @@ class Feasibility:
             return math.inf
         tolerance = _ROUNDED_ROW if rounded else min(self._chosen or _ROW, _ROW)
         rows = self._space.breach(design, tolerance, self._surprise(design, outcome))
-        return outcome.excess(self._tolerance) + float(np.abs(rows).sum())
+        flaws = 0.0 if self._space.sizing is None else self._space.sizing.excess(design)
+        return outcome.excess(self._tolerance) + float(np.abs(rows).sum()) + flaws
 
     def misjudged(self, design: Array, outcome: Outcome) -> Array:
         """Which rows were taken for linear, and have at this design another value."""

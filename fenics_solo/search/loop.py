@@ -171,15 +171,14 @@ class SearchLoop:
         designs = list(starts)
 
         def claim(point: Array) -> bool:
-            design = polished(space, space.to_design(point))
+            design = self._design(point)
             if new := (stored is None or fingerprint(design) in stored) and self._orders.claim(
                 design
             ):
                 designs.append(design)
             return new
 
-        kept = any(np.any(limit.kept) for limit in self.constraints.limits)
-        batch = Batch(claim, self._kept_feasible if kept else None)
+        batch = Batch(claim, self._adjusted)
         batch.replaying = stored is not None
         batch.points, batch.origins = [space.to_point(x) for x in starts], ["start"] * len(starts)
         with isolated(self._rng):
@@ -207,12 +206,24 @@ class SearchLoop:
         self._orders.mark(unsolved)
         return unsolved
 
+    def _design(self, point: Array) -> Array:
+        return polished(self._searched, self._searched.to_design(point))
+
+    def _adjusted(self, point: Array, draft: bool) -> Array | None:
+        space, sizing = self._searched, self._searched.sizing
+        if sizing is not None and not draft and sizing.excess(space.to_design(point)):
+            if (formed := sizing.formed(space, point)) is None:
+                return None
+            point = formed
+        kept = any(np.any(limit.kept) for limit in self.constraints.limits)
+        return self._kept_feasible(point) if kept else point
+
     def _kept_feasible(self, point: Array) -> Array | None:
         """Draw `point` back towards the best design until it may be solved."""
         space, best = self._searched, self.history.best
 
         def allowed(trial: Array) -> bool:
-            return self.constraints.kept_feasible(polished(space, space.to_design(trial)))
+            return self.constraints.kept_feasible(self._design(trial))
 
         if allowed(point):
             return point

@@ -47,11 +47,14 @@ class Sample:
 class Batch:
     """The points of one loop. It takes only those that `claim` finds to be new.
 
-    `adjust` may first change a point, or refuse it with None.
+    `adjust` may first change a point, or refuse it with None. It is told whether the point is a
+    draft, which need not have `min_feature_size`.
     """
 
     def __init__(
-        self, claim: Callable[[Array], bool], adjust: Callable[[Array], Array | None] | None = None
+        self,
+        claim: Callable[[Array], bool],
+        adjust: Callable[[Array, bool], Array | None] | None = None,
     ) -> None:
         self._claim, self._adjust = claim, adjust
         self.replaying = False  # a stored loop, from before the stored `Memory`
@@ -64,10 +67,10 @@ class Batch:
     def __len__(self) -> int:
         return len(self.points)
 
-    def add(self, point: Array, origin: str) -> bool:
+    def add(self, point: Array, origin: str, draft: bool = False) -> bool:
         if self.veto is not None and self.veto(point):
             return False
-        taken = point if self._adjust is None else self._adjust(point)
+        taken = point if self._adjust is None else self._adjust(point, draft)
         if taken is None or not self._claim(taken):
             return False
         self.points.append(taken.copy())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -22,7 +22,8 @@ from ..space.inputs import (
     read_values,
 )
 from ..space.parts import Part
-from ..space.repair import admissible_design
+from ..space.repair import admissible_design, polished
+from ..space.sizing import Sizing
 from ..space.space import Space
 from ..types import Array, BoundsLike, ConstraintsLike, Described
 
@@ -50,8 +51,13 @@ class Task:
 
 
 def read_task(
-    x0: ArrayLike, bounds: BoundsLike, constraints: ConstraintsLike, options: Options
+    x0: ArrayLike,
+    bounds: BoundsLike,
+    constraints: ConstraintsLike,
+    options: Options,
+    layouts: Sequence[Part] | None = None,
 ) -> Task:
+    """`layouts` are the fields that `min_feature_size` is for, if not one of all variables."""
     start = read_numbers(x0, "x0")
     parsed, size = read_constraints(constraints, start.size), start.size
     if (options.batch_size or 1) * size > _MOST_BATCH_NUMBERS:
@@ -65,10 +71,14 @@ def read_task(
         (parsed.matrix, parsed.lower, parsed.upper),
         coordinates,
     )
+    parts = [Part.even(np.arange(size), coordinates)]
+    if options.min_feature_size is not None:
+        if coordinates is None:
+            raise ProblemError("min_feature_size needs shape or coordinates, to measure it in.")
+        space.sizing = Sizing(space, layouts or parts, options.min_feature_size)
     known = () if options.initial_designs is None else options.initial_designs
     starts = [
-        admissible_design(space, read_numbers(design, "An initial design", size))
-        for design in (start, *known)
+        _start(space, read_numbers(design, "An initial design", size)) for design in (start, *known)
     ]
     if not all(map(parsed.kept_feasible, starts)):
         raise ProblemError("The start, or an initial design, breaks a keep_feasible constraint.")
@@ -80,8 +90,20 @@ def read_task(
             "With nonlinear constraints, initial_evaluations must hold their values too: "
             "pass the history of an earlier result."
         )
-    parts = [Part.even(np.arange(size), coordinates)]
     return Task(space, parsed, starts, earlier, options, start, parts)
+
+
+def _start(space: Space, wish: Array) -> Array:
+    start = admissible_design(space, wish)
+    if space.sizing is None or not space.sizing.excess(start):
+        return start
+    point = space.sizing.formed(space, np.clip(space.to_point(wish), 0, 1))
+    if point is None:
+        raise ProblemError(
+            "No design near the start has min_feature_size and meets the linear constraints. "
+            "Give a start that does, or a smaller size."
+        )
+    return polished(space, space.to_design(point))
 
 
 def _fitted(outcome: Outcome, constraints: Constraints) -> Outcome:

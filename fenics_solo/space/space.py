@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -32,6 +33,20 @@ class Levels:
     def nearest(self, points: Array) -> Array:
         units = self.units
         return np.searchsorted((units[1:] + units[:-1]) / 2, points[..., self.columns])
+
+
+class Sizer(Protocol):
+    """`sizing.Sizing`, which is built on a space."""
+
+    def excess(self, design: Array) -> float: ...
+
+    def blurred(self, point: Array) -> Array: ...
+
+    def smoothed(self, slope: Array) -> Array: ...
+
+    def formed(
+        self, space: Space, point: Array, lean: Array | None = None, worth: Array | None = None
+    ) -> Array | None: ...
 
 
 class Space:
@@ -70,6 +85,7 @@ class Space:
                 self.discrete[self.levels[-1].columns] = True
         self.binary = bool(self.discrete.all()) and all(lv.values.size == 2 for lv in self.levels)
         self._scale_rows(*linear)
+        self.sizing: Sizer | None = None
 
     def _narrow_to(self, values: Sequence[Array | None]) -> dict[tuple[float, ...], list[int]]:
         """Fit bounds and lists to each other. Returns the variables that have each list."""

@@ -14,16 +14,12 @@ from ..controls import Field, gather, leaves
 from .expressions import Quantity
 
 
-def has_positive_basis(layout: Field) -> bool:
-    return layout.is_bounded_by_coefficients and not layout.families & {"Real", "Quadrature"}
-
-
 class Averages:
     """Weighted by the coefficient's own basis function or, failing that, in the nearest cell."""
 
     def __init__(self, quantities: Sequence[Quantity], layout: Field) -> None:
         mesh, self._nearest = quantities[0].measure.ufl_domain().ufl_cargo(), None
-        if mesh.id() != layout.space.mesh().id() or not has_positive_basis(layout):
+        if mesh.id() != layout.space.mesh().id() or not layout.has_positive_basis:
             cells = Field(dolfin.Function(dolfin.FunctionSpace(mesh, "DG", 0)))
             self._nearest, layout = KDTree(cells.points).query(layout.points)[1], cells
         self._layout, self._width = layout, len(quantities)

@@ -19,7 +19,7 @@ from ..blackbox import BlackBoxFunctional
 from ..controls import Controls, Field, Plain
 from ..tape import TapeView
 from ..variables import Variables
-from .averages import Averages, has_positive_basis
+from .averages import Averages
 from .expressions import Quantity
 from .influence import influences
 from .quantities import named_quantities, taped_quantities
@@ -67,7 +67,7 @@ class StateReader:
                 self._blocks += [
                     (rows, columns, Averages(quantities, layout))
                     for layout, rows in zip(controls.layouts, controls.slices, strict=True)
-                    if isinstance(layout, Field) and _is_spatial(layout)
+                    if isinstance(layout, Field) and layout.is_spatial
                 ]
             except Exception as error:  # the fields are a help, and must not stop a run
                 warnings.warn(
@@ -87,7 +87,7 @@ class StateReader:
             gathering = reduction.shares.T.tocsr()
             totals = gathering @ volumes + 1e-300
             means.append(sparse.diags(1 / totals) @ gathering.multiply(volumes))
-            if isinstance(layout, Field) and _is_spatial(layout) and reduction.points is not None:
+            if isinstance(layout, Field) and layout.is_spatial and reduction.points is not None:
                 with stop_annotating():
                     measures = influences(layout, control, self._tape, volumes)
                 for component in layout.components:
@@ -122,7 +122,7 @@ class StateReader:
 
 
 def _is_spatial(layout: Plain) -> bool:
-    return isinstance(layout, Field) and layout.is_nodal and "Real" not in layout.families
+    return isinstance(layout, Field) and layout.is_spatial
 
 
 def _mesh_id(quantity: Quantity) -> int:
@@ -132,6 +132,6 @@ def _mesh_id(quantity: Quantity) -> int:
 def _volumes(layout: Plain) -> Array:
     return (
         layout.volumes
-        if isinstance(layout, Field) and has_positive_basis(layout)
+        if isinstance(layout, Field) and layout.has_positive_basis
         else np.ones(layout.size)
     )

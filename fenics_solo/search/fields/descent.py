@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import asdict
 
 import numpy as np
 
@@ -13,31 +13,29 @@ from ...space.linear import FEW_ROWS
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
-from ..strategy import REMEMBERED, Batch, Memory, Sample, fingerprint
+from ..strategy import Batch, Memory, Sample
 from .features import Features
+from .melts import Melts, is_layout
 from .model import Place, SlopeModel, Visit, filled
-from .rounding import Rounding
+from .offers import Offers, Role, Trial
 from .step import Linearised, Step, Stride
+from .survey import Survey, striped
 
 _FIRST_SIZE, _LEAST_SIZE = 0.25, 0.05  # early steps pick the local optimum, so they are short
+_MELTED_SIZE, _FAR = 0.5, 0.1  # after a fresh start; the mean distance of one that led elsewhere
+_TAP = 0.05  # of the range, and harder until it changes a discrete design
 _YOUNG_GROW, _GROW, _SHRINK = 1.1, 1.4, 0.7
 _FORETOLD = 0.2  # only a gain that was predicted this closely lengthens the steps
 _TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
 # Of the posterior, whose draws are all the exploration there is. They narrow when steps fail.
 _SPREADS, _NARROWEST = (0.0, 0.7, 2.0), 0.4
-_YOUTH = 16  # steps, in which the law is still to be found, and draws stay wide
 _SIZES = (1.0, 1.5, 0.7, 1.0)  # within a batch
 _STRETCH, _STRETCHES, _REDRAWS = 1.5, 8, 3  # for a step that rounds to a design already solved
 _PENALTY = 2.0  # times its price, on a learned constraint's violation
 _MARGIN, _MARGIN_MEMORY = 1.5, 0.6  # steps aim inside by this times the recent overshoot
 _NUDGE, _NUDGES = 0.01, 24  # of the range, from a design whose fields are unknown
+_PROOF_EVERY = 8  # drafts, so that a run which is cut short has a design of the right size
 _WIDE_ROWS = 2  # that are priced, of many. The repair sees to the others
-
-
-class _Trial(NamedTuple):
-    latent: Array
-    prices: Array  # of the learned constraints
-    gross: float  # the summed magnitude of the predicted effects on the merit
 
 
 class FieldDescent:
@@ -47,10 +45,11 @@ class FieldDescent:
     def __init__(self, space: Space, parts: Sequence[Part], rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
         self._features = Features(space, parts)
-        self._rounding = Rounding(space, self._features, rng)
+        self._offers = Offers(space, self._features, rng)
         self._model: SlopeModel | None = None
         self.foretold, self.lost, self._size, self._steps = 0, True, _FIRST_SIZE, 0
-        self._trials: dict[bytes | None, _Trial] = {}
+        self._stride, self._margins, self._melts = Stride.first(space.size), np.empty(0), Melts()
+        self._melts.drafts, self._survey = None if space.sizing is None else 0, Survey()
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
         """Propose `point`, or designs near it, to have fields to begin from."""
@@ -58,9 +57,7 @@ class FieldDescent:
             if len(batch) < size:
                 noise = self._features.smoothed(self._rng.uniform(-1, 1, point.size), 2)
                 width = _NUDGE * _STRETCH ** (attempt - len(batch)) * bool(attempt)
-                self._offer(
-                    batch, _Trial(np.clip(point + width * noise, 0, 1), np.zeros(1), 0), None
-                )
+                self._offers.add(batch, Trial(np.clip(point + width * noise, 0, 1)), self._melts)
 
     def move_to(self, sample: Sample, latent: Array | None = None) -> None:
         """Go on from a design that was found in another way."""
@@ -69,13 +66,29 @@ class FieldDescent:
             self._model = SlopeModel.suiting(self._space, self._features, sample)
             self._margins = np.zeros(self._model.outputs.count - 1)
         self._stride, self.lost = Stride.first(self._space.size), False
+        self._melts.gains = []
         self._model.settle(self._model.place(sample, sample.point if latent is None else latent))
 
-    def propose(self, batch: Batch, size: int) -> None:
+    def consider_survey(self) -> None:
+        """For when it has stalled."""
+        if not (self._survey.waiting or self._survey.ranked) and self._survey.due(
+            self._space, self._steps, self.foretold
+        ):
+            self._survey.begin(self._space, self._steps, self._rng)
+
+    def propose(self, batch: Batch, best: Array, size: int) -> None:
+        assert self._model is not None
+        if self._survey.waiting or self._settled(self._model):
+            self._start_afresh(self._model, batch, best, size)
+        elif self._melts.drafts is not None and self._melts.drafts >= _PROOF_EVERY:
+            self._melts.drafts = 0
+            self._add_step(batch, 0, _LEAST_SIZE, Role.PROOF)
+        else:
+            self._add_tap(self._model, batch)
         for place in range(size - len(batch)):
             chosen = size > 1 and place < len(_SPREADS)
             spread = _SPREADS[place] if chosen else self._rng.choice(_SPREADS)
-            spread *= max(self._size, _NARROWEST) if self._steps > _YOUTH else 1
+            spread *= max(self._size, _NARROWEST) if not self._melts.young else 1
             for redraw in range(_REDRAWS):
                 if self._add_step(
                     batch, spread + 8 * redraw**2, self._size * _SIZES[place % len(_SIZES)]
@@ -86,9 +99,30 @@ class FieldDescent:
     def centre(self) -> Place | None:
         return None if self._model is None or self.lost else self._model.centre
 
+    @property
+    def underway(self) -> bool:
+        """Whether it is gaining in a way that the best value does not show yet."""
+        if self._survey.waiting or self._survey.ranked:
+            return True
+        if self._model is None or self.lost:
+            return bool(self._melts.count or self._space.sizing)
+        detour = self._model.peak or self._melts.count or self._space.sizing
+        return bool(detour) and not self._settled(self._model)
+
     def observe(self, samples: Sequence[Sample]) -> None:
         """Learn from the designs that were proposed here, and move to the best."""
-        ours = [(s, self._trials.pop(s.asked)) for s in samples if s.asked in self._trials]
+        ours = self._offers.answered(samples)
+        for sample, trial in ours:
+            if (
+                trial.role is Role.TAP
+                and sample.fields is not None
+                and self._model
+                and not self.lost
+            ):
+                self._model.listen(sample)
+            if trial.stripes is not None and not sample.evaluation.failed:
+                self._survey.note(trial.stripes, sample.rank)
+        ours = [(sample, trial) for sample, trial in ours if trial.role is Role.STEP]
         solved = [(sample, trial) for sample, trial in ours if sample.fields is not None]
         if self.lost and solved:
             sample, trial = solved.pop(min(range(len(solved)), key=lambda i: solved[i][0].rank))
@@ -103,32 +137,39 @@ class FieldDescent:
 
     def memory(self) -> Memory:
         state = [self._rng.bit_generator.state, self.foretold, self._size, self._steps, self.lost]
-        memory = {"state": np.array(json.dumps(state))}
+        memory = {
+            "state": np.array(json.dumps([*state, asdict(self._melts), asdict(self._survey)]))
+        }
         if self._model is None:
             return memory
         return memory | self._model.memory() | vars(self._stride) | {"margins": self._margins}
 
     def recall(self, memory: Memory) -> None:
-        state, self.foretold, self._size, self._steps, self.lost = json.loads(str(memory["state"]))
+        stored = json.loads(str(memory["state"]))
+        state, self.foretold, self._size, self._steps, self.lost = stored[:5]
+        if stored[5:]:
+            self._melts, self._survey = Melts(**stored[5]), Survey(**stored[6])
         self._rng.bit_generator.state, self._model = state, None
         if "design" in memory:
             self._model = SlopeModel.recalled(self._space, self._features, memory)
             self._stride, self._margins = filled(Stride, memory), memory["margins"]
         self.lost |= self._model is None
 
-    def _learn(self, model: SlopeModel, solved: list[tuple[Sample, _Trial]]) -> None:
+    def _learn(self, model: SlopeModel, solved: list[tuple[Sample, Trial]]) -> None:
         centre, breach = model.centre, model.outputs.violations
         prices = np.zeros(model.outputs.count - 1) + solved[0][1].prices
 
-        def judged(sample: Sample, trial: _Trial) -> tuple[float, Visit, _Trial]:
+        def judged(sample: Sample, trial: Trial) -> tuple[float, Visit, Trial]:
             visit = model.visit(model.place(sample, trial.latent))
             worse = breach(visit.place.outputs[0]) - breach(centre.outputs[0])
             return visit.changes[0] + _PENALTY * prices @ worse, visit, trial
 
         rise, visit, trial = min(itertools.starmap(judged, solved), key=lambda found: found[0])
         self._steps += len(solved)
+        accepted = rise < _TOLERATED_RISE * trial.gross
+        self._melts.note(len(solved), centre.outputs[0, 0], -rise * accepted)
         self._adapt(rise, visit, prices)
-        if rise < _TOLERATED_RISE * trial.gross:
+        if accepted:
             sure = self._size == 1 and model.peak is None
             self._stride = self._stride.after(trial.latent - centre.latent, sure)
             model.settle(visit.place, visit.reading)
@@ -139,18 +180,62 @@ class FieldDescent:
         worth, sizes = np.r_[1, prices], np.abs(visit.changes)
         foretold = bool(np.abs(visit.errors) @ worth < _FORETOLD * sizes @ worth)
         self.foretold += foretold and bool(rise < 0)
-        growth = _GROW if self._steps > _YOUTH else _YOUNG_GROW
+        growth = _GROW if not self._melts.young else _YOUNG_GROW
         factor = _SHRINK if rise >= 0 else growth if foretold else 1
         self._size = float(np.clip(self._size * factor, _LEAST_SIZE, 1))
         overshoot = np.maximum(self._margins - visit.place.outputs[0, 1:], 0) * (prices > 0)
         wanted = _MARGIN * np.minimum(overshoot, sizes[1:] + np.abs(visit.errors[1:]))
         self._margins = _MARGIN_MEMORY * self._margins + (1 - _MARGIN_MEMORY) * wanted
 
-    def _add_step(self, batch: Batch, spread: float, size: float) -> bool:
+    def _start_afresh(self, model: SlopeModel, batch: Batch, best: Array, size: int) -> None:
+        """Make a draft to size, or go on from other stripes, or from the `best` point blurred."""
+        space, melts, survey = self._space, self._melts, self._survey
+        if melts.drafts is not None:
+            melts.drafts = None
+            model.soften()
+            self.lost = self._add_step(batch, 0, _LEAST_SIZE)  # so it is taken whatever it costs
+            return
+        self.consider_survey()
+        while survey.waiting and len(batch) < size:
+            stripes = survey.waiting.pop()
+            self._offers.add(
+                batch, Trial(striped(space, stripes), Role.SURVEY, stripes=stripes), melts
+            )
+        if batch.points or not (survey.ranked or is_layout(best) or self._strayed(model, best)):
+            return
+        scale = melts.begin(drafting=space.sizing is not None)
+        if survey.ranked:  # what was learned in another family of layouts would mislead
+            self.forget()
+            self._size, self._melts = _FIRST_SIZE, Melts(melts.count, melts.drafts)
+            self.nudge(batch, striped(space, survey.best()), size)
+        else:
+            model.soften()
+            self.lost, self._size = True, _MELTED_SIZE
+            self.nudge(batch, self._features.smoothed(best, scale * is_layout(best)), size)
+
+    def _strayed(self, model: SlopeModel, best: Array) -> bool:
+        return bool(np.abs(model.centre.latent - best) @ self._features.weights > _FAR)
+
+    def _settled(self, model: SlopeModel) -> bool:
+        if model.peak is not None and not model.peak.output:
+            return model.peak.ripe
+        return not self._melts.gaining(model.centre.outputs[0, 0])
+
+    def _add_tap(self, model: SlopeModel, batch: Batch) -> None:
+        if (shape := model.tap()) is not None:
+            point = self._space.to_point(model.centre.design)
+            for depth in _TAP * _STRETCH ** np.arange(_STRETCHES):
+                tapped = Trial(np.clip(point - depth * shape, 0, 1), Role.TAP)
+                if self._offers.add(batch, tapped, self._melts):
+                    return
+
+    def _add_step(self, batch: Batch, spread: float, size: float, role: Role = Role.STEP) -> bool:
         model, weights, rows = self._model, self._features.weights, self._space.rows
         assert model is not None
         latent, (cost, *values) = model.centre.latent, model.centre.outputs[0]
         slope, *slopes = model.slopes(self._rng, spread)
+        if self._space.sizing is not None:
+            slope = self._space.sizing.smoothed(slope)
         limits = [
             Linearised(s, margin - value, np.inf)
             if i < model.outputs.inequalities
@@ -167,22 +252,16 @@ class FieldDescent:
         ]
         step = Step(latent, slope, limits, weights, self._features.zero, self._stride, size)
         learned, linear = np.split(step.prices, [len(slopes)])
+        lean, worth = (
+            -np.sign(linear @ matrix),
+            np.maximum(-slope - learned @ np.reshape(slopes, (-1, slope.size)), 0),
+        )
         for stretch in _STRETCH ** np.arange(_STRETCHES):
             moved = np.clip(latent + stretch * step.move, 0, 1)
             gross = np.abs((moved - latent) * step.pull) @ weights * model.informed
-            if self._offer(batch, _Trial(moved, np.abs(learned), gross), -np.sign(linear @ matrix)):
+            trial = Trial(moved, role, np.abs(learned), gross)
+            if self._offers.add(batch, trial, self._melts, lean, worth):
                 if len(batch) == 1 and model.informed:
                     batch.prediction = cost + (slope * weights) @ (moved - latent)
-                return True
-        return False
-
-    def _offer(self, batch: Batch, trial: _Trial, lean: Array | None) -> bool:
-        if not np.isfinite(trial.latent).all():
-            return False
-        for point in self._rounding(trial.latent, self._rng, lean):
-            if batch.add(point, REMEMBERED):
-                taken = batch.points[-1]  # which `keep_feasible` may have drawn back
-                latent = np.where(self._space.discrete, trial.latent, taken)
-                self._trials[fingerprint(taken)] = trial._replace(latent=latent)
                 return True
         return False

@@ -2,7 +2,7 @@
 
     fields -> each column, its square, and a constant
            -> times a gate, which is a function of the design's local mean at some scale
-           -> times, for a peak, the local mean of where that peak is felt
+           -> times, for a peak, the local mean of where that peak is felt, or a tap's echo
            -> averaged at the gate's scale
            -> weighted sum, by the output layer in `regression.py`
 
@@ -27,6 +27,7 @@ _MOST_HELD = 100_000  # places whose gates are kept, rather than worked out agai
 _TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
 _EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
 _GATES = 7
+_ECHO = -1
 _NO_INFLUENCE = 1e-30  # the measure of a variable that nothing but a constraint feels
 # Log prior variances. Most models filter over a few cells at most, and a column that is never
 # negative is most often a square already.
@@ -58,11 +59,15 @@ class Region:
             self.bottom = 0.0
 
     def layers(self, emphasised: bool) -> list[tuple[int, int | None]]:
-        """Each layer's scale, and the scale of its emphasis if it has one."""
+        """Each layer's scale, and the scale of its emphasis or `_ECHO` if it has one."""
         scales = range(len(self.means))
         if not emphasised or len(scales) == 1:
             return [(scale, None) for scale in scales]
-        return [*((s, None) for s in scales[:3]), *((1, s) for s in scales[:-1] if s != 1)]
+        return [
+            *((s, None) for s in scales[:3]),
+            *((1, s) for s in scales[:-1] if s != 1),
+            (1, _ECHO),
+        ]
 
     def density(self, design: Array) -> Array:
         return (design[self.columns] - self.bottom) / (self.top - self.bottom)
@@ -142,6 +147,11 @@ class Reading:
         self._features, self._locals, self.heights = features, locals_, peaks
         self.sizes = np.concatenate([local.sizes.ravel() for local in locals_])
 
+    @property
+    def echoes(self) -> Array:
+        """Which features hold the echo of a tap."""
+        return np.concatenate([np.repeat(it.echoing, it.sizes[0].size) for it in self._locals])
+
     def path_to(self, other: Reading) -> Array:
         """Each feature's integral along the straight path to `other`, by the trapezoid rule."""
         pairs = zip(self._locals, other._locals, strict=True)
@@ -170,26 +180,33 @@ class _Local:
         single = self.density.astype(np.float32)
         layers = region.layers(emphasis is not None)
         self.means = [region.means[scale] for scale, _ in layers]
+        self.echoing = [emphasised == _ECHO for _, emphasised in layers]
         averaged = {mean: mean(single) for mean in set(self.means)}
         self.local_means = np.clip([averaged[mean] for mean in self.means], _EDGE, 1 - _EDGE)
         self._emphases = None
         if emphasis is not None:
-            felt = emphasis[region.columns] + _TINY
+            felt, echo = emphasis[:, region.columns] + _TINY
             felt = (felt / felt.mean() + _EDGE**2).astype(np.float32)
+            maps = {None: np.ones_like(felt), _ECHO: echo.astype(np.float32)}
             self._emphases = np.array(
-                [np.ones_like(felt) if s is None else region.means[s](felt) for _, s in layers]
+                [maps[s] if s in maps else region.means[s or 0](felt) for _, s in layers]
             )
-        self._held: list[tuple[slice, Array]] = []
-        self._held = list(self._chunks()) if single.size <= _MOST_HELD else []
-        self.sizes = self._integrals(None, np.abs(self.inputs) * region.weights)
+        self._held = list(self._fresh_chunks()) if single.size <= _MOST_HELD else []
+        self.sizes = self._integrals(
+            None if self._emphases is None else np.sign(self._emphases),
+            np.abs(self.inputs) * region.weights,
+        )
 
     def _gates(self, places: slice) -> Array:
         gates = _gates(self.local_means[:, places])
         return gates if self._emphases is None else gates * self._emphases[:, None, places]
 
     def _chunks(self) -> Iterable[tuple[slice, Array]]:
+        return self._held or self._fresh_chunks()
+
+    def _fresh_chunks(self) -> Iterable[tuple[slice, Array]]:
         chunks = (slice(start, start + _CHUNK) for start in range(0, self.density.size, _CHUNK))
-        return self._held or ((places, self._gates(places)) for places in chunks)
+        return ((places, self._gates(places)) for places in chunks)
 
     def _integrals(self, measures: Array | None, inputs: Array) -> Array:
         """The sum of every gate times every input, and times each layer's own measure."""

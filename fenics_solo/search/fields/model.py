@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ...space.space import Space
 from ...types import Array
 from ..strategy import Memory, Sample
+from .echo import Echo, tap_shape
 from .features import Features, Reading
 from .outputs import Outputs
 from .peaks import Peak, PeakWatch
@@ -84,7 +85,7 @@ class SlopeModel:
         move = np.abs(place.design - centre.design)[self._space.free] / self._space.span
         sizes, length = (self._reading.sizes + reading.sizes) / 2, move @ self._features.weights
         self._equations = self._equations.plus(row, sizes, length, move.max(), changes)
-        self._new += 1
+        self._new, self._echo = self._new + 1, self._echo.aged()
         if self._watch.watching:
             rises = reading.heights - self._reading.heights
             true = (place.outputs - centre.outputs)[0]
@@ -93,6 +94,30 @@ class SlopeModel:
             relative = np.abs(errors) / (np.abs(changes) + gross)
             self._watch = self._watch.plus(true, relative, rises, self.peak is not None)
         return Visit(place, reading, changes, errors)
+
+    def tap(self) -> Array | None:
+        """Where to lower the design, at most 1, if it is time to."""
+        if self.peak is None or not self._echo.due:
+            return None
+        regression = self._regressions[self.peak.output]
+        carried = np.abs(regression.mean) * self._reading.sizes
+        self._echo = self._echo.postponed(carried @ self._reading.echoes / (carried.sum() + 1e-300))
+        shape = self._tap_shape(self.peak)
+        return shape / shape.max()
+
+    def listen(self, tapped: Sample) -> None:
+        """Take in the response to a tap on the centre."""
+        assert tapped.fields is not None
+        moved = np.abs(self._space.to_point(self.centre.design) - tapped.point).sum()
+        if self.peak is not None and moved:
+            before, after = map(self.peak.squares, (self.centre.fields, tapped.fields))
+            self._echo = self._echo.heard(before, after, moved / self._tap_shape(self.peak).sum())
+            self.settle(self.centre)
+
+    def soften(self) -> None:
+        if self.peak is not None:
+            self.peak, self._watch = self.peak.softened(), self._watch.restarted()
+            self.settle(self.centre)
 
     def stay(self) -> None:
         self.settle(self.centre, self._reading)
@@ -108,9 +133,10 @@ class SlopeModel:
 
     def memory(self) -> Memory:
         """Arrays are never changed in place, so none is copied."""
-        peak = [] if self.peak is None else astuple(self.peak)
-        return vars(self.centre) | vars(self._equations) | vars(self._watch) | {
-            "signed": self._signed, "slacks": self.outputs.slacks, "peak": np.array(peak),
+        *peak, bias = [np.empty(0)] if self.peak is None else vars(self.peak).values()
+        return vars(self.centre) | vars(self._equations) | vars(self._watch) | vars(self._echo) | {
+            "signed": self._signed, "slacks": self.outputs.slacks,
+            "peak": np.array(peak), "bias": bias,
             "parameters": np.array([regression.parameters for regression in self._regressions]),
         }  # fmt: skip
 
@@ -119,16 +145,23 @@ class SlopeModel:
         """None if the memory is of other features, as after a change of `coordinates`."""
         equalities = len(memory["parameters"]) - Outputs(memory["slacks"], 0).count
         model = cls(space, features, memory["signed"], Outputs(memory["slacks"], equalities))
-        if memory["peak"].size:
-            output, candidate, factor, power = memory["peak"].tolist()
-            model._begin(Peak(int(output), int(candidate), factor, power))
+        if memory["peak"].size and "bias" in memory:
+            output, candidate, factor, stage = memory["peak"].tolist()
+            model._begin(Peak(int(output), int(candidate), factor, int(stage), memory["bias"]))
         if memory["rows"].shape[1] != model._equations.rows.shape[1]:
             return None
         for regression, parameters in zip(model._regressions, memory["parameters"], strict=True):
             regression.parameters = parameters
         model._equations, model._watch = filled(Equations, memory), filled(PeakWatch, memory)
+        if model.peak is not None:
+            model._echo = filled(Echo, memory)
         model.settle(filled(Place, memory))
         return model
+
+    def _tap_shape(self, peak: Peak) -> Array:
+        densities = self._features.densities(self.centre.design)
+        emphasis = peak.smoothed(self.centre.fields, densities)[1]
+        return tap_shape(emphasis, densities[1])[self._space.free]
 
     def _review_peak(self, place: Place) -> bool:
         """Returns whether the stand-in has changed."""
@@ -138,15 +171,20 @@ class SlopeModel:
             self._watch = self._watch if peak is None else self._watch.on_trial()
         else:
             self._watch, peak = self._watch.following(
-                before, place.outputs[:, before.output], count
-            )
+                before, place.outputs[:, before.output], count,
+                lambda peak: peak.reweighed(place.fields, self._features.densities(place.design)),
+            )  # fmt: skip
         if (peak and peak.candidate) != (before and before.candidate):
             self._begin(peak)
         self.peak = peak
         return peak is not before
 
     def _begin(self, peak: Peak | None) -> None:
-        self.peak, self._new = peak, 0
+        self.peak, self._new, self._echo = (
+            peak,
+            0,
+            Echo.none(0 if peak is None else self._space.lower.size),
+        )
         labels, log_prior = self._features.labels(self._signed, peak is not None)
         self._regressions = [Regression(labels, log_prior) for _ in range(self.outputs.count)]
         self._equations = Equations.none(log_prior.size, self.outputs.count)
@@ -157,6 +195,7 @@ class SlopeModel:
         if self.peak is not None:
             densities = self._features.densities(place.design)
             outputs[1, self.peak.output], emphasis = self.peak.smoothed(place.fields, densities)
+            emphasis = np.array([emphasis, self._echo.response])
         place = replace(place, outputs=outputs)
         return place, self._features.read(
             place.design, place.fields, emphasis, self._watch.watching

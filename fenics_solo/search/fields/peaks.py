@@ -2,12 +2,13 @@
 
 A peak jumps from place to place, and its changes fit no slope. The field under it is smooth. So
 if an output moves with the largest value of some local amplitude, that amplitude's p-norm is
-learned and descended in its place, and sharpened as the descent slows.
+learned and descended in its place. It is sharpened as the descent slows, and at last reweighed.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,8 +20,12 @@ _MOST = 0.6  # the quantile of a candidate's errors that counts
 _ENOUGH_FITS = 25  # slopes that fit so often belong to no peak. A stand-in is on trial as long
 _POOR_FIT = 0.15  # a peak is looked for if the slopes, and every mean, err by more than this
 _GOOD_FIT = 0.5  # it must err by less than this share of that
-_FIRST_POWER, _SHARPEN, _LAST_POWER = 6.0, 1.6, 100.0  # a blunt start finds the better layout
+_NO_FIT = 0.6  # if every peak comes to err by more, the fit was luck
+_POWERS = 3.0, 10.0, 16.0  # a blunt start finds the better layout; a sharper end cannot be learned
 _PATIENCE, _SLOW = 20, 0.01  # steps, and the relative gain in them below which it is sharpened
+_REWEIGH = 5  # steps between updates of the multipliers
+_RATE, _FADING, _LEAST_BIAS = 0.5, 0.95, -4.0  # of those, in logarithms
+_RIPE, _LAST_GAIN = 40, 0.002  # steps, and the relative gain of the true peak in them, at the end
 
 
 def _squares(fields: Array) -> Array:
@@ -52,23 +57,57 @@ def heights(fields: Array, densities: Array, weights: Array, places: Array) -> A
     return np.r_[np.sqrt(tops * units).ravel(), places[where].ravel(), means, np.sqrt(means)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Peak:
-    """Output number `output` changes by `factor` times the peak of amplitude `candidate`."""
+    """Output number `output` changes by `factor` times the peak of amplitude `candidate`.
+
+    `stage` counts through the powers, and is past them once the last has stalled. `bias` is the
+    logarithm of each place's multiplier.
+    """
 
     output: int
     candidate: int
     factor: float
-    power: float
+    stage: int = 0
+    bias: Array = field(default_factory=lambda: np.zeros(1))
+
+    @property
+    def power(self) -> float:
+        return _POWERS[min(self.stage, len(_POWERS) - 1)]
+
+    @property
+    def ripe(self) -> bool:
+        return self.stage >= len(_POWERS)
+
+    def softened(self) -> Peak:
+        return Peak(self.output, self.candidate, self.factor, 1)
+
+    def squares(self, fields: Array) -> Array:
+        squared, column = divmod(self.candidate % (2 * fields.shape[1]), fields.shape[1])
+        return np.abs(fields[:, column]) ** (1 + squared)
 
     def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
         """The stand-in, and how much each place counts in it."""
-        factor, column = divmod(self.candidate, 2 * fields.shape[1])
-        amplitude = np.sqrt(_squares(fields)[column] * _factors(densities)[factor])
+        top, shares = self._amplitude(fields, densities)
+        emphasis = np.exp(self.bias) * np.maximum(shares, 1e-24 ** (1 / self.power)) ** (
+            self.power - 1
+        )
+        norm = top * np.mean(emphasis * shares) ** (1 / self.power)
+        return self.factor * norm, emphasis / emphasis.max()
+
+    def reweighed(self, fields: Array, densities: Array) -> Peak:
+        """Places that stay high come to count for more (Lawson 1961). That levels the true peak,
+        and leaves the stand-in as smooth as it was."""
+        shares = np.maximum(self._amplitude(fields, densities)[1], 0.5)
+        bias = _FADING * self.bias + _RATE * self.power * np.log(shares)
+        return replace(self, bias=np.maximum(bias - bias.max(), _LEAST_BIAS))
+
+    def _amplitude(self, fields: Array, densities: Array) -> tuple[float, Array]:
+        factor = _factors(densities)[self.candidate // (2 * fields.shape[1])]
+        amplitude = np.sqrt(self.squares(fields) * factor)
         amplitude -= amplitude.min()  # or an offset, as in kelvins, would flatten it
         top = amplitude.max() + 1e-300
-        emphasis = np.maximum(amplitude / top, 1e-30 ** (1 / self.power)) ** (self.power - 1)
-        return self.factor * top * np.mean(emphasis * amplitude / top) ** (1 / self.power), emphasis
+        return top, amplitude / top
 
 
 @dataclass(frozen=True)
@@ -100,26 +139,47 @@ class PeakWatch:
         for output in range(outputs):
             steps = self.steps[-_EVIDENCE:]
             peak, misfits, by_means = _fits(steps, output, outputs)
+            if _fits(self.steps, output, outputs)[1][peak.candidate] > _NO_FIT:
+                continue
             rival = min(np.median(steps[:, outputs + output]), by_means, 1)
             # A peak that stays put, such as the sag under a load, is as smooth as its field.
-            jumps = np.abs(steps[:, 2 * outputs + misfits.size + peak.candidate]) > _JUMP
-            if rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival and jumps.sum() >= _JUMPS:
+            # Once the slopes have had their time, one that only shifts is rough enough.
+            least = _JUMP if len(self.steps) < _REMEMBERED else 0
+            jumps = np.abs(steps[:, 2 * outputs + misfits.size + peak.candidate]) > least
+            rough = jumps.sum() >= _JUMPS or (
+                not least and misfits.min() < _POOR_FIT / 2 < rival / 4
+            )
+            if rough and rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival:
                 return peak
         return None
 
-    def following(self, peak: Peak, values: Array, outputs: int) -> tuple[PeakWatch, Peak | None]:
+    def following(
+        self, peak: Peak, values: Array, outputs: int, reweigh: Callable[[Peak], Peak]
+    ) -> tuple[PeakWatch, Peak | None]:
         """Note a step. Sharpen a stand-in that has stalled, and replace one that misleads."""
-        trace = np.vstack([self.trace, values])[-_PATIENCE:]
+        trace = np.vstack([self.trace, values])
+        true, smooth = trace.T
         if self.watching:
             other, misfits, _ = _fits(self.steps, peak.output, outputs)
+            barren = len(trace) == _PATIENCE and not peak.output and true[1:].min() >= true[0]
+            if barren or misfits.min() > _NO_FIT:
+                return replace(self, credit=np.array(0)), None
             if misfits[peak.candidate] > max(misfits.min() / _GOOD_FIT, 2 * _POOR_FIT):
                 return self.on_trial(), other
-            if len(trace) == _PATIENCE and not peak.output and trace[1:, 0].min() >= trace[0, 0]:
-                return replace(self, credit=np.array(0)), None
-        slow = len(trace) == _PATIENCE and abs(trace[-1, 1]) > (1 - _SLOW) * abs(trace[0, 1])
-        if slow and peak.power < _LAST_POWER:
-            return replace(self, trace=trace[:0]), replace(peak, power=peak.power * _SHARPEN)
+        if peak.power < _POWERS[-1]:
+            slow = len(trace) >= _PATIENCE and abs(smooth[-1]) > (1 - _SLOW) * abs(
+                smooth[-_PATIENCE]
+            )
+        else:
+            peak = peak if len(trace) % _REWEIGH else reweigh(peak)
+            gain = len(trace) > _RIPE and true[:-_RIPE].min() - true[-_RIPE:].min()
+            slow = len(trace) > _RIPE and gain < _LAST_GAIN * abs(smooth[-1])
+        if slow:
+            return self.restarted(), replace(peak, stage=peak.stage + 1)
         return replace(self, trace=trace), peak
+
+    def restarted(self) -> PeakWatch:
+        return replace(self, trace=self.trace[:0])
 
     def on_trial(self) -> PeakWatch:
         return PeakWatch(self.steps, self.trace[:0], np.array(_ENOUGH_FITS))
@@ -136,4 +196,4 @@ def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
     count = misfits.size // 4
     peaks, means = misfits[:count], misfits[2 * count :]
     best = int(peaks.argmin())
-    return Peak(output, best, float(factors[best]), _FIRST_POWER), peaks, means.min()
+    return Peak(output, best, float(factors[best])), peaks, means.min()

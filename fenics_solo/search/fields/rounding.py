@@ -9,7 +9,8 @@ from ...space.space import Space
 from ...types import Array
 from .features import Features
 
-_DITHER = 0.9  # of the gap between levels; under 1, so that a variable on a level stays there
+_GOLDEN = 0.618034  # a shift by it renews the noise, and keeps it blue
+_DITHER = 0.5  # of the gap between levels; under 1, so that a variable on a level stays there
 _WHITENINGS = 4  # each takes more of the clumps out of the noise
 _HALVINGS = 20  # enough to fill a limit to the last cell of a million
 
@@ -27,17 +28,23 @@ class Rounding:
             noise = rng.random(space.size)
             for _ in range(_WHITENINGS):
                 noise = (noise - features.smoothed(noise, 1)).argsort().argsort() / space.size
-            self._thresholds = 0.5 + _DITHER * (noise - 0.5)
+            self._noise = noise
 
-    def __call__(self, point: Array, rng: np.random.Generator, lean: Array | None = None) -> Array:
-        """One admissible point as a row, or none. Moving along `lean` eases the active rows."""
+    def __call__(
+        self, point: Array, rng: np.random.Generator, lean: Array | None, draw: int
+    ) -> Array:
+        """One admissible point as a row, or none. Moving along `lean` eases the active rows.
+
+        Each `draw` has other noise.
+        """
         space = self._space
         if not space.levels:
             return repair(space, point[None], rng)
         near = space.snap(point)
         below = np.where(near > point, space.next_level(near, -np.ones(point.size)), near)
         above = space.next_level(below, np.ones(point.size))
-        height = (point - below) / np.maximum(above - below, 1e-300) - self._thresholds
+        thresholds = 0.5 + _DITHER * ((self._noise + _GOLDEN * draw) % 1 - 0.5)
+        height = (point - below) / np.maximum(above - below, 1e-300) - thresholds
 
         def rounded(shift: Array | float) -> Array:
             return np.where(space.discrete, np.where(height + shift > 0, above, below), point)

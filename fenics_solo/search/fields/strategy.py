@@ -46,8 +46,7 @@ class FieldStrategy:
         self._turns = Turns(space.size, pace=(1 + (batch_size or 1)) / 2)
         # A grey start says more about a discrete design than its rounding does.
         grey = np.abs(space.snap(wish) - wish)[space.discrete].any()
-        self._wish = wish if grey else start
-        self._grey = grey
+        self._wish = wish if grey or (space.sizing and not np.array_equal(wish, start)) else start
         self._best: Sample | None = None
         self._unseen: deque[tuple[float, Evaluation]] = deque(maxlen=_MOST_PASSED_ON)
 
@@ -63,7 +62,7 @@ class FieldStrategy:
         # The fields' turn ends on a whole default batch, so that counts stay round.
         whole = self._batch_size or not turns.on_fields or turns.count % BATCH_SIZE == 0
         if whole and not batch.replaying:
-            turns.review()
+            turns.review(self._descent.underway)
         if turns.on_fields and not batch.replaying:
             self._propose_by_fields(batch, size)
             if batch.points:
@@ -111,7 +110,7 @@ class FieldStrategy:
         self._descent.recall(memory)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
-        return bool(self._grey and np.array_equal(sample.point, self._start))
+        return self._wish is not self._start and np.array_equal(sample.point, self._start)
 
     def _propose_by_fields(self, batch: Batch, size: int) -> None:
         best = self._best
@@ -123,7 +122,9 @@ class FieldStrategy:
                 batch, self._wish if self._is_rounded_start(best) else best.point, size
             )
         else:
-            self._descent.propose(batch, size)
+            if not self._turns.spent:
+                self._descent.consider_survey()
+            self._descent.propose(batch, best.point, size)
 
     def _propose_by_values(self, batch: Batch) -> None:
         if self._values is None:

@@ -15,6 +15,7 @@ _STALLED = 2e-3  # the gain within the patience, as a share of the gain since th
 _SKILL = 0.55  # the share of steps that gain, or are foretold, which luck does not reach
 _HEAD_START = 3  # without skill in forecasts, the fields get an evaluation for so many variables
 _FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what it can do
+_INDULGENCE = 3  # patiences without a gain, for a descent that says it is underway
 _CONVERGED = 4  # turns in a row that stalled
 
 
@@ -33,6 +34,7 @@ class Turns:
     count: int = 0
     spent: int = 0  # in this turn
     gains: int = 0  # by the fields
+    fruitless: int = 0  # evaluations since the last gain, or since the turn began
     allowance: int = _FIRST_ALLOWANCE
     rival_rate: float = 0.0
     first_cost: float = math.inf
@@ -59,15 +61,19 @@ class Turns:
     def record(self, best: tuple[float, float], foretold: int) -> None:
         """Note one more evaluation, after which `best` is the best rank."""
         self.count, self.spent = self.count + 1, self.spent + 1
-        self.gains += self.on_fields and bool(self.recent) and list(best) < self.recent[-1][:2]
+        gained = bool(self.recent) and list(best) < self.recent[-1][:2]
+        self.gains += self.on_fields and gained
+        self.fruitless = 0 if gained else self.fruitless + 1
         self.recent = [*self.recent[-self.patience :], [*best, foretold]]
         if not best[0]:
             self.first_cost = best[1] if math.isinf(self.first_cost) else self.first_cost
             if math.isinf(self.early_cost) and self.count > self.patience // 2:
                 self.early_cost = best[1]
 
-    def review(self) -> None:
-        """End the turn if it is due."""
+    def review(self, underway: bool) -> None:
+        """End the turn if it is due. A descent that is `underway` has yet to show its gain."""
+        if underway and self.on_fields and self.fruitless < _INDULGENCE * self.patience:
+            return
         slow = self._rate(self.patience) <= max(self.rival_rate, self._stalled_rate)
         due = self.spent >= (self.patience if self.on_fields else self.allowance)
         if (slow and due) or (self.on_fields and (self._barren() or self._unproven())):
@@ -83,7 +89,7 @@ class Turns:
                 self.allowance = max(self.allowance // 2, BATCH_SIZE)
             elif rate < self.rival_rate or not self.trusted:
                 self.allowance *= 2
-        self.on_fields, self.spent = not self.on_fields, 0
+        self.on_fields, self.spent, self.fruitless = not self.on_fields, 0, 0
         self.rival_rate = rate if math.isfinite(rate) else 0.0
 
     def _barren(self) -> bool:

@@ -16,6 +16,7 @@ from fenics_solo import BlackBoxFunctional, MMASolver, SOLOSolver
 from fenics_solo.paper import Architecture, Bats, PaperSettings
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher
+from heat.outline import Outline
 from heat.steady import SteadyConduction
 
 HEAT = 632_080.0  # J/m
@@ -43,6 +44,15 @@ class HeatStorage:
     def objective(self, design: Any) -> float:
         """`design` holds the field's values at the 10 by 10 centres of its Gaussians."""
         return self.charge(self.mesher.field(design))[1].time / self.time_without_copper
+
+    def solve(self, design: Any) -> tuple[float, Any]:
+        """The objective, and the fields."""
+        store, state = self.charge(field := self.mesher.field(design))
+        return state.time / self.time_without_copper, self.outline.fields(field, store, state)
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        return Outline(self.mesher)
 
 
 @functools.cache

@@ -51,6 +51,7 @@ class State:
     enthalpy: Array  # J/m at each node
     entered: float  # J/m through the wall so far
     power: float  # W/m through the wall now
+    exposure: Array | float = 0.0  # K s: the temperature's integral so far
 
 
 class Store:
@@ -106,7 +107,8 @@ class Store:
         enthalpy = before.enthalpy + share * (now.enthalpy - before.enthalpy)
         temperature = before.temperature + share * (now.temperature - before.temperature)
         time = before.time + share * (now.time - before.time)
-        return State(time, temperature, enthalpy, heat, now.power)
+        exposure = before.exposure + share * (now.exposure - before.exposure)
+        return State(time, temperature, enthalpy, heat, now.power, exposure)
 
     def step(self, before: State, now: State, dt: float, flux: float | None) -> State:
         """Advance by `dt`, at `flux` or, if that is None, with the wall at its limit."""
@@ -138,5 +140,6 @@ class Store:
             if mismatch < 0.02 * np.abs(enthalpy - now.enthalpy).sum():
                 power = float((source - contact * temperature).sum())
                 entered = now.entered + memory * (now.entered - before.entered) + tau * power
-                return State(now.time + dt, temperature, enthalpy, entered, power)
+                exposure = now.exposure + dt * temperature
+                return State(now.time + dt, temperature, enthalpy, entered, power, exposure)
         raise RuntimeError("The melting step did not converge.")

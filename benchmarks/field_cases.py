@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ import cantilever
 import channel
 import compliance
 import heat_sink
+import heat_storage
 import layouts
+import scripts
 import taped
 import truss
 from fenics_solo import MMASolver, SOLOSolver, minimize
@@ -50,6 +52,7 @@ def on_arrays(
     budget: int,
     table: str,
     values: Any = None,
+    min_feature_size: float | None = None,
     **keywords: Any,
 ) -> Case:
     def posed() -> tuple[layouts.Layout, Any, LinearConstraint]:
@@ -60,6 +63,7 @@ def on_arrays(
     def search(options: Chosen) -> Any:
         model, start, volume = posed()
         options = {"state": True, "values": values, "coordinates": model.points} | options
+        options["min_feature_size"] = min_feature_size
         fun = model if options["state"] else lambda x: model(x)[0]
         return minimize(fun, start, bounds=(0, 1), constraints=volume, **options)
 
@@ -73,11 +77,34 @@ def on_arrays(
                 {"max_evaluations": ADJOINT_BUDGET, "progress": False}, SEARCH | RUN, "MMA"
             ),
         )
-        return run_mma(
-            task, Objective(lambda x: model(x)[0]), lambda *_: model.compliance_gradient()[None]
-        )
+        true = []
+
+        def stand_in(design: Any) -> float:
+            true.append(model(design)[0])
+            return model.stand_in(model.solution)[0]
+
+        result = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None])
+        history = result.history
+        history.rewrite([replace(e, value=v) for e, v in zip(history, true, strict=True)], [])
+        return history.result(result.message)
 
     return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
+
+
+def hard(
+    build: Callable[[], layouts.Layout],
+    budget: int,
+    *targets: float,
+    table: str = "hard",
+    **keywords: Any,
+) -> Case:
+    """These runs go on to the end of their budget."""
+    seeds, variables = {"fields": 5, "mma": 1, "values": 1}, int(build().domain.sum())
+    return on_arrays(build, variables, budget, table, seeds=seeds, targets=targets, **keywords)
+
+
+def heat(options: Chosen) -> Any:
+    return heat_storage.optimise("solo", options)
 
 
 def on_tape(build: Callable[[], Any], *arguments: Any, **keywords: Any) -> Case:
@@ -97,11 +124,20 @@ def of_demo(demo: Any, size: int, budget: int, target: float, **others: int) -> 
     def search(options: Chosen) -> Any:
         return demo.optimise(size, "solo", options)
 
-    return Case(search, NotImplemented, size, budget, "tuned", {"fields": 7, **others}, (target,))
+    return Case(
+        search,
+        NotImplemented,
+        size,
+        budget,
+        "tuned",
+        {"fields": 7, "values": 7, **others},
+        (target,),
+    )
 
 
-ALL = {"fields": 7, "mma": 1, "batch 4": 7, "fixed rule": 1}
-USUAL = {"fields": 7, "mma": 1, "fixed rule": 1}
+ALL = {"fields": 7, "mma": 1, "batch 4": 7, "values": 3, "fixed rule": 1}
+USUAL = {"fields": 7, "mma": 1, "values": 3, "fixed rule": 1}
+CLOSE = USUAL | {"values": 7}
 CASES = {
     "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", seeds=ALL, targets=(216.9,)),
     "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", seeds=ALL, targets=(2.67,)),
@@ -113,7 +149,7 @@ CASES = {
         25,
         200,
         "tuned",
-        USUAL | {"values": 7},
+        CLOSE,
         (0.2998, 0.2957),
     ),
     "compliance-121": on_tape(
@@ -121,44 +157,50 @@ CASES = {
         121,
         400,
         "tuned",
-        USUAL | {"values": 3},
+        USUAL,
         (0.2285, 0.2232),
     ),
     "channel-160": of_demo(channel, 160, 200, 0.95892, fields=15, values=15),
     "channel-640": of_demo(channel, 640, 400, CHANNEL_640_MMA),
-    "truss-72": of_demo(truss, 72, 300, 0.068, values=7),
-    "truss-432": of_demo(truss, 432, 400, 0.067),
-    "truss-1008": of_demo(truss, 1008, 400, 0.067),
+    "truss-72": of_demo(truss, 72, 300, 0.068),
+    "truss-432": of_demo(truss, 432, 400, 0.067, values=3),
+    "truss-1008": of_demo(truss, 1008, 400, 0.067, values=3),
     "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", USUAL),
     "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", USUAL),
     "Stokes": on_tape(taped.stokes, 2048, 120, "held out", USUAL, energy=(0, 1)),
     "transient": on_tape(taped.transient, 2592, 120, "held out", USUAL, energy=(0, 4)),
     "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", USUAL),
     "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", USUAL, energy=(0, 4)),
-    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", {"fields": 7, "mma": 1}),
+    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", USUAL | {"fixed rule": 0}),
     "3D table": on_tape(taped.table, 6912, 120, "held out", USUAL),
     "projection": on_tape(taped.projection, 3600, 120, "held out", USUAL),
     "graded": on_tape(taped.graded, 1369, 120, "held out", USUAL),
     "sheet": on_tape(taped.sheet, 3200, 120, "held out", USUAL),
     "absorber": on_tape(taped.absorber, 4608, 120, "held out", USUAL, energy=(0, 1)),
-    "source": on_tape(taped.source, 4608, 200, "held out", USUAL, margin=1.3, energy=(0, 1)),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", USUAL, margin=1.3, energy=(0, 1)),
+    "source": on_tape(taped.source, 4608, 200, "held out", CLOSE, margin=1.3, energy=(0, 1)),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", CLOSE, margin=1.3, energy=(0, 1)),
+    "heating": on_tape(
+        scripts.heating, 1620, 120, "held out", {"fields": 5, "mma": 1, "values": 1}
+    ),
     "Sink, coarse": on_arrays(
-        lambda: layouts.Sink(50, 2), 2500, 150, "beyond", seeds={"fields": 7, "mma": 1}
+        lambda: layouts.Sink(50, 2), 2500, 150, "finer", seeds={"fields": 7, "mma": 1, "values": 1}
     ),
     "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20), 250_000, 150, "beyond", seeds={"fields": 5, "mma": 1}
+        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", seeds={"fields": 5, "mma": 1}
     ),
-    "HotSpot": on_arrays(
-        layouts.HotSpot, 3136, 300, "beyond", seeds={"fields": 5, "fixed rule": 1}, targets=(4.04,)
+    "HotSpot": hard(layouts.HotSpot, 300, 4.04),
+    "Bracket": hard(layouts.Bracket, 1000, 1.37),
+    "Inverter": hard(layouts.Inverter, 2000, -0.95),
+    "Beam, binary": hard(layouts.Beam, 300, 212.6, values=(0, 1)),
+    "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
+    "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
+    "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, values=(0, 1)),
+    "heat storage": Case(
+        heat, NotImplemented, 100, 1000, "hard", {"fields": 7, "values": 1}, (0.0124,)
     ),
-    "Bracket": on_arrays(
-        layouts.Bracket, 1600, 1000, "beyond", seeds={"fields": 5, "fixed rule": 1}, targets=(1.37,)
-    ),
-    "Beam, binary": on_arrays(
-        layouts.Beam, 2700, 300, "beyond", (0, 1), seeds={"fields": 5}, targets=(212.6,)
-    ),
-    "Sink, binary": on_arrays(
-        layouts.Sink, 3136, 300, "beyond", (0, 1), seeds={"fields": 5}, targets=(2.70,)
-    ),
+    "Chips": hard(layouts.Chips, 300, table="hard, held out", margin=1),
+    "Portal": hard(layouts.Portal, 1000, table="hard, held out", margin=1),
+    "Jaw": hard(layouts.Jaw, 2000, table="hard, held out", margin=0.95),
+    "Wheel, binary": hard(layouts.Wheel, 300, table="hard, held out", values=(0, 1)),
+    "Crane, four levels": hard(layouts.Crane, 300, table="hard, held out", values=(0, 0.4, 0.7, 1)),
 }

@@ -21,11 +21,12 @@ from threadpoolctl import threadpool_limits
 from fenics_solo.search.fields import model
 from field_cases import CASES
 from publish import fill, to_target
-from records import append, load, median_final, select
+from records import Record, append, load, median_final, select
 
 RECORDS = Path(__file__).with_name("fields.jsonl")
 SEEDS = range(100, 115)  # tuning used seeds below 10
 OPTIONS = {"fields": {}, "batch 4": {"batch_size": 4}, "values": {"state": False}, "fixed rule": {}}
+HARD = ("hard", "hard, held out")
 
 
 def fixed_rule(gate: int, column: int) -> type:
@@ -58,7 +59,7 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         targets = targets_of(name)
         budget = 2 * case.budget if method == "batch 4" else case.budget
         options = {"seed": seed, "max_evaluations": budget, "progress": False, **OPTIONS[method]}
-        options["target"] = targets[-1]
+        options["target"] = None if case.table in HARD else targets[-1]
         with ExitStack() as stack:
             if method == "fixed rule":
                 stack.enter_context(
@@ -85,9 +86,9 @@ def targets_of(name: str) -> tuple[float, ...]:
 
 def publish() -> None:
     records = load(RECORDS)
-    tables: dict[str, list[list[object]]] = {"tuned": [], "held out": [], "beyond": []}
+    tables: dict[str, list[list[object]]] = {"tuned": [], "held out": [], "finer": []}
     for name, case in CASES.items():
-        if not (ours := select(records, name, "fields")):
+        if case.table in HARD or not (ours := select(records, name, "fields")):
             continue
         for target in ours[0]["targets"]:
             others = [
@@ -116,6 +117,33 @@ def publish() -> None:
     ]
     for table, rows in tables.items():
         fill("results.md", table, header, rows)
+    header = [
+        "problem",
+        "variables",
+        "budget",
+        "target",
+        "SOLO",
+        "solves to target",
+        "adjoint MMA",
+        "values",
+    ]
+    for table in HARD:
+        rows = [_hard_row(name, records) for name, case in CASES.items() if case.table == table]
+        fill("results.md", table, header, rows)
+
+
+def _hard_row(name: str, records: list[Record]) -> list[object]:
+    case, ours = CASES[name], select(records, name, "fields")
+    if not ours:
+        return [name]
+    ends, target = [run["final"] for run in ours], ours[0]["targets"][-1]
+    others = [select(records, name, method) for method in ("mma", "values")]
+    return [
+        name, f"{case.variables:,}", f"{case.budget:,}", target,
+        f"**{median_final(ours):.4g}** ({min(ends):.4g} to {max(ends):.4g})",
+        to_target(ours, target).replace(f"({median_final(ours):.5g})", "missed"),
+        *(f"{median_final(runs):.4g}" if runs else "" for runs in others),
+    ]  # fmt: skip
 
 
 def main() -> None:

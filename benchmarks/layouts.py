@@ -16,6 +16,13 @@ from fenics_solo.types import Array
 _SUPPORT = 1e9  # the stiffness of a spring that holds a node
 _WIDEST_BAND = 200  # beyond it a sparse factorisation is quicker
 _PLANE_STRESS = np.array([[1, 0.3, 0], [0.3, 1, 0], [0, 0, 0.35]]) / (1 - 0.3**2)
+_MISES = _PLANE_STRESS @ np.array([[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 3]]) @ _PLANE_STRESS
+
+
+def _norm(values: Array, power: float) -> tuple[float, Array]:
+    """A p-norm, and its derivatives."""
+    norm = values.max() * np.sum((values / values.max()) ** power) ** (1 / power)
+    return norm, (values / norm) ** (power - 1)
 
 
 def _strain_operator(x: float, y: float, elastic: bool) -> Array:
@@ -68,7 +75,7 @@ class Layout:
         self.density = np.maximum(
             convolve(grid, self.cone, "same") * self.domain / self.cone_sums, 0
         ).ravel()
-        solution = self._solve(self.void + (1 - self.void) * self.density**3)
+        self.solution = solution = self._solve(self.load)
         local = solution[self.cells]
         self.energy, self.strains = (
             np.sum(local @ self.stiffness * local, axis=1),
@@ -80,12 +87,20 @@ class Layout:
     def objective(self, solution: Array) -> float:
         return self.load @ solution
 
-    def compliance_gradient(self) -> Array:
-        """At the design last solved. For the adjoint baseline only."""
-        by_density = (-3 * (1 - self.void) * self.density**2 * self.energy).reshape(self.shape)
+    def stand_in(self, solution: Array) -> tuple[float, Array, Array | float]:
+        """What an adjoint method minimises, and its derivatives by the solution and the density."""
+        return self.objective(solution), self.load, 0.0
+
+    def gradient(self) -> Array:
+        """Of the stand-in, at the design last solved. For the adjoint baseline only."""
+        _, by_solution, direct = self.stand_in(self.solution)
+        dual = self.solution if by_solution is self.load else self._solve(by_solution)
+        mixed = np.sum(dual[self.cells] @ self.stiffness * self.solution[self.cells], axis=1)
+        by_density = (direct - 3 * (1 - self.void) * self.density**2 * mixed).reshape(self.shape)
         return convolve(by_density * self.domain / self.cone_sums, self.cone, "same")[self.domain]
 
-    def _solve(self, moduli: Array) -> Array:
+    def _solve(self, load: Array) -> Array:
+        moduli = self.void + (1 - self.void) * self.density**3
         entries, size = np.outer(moduli, self.stiffness), self.load.size
         if (band := np.ptp(self.cells[0]) + 1) > _WIDEST_BAND:
             matrix = sparse.csc_matrix((entries.ravel(), (self.rows.ravel(), self.columns.ravel())))
@@ -95,21 +110,21 @@ class Layout:
                 0,
                 options={"SymmetricMode": True},
             )
-            return factors.solve(self.load)
+            return factors.solve(load)
         below = self.rows[0] >= self.columns[0]
         places = (self.rows[0] - self.columns[0])[below] * size + self.columns[:, below]
         bands = np.bincount(places.ravel(), entries[:, below].ravel(), band * size).reshape(
             band, size
         )
         bands[0] += self.springs
-        return solveh_banded(bands, self.load, lower=True, check_finite=False)
+        return solveh_banded(bands, load, lower=True, check_finite=False)
 
 
 class Beam(Layout):
     """The compliance of half an MBB beam."""
 
-    def __init__(self, columns: int = 90, rows: int = 30) -> None:
-        super().__init__((columns, rows), elastic=True, volume=0.5, void=1e-6)
+    def __init__(self, columns: int = 90, rows: int = 30, radius: float = 2) -> None:
+        super().__init__((columns, rows), elastic=True, volume=0.5, void=1e-6, radius=radius)
         self.springs[[*self.dofs[0, :, 0], self.dofs[-1, 0, 1]]] = _SUPPORT
         self.load[self.dofs[0, -1, 1]] = -1
 
@@ -123,15 +138,39 @@ class Sink(Layout):
         self.load += 1 / n**2
 
 
-class HotSpot(Sink):
-    """The peak temperature of that square."""
-
+class Hottest(Layout):
     def objective(self, solution: Array) -> float:
         return solution.max()
 
+    def stand_in(self, solution: Array) -> tuple[float, Array, float]:
+        return (*_norm(np.maximum(solution, 0), 20), 0.0)
 
-class Bracket(Layout):
-    """The peak von Mises stress of an L-shape, relaxed by the root of the density."""
+
+class HotSpot(Hottest, Sink):
+    """The peak temperature of that square."""
+
+
+class MostStressed(Layout):
+    """The peak von Mises stress, relaxed by the root of the density. Void that has to carry the
+    load counts as overstressed, or the empty design would win."""
+
+    def objective(self, solution: Array) -> float:
+        return self._stresses().max()
+
+    def stand_in(self, solution: Array) -> tuple[float, Array, Array]:
+        norm, shares = _norm(stresses := self._stresses(), 12)
+        weight = self.density + self.void
+        by_strain = (shares * weight / stresses)[:, None] * (self.strains @ _MISES)
+        by_solution = np.bincount(self.cells.ravel(), (by_strain @ self.to_strain.T).ravel())
+        return norm, by_solution, shares * stresses / (2 * weight)
+
+    def _stresses(self) -> Array:
+        squares = np.sum(self.strains @ _MISES * self.strains, axis=1)
+        return np.sqrt((self.density + self.void) * squares * self.domain.ravel() + 1e-30)
+
+
+class Bracket(MostStressed):
+    """An L-shape."""
 
     def __init__(self, n: int = 50) -> None:
         super().__init__((n, n), elastic=True, volume=0.4, void=1e-6)
@@ -140,6 +179,76 @@ class Bracket(Layout):
         self.springs[self.dofs[: arm + 1, -1]] = _SUPPORT
         self.load[self.dofs[-1, arm - 5 : arm + 1, 1]] = -1 / 6
 
+
+class Mechanism(Layout):
+    """Half of one, pushed at its left end. The objective is the motion of its `output`."""
+
+    output: int
+
+    def __init__(self, columns: int, rows: int) -> None:
+        super().__init__((columns, rows), elastic=True, volume=0.3, void=1e-6)
+        self.springs[[*self.dofs[:, -1, 1], *self.dofs[0, :2].ravel()]] = _SUPPORT
+        self.springs[self.dofs[0, -1, 0]], self.load[self.dofs[0, -1, 0]] = 0.1, 1
+
     def objective(self, solution: Array) -> float:
-        xx, yy, xy = _PLANE_STRESS @ self.strains.T
-        return np.sqrt(np.max(self.density * (xx**2 - xx * yy + yy**2 + 3 * xy**2)))
+        return solution[self.output]
+
+    def stand_in(self, solution: Array) -> tuple[float, Array, float]:
+        return solution[self.output], np.eye(1, solution.size, self.output)[0], 0.0
+
+
+class Inverter(Mechanism):
+    """Its far end is to move against the push."""
+
+    def __init__(self) -> None:
+        super().__init__(60, 30)
+        self.output = self.dofs[-1, -1, 0]
+        self.springs[self.output] = 0.1
+
+
+class Jaw(Mechanism):
+    """A jaw at its far end is to open."""
+
+    def __init__(self) -> None:
+        super().__init__(56, 28)
+        self.domain[42:, 21:], self.output = False, self.dofs[-1, 21, 1]
+        self.springs[self.output] = 0.1
+
+
+class Chips(Hottest):
+    """A board with three hot chips, cooled at two corners."""
+
+    def __init__(self) -> None:
+        super().__init__((64, 40), elastic=False, volume=0.25, void=1e-2)
+        self.springs[[*self.dofs[0, :5, 0], *self.dofs[-1, :5, 0]]] = _SUPPORT
+        self.load += 2e-4
+        for i, j in ((12, 30), (36, 14), (50, 32)):
+            self.load[self.dofs[i : i + 6, j : j + 6]] += 4e-3
+
+
+class Portal(MostStressed):
+    """A frame over a square opening, loaded off its middle."""
+
+    def __init__(self) -> None:
+        super().__init__((66, 32), elastic=True, volume=0.4, void=1e-6)
+        self.domain[14:52, :16] = False
+        self.springs[[*self.dofs[:8, 0].ravel(), *self.dofs[-8:, 0, 1]]] = _SUPPORT
+        self.load[self.dofs[22:30, -1, 1]] = -1 / 8
+
+
+class Wheel(Layout):
+    """The compliance of a span on rollers, loaded at the middle of its foot."""
+
+    def __init__(self) -> None:
+        super().__init__((72, 36), elastic=True, volume=0.35, void=1e-6)
+        self.springs[[*self.dofs[[0, 1, -2, -1], 0, 1], self.dofs[0, 0, 0]]] = _SUPPORT
+        self.load[self.dofs[35:38, 0, 1]] = -1 / 3
+
+
+class Crane(Layout):
+    """The compliance of a tall frame, pulled sideways and down at one top corner."""
+
+    def __init__(self) -> None:
+        super().__init__((64, 40), elastic=True, volume=0.4, void=1e-6)
+        self.springs[self.dofs[:25, 0]] = _SUPPORT
+        self.load[self.dofs[-1, -3:]] = [0.1, -0.3]

@@ -1,13 +1,16 @@
-"""The least peak stress in a solid-or-void bracket from Gmsh. SOLO starts from thresholded MMA."""
+"""The least peak stress in a solid-or-void bracket, with no member too thin to make."""
 
 from __future__ import annotations
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
+import meshio
 import numpy as np
 from dolfin import *
 from dolfin_adjoint import *
+from scipy.spatial import KDTree
 
 from common import count_in, parse_flags, report
 from fenics_solo import (
@@ -21,79 +24,143 @@ from fenics_solo import (
     write_design,
 )
 
-VOLUME, NORM = 0.5, 8
+VOLUME, NORM, THINNEST = 0.5, 16, 0.05
+FILTER = THINNEST / 48**0.5  # the Helmholtz length of a cone of that width
+SYMMETRIC = {"linear_solver": "mumps", "symmetric": True}
+SQUARES, FROM_GMSH = 6625, 421  # cells
 
 
-class Bracket:
-    """Clamped at the top and loaded at the tip. The pads at both places stay solid."""
+def lattice(n: int) -> Any:
+    """The L in squares of side 1 / n, with room for a fillet in its inner corner."""
+    points, corners = (
+        np.indices((n + 1, n + 1)).reshape(2, -1).T / n,
+        np.indices((n, n)).reshape(2, -1),
+    )
+    first = (corners[0] * (n + 1) + corners[1])[
+        (corners.min(axis=0) < 0.4 * n) | (corners.max(axis=0) < 0.549 * n)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        squares = [("quad", first[:, None] + [0, n + 1, n + 2, 1])]
+        meshio.write_points_cells(f"{folder}/l.vtu", np.pad(points, ((0, 0), (0, 1))), squares)
+        return read_mesh(f"{folder}/l.vtu").mesh
 
-    def __init__(self) -> None:
+
+def in_pads(x: Any) -> Any:
+    return (x[1] > 0.94) | (x[0] > 0.876) & (x[1] > 0.25)
+
+
+def stress(w: Any) -> Any:
+    """Plane stress in solid material, with Poisson's ratio 0.3."""
+    return (0.7 * sym(grad(w)) + 0.3 * div(w) * Identity(2)) / 0.91
+
+
+class Part:
+    """Clamped at the top and loaded at the tip."""
+
+    def __init__(self, mesh: Any) -> None:
+        degree = 2 if mesh.ufl_cell().is_simplex() else 1
+        self.cells, motions = FunctionSpace(mesh, "DG", 0), VectorFunctionSpace(mesh, "CG", degree)
+        self.areas = assemble(TestFunction(self.cells) * dx).get_local()
+        self.centres = self.cells.tabulate_dof_coordinates()
+        self.motion, self.squares = Function(motions), Function(self.cells)
+        edges = MeshFunction("size_t", mesh, 1, 0)
+        for tag, place in enumerate(["near(x[1], 1)", "near(x[0], 1) && x[1] > 0.2499"], 1):
+            CompiledSubDomain(place, mpi_comm=mesh.mpi_comm()).mark(edges, tag)
+        self.clamp = DirichletBC(motions, Constant((0, 0)), edges, 1)
+        self.load = -TestFunction(motions)[1] * ds(2, subdomain_data=edges)
+
+    def mises(self, rho: Any) -> Any:
+        """Solve, and give the squared von Mises stress."""
+        motions = self.motion.function_space()
+        work = inner(stress(TrialFunction(motions)), grad(TestFunction(motions)))
+        equation = (1e-6 + rho**3) * work * dx(degree=2) == self.load
+        solve(equation, self.motion, self.clamp, solver_parameters=SYMMETRIC)
+        sigma = stress(self.motion)
+        return 1.5 * inner(sigma, sigma) - 0.5 * tr(sigma) ** 2
+
+    def cell_squares(self, design: Any) -> Any:
+        """Its mean in each cell. Void that has to carry the load counts as overstressed."""
+        sums = assemble(self.mises(design) * TestFunction(self.cells) * dx(degree=2)).get_local()
+        self.squares.vector()[:] = sums / self.areas
+        return (design.vector().get_local() + 1e-6) * sums / self.areas
+
+    def peak(self, design: Any) -> float:
+        """The largest stress of any solid cell. It has no useful gradient."""
+        return np.sqrt(self.cell_squares(design).max())
+
+
+class Bracket(Part):
+    """The `exact` problem, and the `smoothed` one that an adjoint needs. The pads stay solid."""
+
+    def __init__(self, size: int = FROM_GMSH) -> None:
         set_working_tape(Tape())
-        part = read_mesh(Path(__file__).parent / "meshes" / "bracket.msh")
-        cells, motions = FunctionSpace(part.mesh, "DG", 0), VectorFunctionSpace(part.mesh, "P", 2)
-        self.areas = assemble(TestFunction(cells) * dx).get_local()
-        self.basis = SpaceBasis(cells, fixed=[((part.regions, part.names["pads"]), 1.0)])
-        self.pads = assemble(TestFunction(cells) * part.dx(part.names["pads"])).get_local() > 0
-
-        def stress(w: Any) -> Any:  # plane stress in solid material, with Poisson's ratio 0.3
-            return (0.7 * sym(grad(w)) + 0.3 * div(w) * Identity(2)) / 0.91
-
-        rho, state = interpolate(Constant(VOLUME), cells), Function(motions)
-        u, v = TrialFunction(motions), TestFunction(motions)
-        clamp = DirichletBC(motions, Constant((0, 0)), part.boundaries, part.names["clamp"])
-        stiffness = (1e-6 + rho**3) * inner(stress(u), grad(v)) * dx
-        equation = stiffness == -v[1] * part.ds(part.names["load"])
-        solve(equation, state, clamp)
-        mises = 1.5 * inner(stress(state), stress(state)) - 0.5 * tr(stress(state)) ** 2
-        squared = (rho + 1e-6) * mises  # void that has to carry the load counts as overstressed
-
-        def peak(design: Any) -> float:
-            """The largest von Mises stress of any solid cell. It has no useful gradient."""
-            rho.assign(design)
-            solve(equation, state, clamp)
-            return np.sqrt(
-                (assemble(squared * TestFunction(cells) * dx).get_local() / self.areas).max()
-            )
-
+        drawn = Path(__file__).parent / "meshes" / "bracket.msh"
+        self.mesh = mesh = read_mesh(drawn).mesh if size == FROM_GMSH else lattice(100)
+        super().__init__(mesh)
+        self.pads, self.basis = (
+            in_pads(self.centres.T),
+            SpaceBasis(self.cells, fixed=[(in_pads, 1.0)]),
+        )
+        least, rho = Function(self.cells), interpolate(Constant(VOLUME), self.cells)
+        least.vector()[:] = self.pads.astype(float)
         control = Control(rho)
-        norm = assemble(squared ** (NORM // 2) * dx(degree=2)) ** (1 / NORM)
-        limits = {
-            "bounds": (0.0, 1.0),
-            "constraints": UFLInequalityConstraint((VOLUME - rho) * dx, control),
-        }
+        volume = UFLInequalityConstraint((VOLUME - rho) * dx, control)
+        limits = {"bounds": (least, 1.0), "constraints": volume}
+        self.exact = MinimizationProblem(BlackBoxFunctional(self.peak, control), **limits)
+
+        nodes = FunctionSpace(mesh, "CG", 1)
+        u, v, filtered = TrialFunction(nodes), TestFunction(nodes), Function(nodes)
+        solve((FILTER**2 * inner(grad(u), grad(v)) + u * v) * dx == rho * v * dx, filtered)
+        relaxed = (filtered + 1e-6) * self.mises(filtered)
+        norm = assemble((relaxed / 50) ** (NORM // 2) * dx(degree=2)) ** (1 / NORM)
         self.smoothed = MinimizationProblem(ReducedFunctional(norm, control), **limits)
-        self.exact = MinimizationProblem(BlackBoxFunctional(peak, control), **limits)
 
     def thresholded(self, rho: Any) -> Any:
-        return volume_threshold(rho.vector().get_local() + self.pads, self.areas, VOLUME).astype(
-            float
-        )
+        solid = volume_threshold(rho.vector().get_local() + self.pads, self.areas, VOLUME)
+        return solid.astype(float)
+
+    def rescored(self, design: Any) -> float:
+        """The same peak, with each cell resolved by four."""
+        with stop_annotating():
+            if self.mesh.ufl_cell().is_simplex():
+                fine, tree = Part(refine(self.mesh)), self.mesh.bounding_box_tree()
+                parents = [tree.compute_first_entity_collision(Point(*x)) for x in fine.centres]
+            else:
+                fine = Part(lattice(200))
+                parents = KDTree(self.centres).query(fine.centres)[1]
+            copy = Function(fine.cells)
+            copy.vector()[:] = np.asarray(design)[parents]
+            sums = np.bincount(parents, fine.cell_squares(copy) * fine.areas)
+        return np.sqrt((sums / self.areas).max())
 
 
-def optimise(methods: list[str], parameters: dict[str, Any]) -> dict[str, Any]:
-    model = Bracket()
-    mma = MMASolver(model.smoothed, {"basis": model.basis, "max_evaluations": 200})
-    control = model.exact.reduced_functional.controls[0]
-    start = mma.solve()
-    start.vector()[:] = model.thresholded(start)
+def optimise(
+    methods: list[str], parameters: dict[str, Any], size: int = FROM_GMSH
+) -> dict[str, Any]:
     results = {}
     for method in methods:
-        control.update(start)
-        budget = {"max_evaluations": 1} if method == "mma" else {}  # only score the start
-        solver = SOLOSolver(
-            model.exact, parameters | budget | {"basis": model.basis, "values": (0, 1)}
-        )
+        model = Bracket(size)
+        made = parameters | {"min_feature_size": THINNEST, "state": [model.motion, model.squares]}
+        if method == "mma":
+            budget = min(300, parameters["max_evaluations"])
+            mma = MMASolver(model.smoothed, {"max_evaluations": budget})
+            mma.solve()  # it leaves the control at its result, which is now made to size and scored
+            made["max_evaluations"] = 1
+        solver = SOLOSolver(model.exact, made)
         solver.solve()
         results[method] = result = solver.result
-        result.design = result.x
-    if "mma" in results:
-        count_in(results["mma"], mma.result)
+        result.update(design=result.x, fine=model.rescored(result.x))
+        if method == "mma":
+            count_in(result, mma.result)
     return results
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {421: 1500}, ["solo", "mma"])
-    results = optimise(flags.methods, flags.parameters)
+    flags = parse_flags(__doc__, {SQUARES: 800, FROM_GMSH: 800}, ["solo", "mma"])
+    results = optimise(flags.methods, flags.parameters, flags.size)
     plot(results, flags.out / "bracket.png")
-    write_design(results[flags.methods[0]].control, flags.out / "design.vtu")
-    report(results, flags.out)
+    for name in ("design.vtu", "part.stl"):
+        write_design(results[flags.methods[0]].control, flags.out / name)
+    fine = {name: result.fine for name, result in results.items()}
+    report(results, flags.out, fine_objectives=fine)
+    print("On a finer mesh:", ", ".join(f"{name} {value:.4g}" for name, value in fine.items()))

@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from common import draw_against, parse_flags, report
-from fenics_solo import BlackBoxFunctional, MMASolver, SOLOSolver
+from fenics_solo import BlackBoxFunctional, MMASolver, minimize
 from fenics_solo.paper import Architecture, Bats, PaperSettings
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher
@@ -68,22 +68,30 @@ def optimise(method: str, parameters: dict[str, Any]) -> Any:
         budget = min(150, parameters["max_evaluations"])
         solver = MMASolver(steady.problem, {"max_evaluations": budget})
         solver.solve()
+        result = solver.result
         design, field = steady.field(CENTRES), steady.field(fine.mesher.points)
     else:
         model, start = HeatStorage(), np.full(100, 0.5)
         if method == "direct":  # a flat field has no gradient, so it starts from a random one
             start = np.random.default_rng(parameters["seed"]).random(100)
-        functional = BlackBoxFunctional(
-            lambda x: model.objective(x.values()), Control(Constant(start))
-        )
-        if method == "direct":
+            functional = BlackBoxFunctional(
+                lambda x: model.objective(x.values()), Control(Constant(start))
+            )
             solver = MMASolver(functional, parameters | {"difference_step": 0.02}, bounds=(0, 1))
+            solver.solve()
+            result = solver.result
         else:
-            chosen = {"shape": (10, 10), "strategy": PAPER if method == "paper" else "auto"}
-            solver = SOLOSolver(functional, parameters | chosen, bounds=(0, 1))
-        design = solver.solve().values()
+            strategy = PAPER if method == "paper" else "auto"
+            options = {
+                "shape": (10, 10),
+                "strategy": strategy,
+                "state": method == "solo",
+            } | parameters
+            function = model.solve if options["state"] else model.objective
+            result = minimize(function, start, bounds=(0, 1), **options)
+        design = result.x
         field = fine.mesher.field(design)
-    result, (store, state) = solver.result, fine.charge(field)
+    store, state = fine.charge(field)
     result.update(design=design, store=store, state=state, search_value=result.fun)
     result.fun = state.time / fine.time_without_copper
     return result
@@ -107,7 +115,7 @@ def draw(results: dict[str, Any]) -> Figure:
 
 if __name__ == "__main__":
     flags = parse_flags(
-        __doc__, {100: 3000}, ["solo", "approximated", "direct", "paper"], {100: 20_860}
+        __doc__, {100: 1000}, ["solo", "approximated", "direct", "paper"], {100: 20_860}
     )
     results = {method: optimise(method, flags.parameters) for method in flags.methods}
     draw(results).savefig(flags.out / "heat_storage.png", dpi=110)

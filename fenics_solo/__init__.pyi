@@ -13,6 +13,7 @@ from .plugin.bases.kinds import GridBasis as GridBasis
 from .plugin.bases.kinds import SpaceBasis as SpaceBasis
 from .plugin.blackbox import BlackBoxFunctional as BlackBoxFunctional
 from .plugin.comparison import compare as compare
+from .plugin.meshes.designs import read_design as read_design
 from .plugin.meshes.reading import read_mesh as read_mesh
 from .plugin.meshes.writing import write_design as write_design
 from .plugin.mma import MMASolver as MMASolver

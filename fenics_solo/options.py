@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import OptionError
+from .foreign import IGNORED, MEANINGS, is_foreign, translated
 from .history import EarlierLike
 from .types import Callback, Communicator, FilePath, ValuesLike
 
@@ -23,14 +24,9 @@ STRATEGIES = ("auto", "paper", "paper-greedy")
 SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
-    "state", "min_feature_size",
+    "state", "min_feature_size", "max_iterations", "gain_tolerance",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
-
-# What people arrive with from IPOPT and SciPy.
-_FOREIGN_NAMES = dict.fromkeys(
-    ("maximum_iterations", "max_iter", "maxiter", "maxfev", "budget"), "max_evaluations"
-)
 
 
 @dataclass(frozen=True)
@@ -39,6 +35,8 @@ class Options:
 
     max_evaluations: int | None = None
     max_time: float | None = None
+    max_iterations: int | None = None
+    gain_tolerance: float | None = None
     target: float | None = None
     seed: int | None = None
     values: ValuesLike = None
@@ -83,15 +81,22 @@ def parse_options(given: Mapping[str, Any] | None, allowed: Collection[str], own
     """Validate `given` for the entry point `owner`, which takes the `allowed` names."""
     if given is not None and not isinstance(given, Mapping):
         raise OptionError(f"The parameters of {owner} must be a dict, not {given!r}.")
-    for name in given or {}:
-        if name in allowed:
+    given = dict(given or {})
+    if isinstance(given.get("options"), Mapping):  # as SciPy nests them
+        given = {**given.pop("options"), **given}
+    for name in given:
+        if name in allowed or is_foreign(name):
             continue
         if any(name == field.name for field in fields(Options)):
             raise OptionError(f"{owner} does not take the option {name!r}.")
-        close = difflib.get_close_matches(_FOREIGN_NAMES.get(name, str(name)), allowed, n=1)
+        close = (
+            ["max_evaluations"]
+            if name == "budget"
+            else difflib.get_close_matches(str(name), [*allowed, *MEANINGS, *IGNORED], n=1)
+        )
         hint = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(sorted(allowed))}."
         raise OptionError(f"Unknown option {name!r}. {hint}")
-    return Options(**(given or {}))
+    return Options(**translated(given, allowed))
 
 
 def _is_whole(value: object, least: int = 1) -> bool:
@@ -108,6 +113,8 @@ _POSITIVE: _Rule = (lambda v: _is_finite(v) and v > 0, "a positive number")
 _FLAG: _Rule = (lambda v: isinstance(v, bool | np.bool_), "True or False")
 _RULES: dict[str, _Rule] = {
     "max_evaluations": _COUNT,
+    "max_iterations": _COUNT,
+    "gain_tolerance": _POSITIVE,
     "batch_size": _COUNT,
     "workers": _COUNT,
     "max_time": _POSITIVE,

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -15,6 +19,7 @@ from ..options import RUN, SEARCH, parse_options
 from ..ranks import is_root
 from ..search.task import read_task
 from ..space.grids import LARGE_FIELD
+from ..space.inputs import WithArguments
 from ..types import Array, BoundsLike, ConstraintsLike, Value
 from .strategies import state_flag, strategy_factory
 
@@ -25,6 +30,7 @@ def minimize(
     fun: Callable[[Array], Value | tuple[Value, ArrayLike]],
     x0: ArrayLike,
     *,
+    args: tuple[object, ...] | None = None,
     bounds: BoundsLike = None,
     constraints: ConstraintsLike = (),
     **options: object,
@@ -39,8 +45,11 @@ def minimize(
         each variable and a column for each local quantity, and make large designs affordable.
     x0
         The start. One that breaks a bound or a linear constraint is moved.
+    args
+        Further arguments of `fun`. SciPy passes them when this is its `method`.
     bounds
-        SciPy's `Bounds`, a `(lower, upper)` pair for each variable, or one pair for all.
+        SciPy's `Bounds`, a `(lower, upper)` pair for each variable, or one pair for all. Where
+        there are none, the search finds each variable's scale.
     constraints
         SciPy's. A `LinearConstraint` is met by every design that `fun` sees, and a
         `NonlinearConstraint` is learned.
@@ -62,9 +71,20 @@ def minimize(
     >>> minimize(cost, [0.9, 0.9], bounds=(0, 1), max_evaluations=60, seed=0).x.round(1)
     array([0.3, 0.3])
     """
+    by_scipy = {"jac", "hess", "hessp"} <= options.keys()
+    options = {
+        name: value for name, value in options.items() if name not in ("jac", "hess", "hessp")
+    }
+    if by_scipy:
+        options["callback"] = _as_scipy_calls(options.get("callback"))
+        bounds = (
+            [tuple(pair) for pair in bounds] if isinstance(bounds, list | np.ndarray) else bounds
+        )
     chosen = parse_options(options, SEARCH | RUN | {"executor"}, "minimize")
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
+    if args is not None:
+        fun = WithArguments(fun, args if isinstance(args, tuple) else (args,))
     task = read_task(x0, bounds, constraints, chosen)
     state = bool(state_flag(chosen))
     factory = strategy_factory(task, state)
@@ -74,4 +94,16 @@ def minimize(
             "fields, about a hundred may do.", task.space.size,
         )  # fmt: skip
     objective = Objective(fun, task.constraints.functions, task.constraints.limits, paired=state)
-    return run(task, objective, factory)
+    result = run(task, objective, factory)
+    result.control_bounds = [(task.space.lower.min(), task.space.upper.max())]
+    return result
+
+
+def _as_scipy_calls(callback: Any) -> Any:
+    """It gets the design, unless its one parameter is named `intermediate_result`."""
+    if not callable(callback):
+        return callback
+    with suppress(ValueError):  # a built-in may have no signature
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda result: callback(intermediate_result=result)
+    return lambda result: result.x is None or callback(result.x)

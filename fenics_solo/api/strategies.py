@@ -19,8 +19,7 @@ MOST_VARIABLES = 5000  # the search on values keeps dense tables of variables by
 
 def strategy_factory(task: Task, fields: bool) -> StrategyFactory:
     if fields and task.options.strategy == "auto":
-        wish = np.clip(task.space.to_point(task.wish), 0, 1)
-        return partial(FieldStrategy, task.parts, wish)
+        return partial(FieldStrategy, task.parts, task.wish)
     require_few_variables(task.space.size)
     chosen = task.options.strategy
     if not isinstance(chosen, str):

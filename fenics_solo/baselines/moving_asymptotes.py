@@ -21,6 +21,7 @@ from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
 from ..search.task import Task
 from ..space.linear import dense
+from ..space.openness import around, natural_steps, open_variables
 from ..space.repair import nearest_admissible, polished
 from ..types import Array
 
@@ -28,6 +29,7 @@ Gradients = Callable[[Array, Array], Array | None]
 _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
 _MARGIN = 2e-10  # NLopt may end that far outside a nonlinear inequality, so it aims inside
+_FIRST_REACH, _GROWTH = 10, 30  # of the box that stands for open bounds, and when it is too small
 _MOST_TURNS = 3  # of an equality from one inequality to the other
 _MOST_ITERATIONS = 1000  # when no budget is given
 
@@ -75,18 +77,29 @@ class _Mma:
         self, task: Task, objective: Objective, gradients: Gradients | None, progress: Progress
     ) -> None:
         self.objective, self.gradients, self.progress = objective, gradients, progress
-        self.space, self.options, self.ledger = task.space, task.options, Ledger(task)
-        self.start = self.space.to_point(task.starts[0])
+        self.options, self.ledger = task.options, Ledger(task)
+        wide = open_variables(task.space, task.wish)[0]
+        self.reach = np.where(wide, _FIRST_REACH * natural_steps(task.starts[0]), np.inf)
+        self.frame(task.starts[0])
         self.history, self.adjoints = self.ledger.history, 0
+
+    def frame(self, start: Array) -> None:
+        self.space, self.epoch = around(self.ledger.space, start, self.reach), self.ledger.epoch
+        self.start = self.space.to_point(start)
         self.latest: tuple[Array, Array, Array] | None = None
 
     def optimise(self, nlopt: ModuleType) -> str:
         while True:
             try:
-                return self.descend(nlopt)
+                message = self.descend(nlopt)
             except _Relearn:
-                self.start, self.latest = self.space.to_point(self.history[-1].x), None
-                self.space = self.ledger.space
+                self.frame(self.history[-1].x)
+                continue
+            x = (self.history.best or self.history[0]).x
+            if not (cramped := self.space.hems_in(x, self.ledger.space, 1e-3)).any():
+                return message
+            self.reach = self.reach * np.where(cramped, _GROWTH, 1)
+            self.frame(x)
 
     def descend(self, nlopt: ModuleType) -> str:
         if self.space.size == 0:
@@ -115,7 +128,7 @@ class _Mma:
             from_below ^= slack
         if not rows.met(point):
             self.evaluate(self.admissible(point))
-        return "Converged."
+        return self.ledger.convergence()
 
     def solve(self, nlopt: ModuleType, start: Array, lower: Array, upper: Array) -> Array:
         """One run of NLopt. Entry 0 of `lower` is the objective's zero."""
@@ -165,6 +178,7 @@ class _Mma:
             self.evaluate(self.admissible(point))  # the last evaluation should be one that counts
         if len(self.history.loops) >= _MOST_ITERATIONS and budget is None:
             raise _Stop(f"Stopped after {_MOST_ITERATIONS} iterations.")
+        self.stop_if_due(idle=True)
         self.history.loops.append(Loop())
         evaluation = self.evaluate(point)
         if not evaluation.failed:
@@ -214,13 +228,13 @@ class _Mma:
         )
         self.history.loops[-1].count(evaluation, len(self.history), origin == "mma")
         self.progress.advance(1, self.history)
-        if self.ledger.space is not self.space:
+        if self.ledger.epoch != self.epoch:
             raise _Relearn
         return self.ledger.as_learned(evaluation)
 
-    def stop_if_due(self) -> None:
+    def stop_if_due(self, idle: bool = False) -> None:
         seconds = self.ledger.seconds
         if self.options.max_time is not None and (world := parallel_world()) is not None:
             seconds = world.bcast(seconds)  # or the ranks could stop at different solves
-        if self.history and (reason := self.ledger.limit_reached(seconds)):
+        if self.history and (reason := self.ledger.limit_reached(seconds, idle)):
             raise _Stop(reason)

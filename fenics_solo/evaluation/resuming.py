@@ -14,7 +14,7 @@ from pathlib import Path
 from ..errors import JournalError
 from ..history import Evaluation, Outcome
 from ..search.ledger import Entry, Ledger
-from ..search.loop import FAILURE_WINDOW, SearchLoop
+from ..search.loop import FAILURE_WINDOW, SearchLoop, mostly_failed
 from ..search.strategy import REMEMBERED, fingerprint
 from ..search.task import Task
 from ..storage.identity import change_of_outcome, describe_problem, difference
@@ -110,7 +110,7 @@ def mend(
     """Try one design for each suspect cause of failure. If it now solves, so shall the others."""
     records = stored.records
     streak = sum(1 for _ in itertools.takewhile(lambda r: r.evaluation.failed, reversed(records)))
-    fatal = streak == len(records) or "evaluations failed" in stored.meta["status"]
+    fatal = streak == len(records) or mostly_failed([r.evaluation for r in records])
     fatal_from = len(records) - max(streak, FAILURE_WINDOW) if fatal else len(records)
     groups = defaultdict(list)
     for i, (*_, e) in enumerate(records):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from scipy.optimize import OptimizeResult
 
+from ..foreign import is_foreign
 from ..ranks import is_root
 from ..report.tables import tabulate
 from .mma import MMASolver
@@ -40,7 +41,9 @@ def compare(
     """
     given = dict(parameters or {})
     solo = SOLOSolver(problem, {k: v for k, v in given.items() if k != "difference_step"})
-    mma = MMASolver(problem, {k: v for k, v in given.items() if k in MMASolver.option_names})
+    mma = MMASolver(
+        problem, {k: v for k, v in given.items() if k in MMASolver.option_names or is_foreign(k)}
+    )
     mma.solve()
     solo.solve()
     results = {"SOLO": solo.result, "MMA (relaxed)" if "values" in given else "MMA": mma.result}

@@ -48,6 +48,10 @@ class Plain:
     def __init__(self, example: ControlValue) -> None:
         self.example, self.size = example, flatten(example).size
 
+    @property
+    def measures(self) -> Array:
+        return np.ones(self.size)
+
     def make(self, numbers: Array) -> ControlValue:
         if isinstance(self.example, dolfin.Constant):
             shape = self.example.ufl_shape
@@ -109,6 +113,11 @@ class Field(Plain):
     def volumes(self) -> Array:
         """The integral of each basis function."""
         return gather(dolfin.assemble(self.test * dolfin.dx))
+
+    @property
+    def measures(self) -> Array:
+        """The volumes, where those are sure to be positive."""
+        return self.volumes if self.has_positive_basis else np.ones(self.size)
 
     @cached_property
     def test(self) -> Any:

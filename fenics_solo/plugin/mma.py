@@ -48,7 +48,7 @@ class MMASolver(Solver):
 
     option_names = frozenset({
         "max_evaluations", "max_time", "target", "seed", "maximize", "constraint_tolerance",
-        "progress", "callback", "basis", "difference_step",
+        "progress", "callback", "basis", "difference_step", "max_iterations", "gain_tolerance",
     })  # fmt: skip
 
     def _prepare(self, options: Options) -> ArrayProblem:
@@ -92,7 +92,7 @@ def _gradients(problem: ArrayProblem, design: Array, doubted: Array) -> Array | 
 
 
 def _jacobian(problem: ArrayProblem, constraint: UserConstraint, design: Array) -> Array | None:
-    with problem.tape.state_reused():
+    with problem.tape.state_reused(recording=True):
         if (given := constraint.jacobian(problem.expand(design))) is not None:
             return dense(problem.variables.pull_back(given))
 

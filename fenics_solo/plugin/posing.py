@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -11,6 +12,7 @@ from pyadjoint.optimization.optimization_problem import MinimizationProblem, Opt
 
 from ..errors import ProblemError
 from ..space.bounds import bound_pairs
+from .controls import flatten
 
 ProblemLike: TypeAlias = OptimizationProblem | ReducedFunctional
 ControlBounds: TypeAlias = Sequence[object] | None  # numbers, Constants, Functions, or pairs
@@ -34,8 +36,22 @@ def as_problem(
     problem.constraints = constraints
     if bounds is not None:  # set afterwards, as pyadjoint refuses a Constant for a Function
         pairs = bound_pairs(bounds, count, (list, tuple))
+        sides = all(isinstance(side, list | tuple) and len(side) == count for side in pairs[0])
+        if len(pairs) < count and sides and not _fits_each(functional, count):
+            pairs = list(zip(*pairs[0], strict=True))  # [lowers, uppers], as pyadjoint's minimize
         problem.bounds = pairs * (count // len(pairs))
     return problem
+
+
+def _fits_each(functional: ReducedFunctional, count: int) -> bool:
+    """Whether a list of `count` bounds might be one for each entry of every control."""
+    if fits := all(flatten(c.tape_value()).size == count for c in functional.controls):
+        warnings.warn(
+            "These bounds could be for each control, or for each entry of all controls. They are "
+            "read as the second. Write a list of tuples, one for each control, to be sure.",
+            stacklevel=2,
+        )
+    return fits
 
 
 def constraints_of(problem: OptimizationProblem) -> object:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import logging
+import os
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,14 +13,14 @@ from typing import Any
 
 import dolfin
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import ReducedFunctional, stop_annotating
 from pyadjoint.optimization.optimization_problem import (
     MaximizationProblem,
     OptimizationProblem,
 )
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from ..api.strategies import require_few_variables
+from ..api.strategies import MOST_VARIABLES, require_few_variables
 from ..errors import JournalError, ProblemError
 from ..evaluation.objective import Objective
 from ..history import History, Outcome
@@ -27,13 +29,18 @@ from ..ranks import is_root, parallel_world
 from ..search.feasibility import Feasibility
 from ..search.strategy import fingerprint
 from ..search.task import read_task
+from ..space.parts import Part
 from ..storage.journal import stored_meta
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint, wrap_constraints
 from .controls import Controls, Design, Field
 from .earlier import in_variables
+from .meshes.designs import read_design
+from .parts import parts_of
 from .posing import constraints_of
+from .series import find_series
+from .shapes import MovingMeshes
 from .state.reading import StateReader, find_state
 from .tape import Snapshot, TapeView
 from .variables import Variables
@@ -47,19 +54,27 @@ class ArrayProblem:
     def __init__(self, problem: OptimizationProblem, options: Options, gradient_free: bool) -> None:
         self.functional = problem.reduced_functional
         self.tape, self.controls = TapeView(self.functional), Controls(self.functional.controls)
-        stored = _stored_meta(options)
+        self._meshes, stored = MovingMeshes(self.tape), _stored_meta(options)
+        self._name_unused_controls(constrained=bool(problem.constraints))
+        self.series = find_series(self.functional, self.controls, self.tape)
+        if (stored and not stored.get("series")) or options.basis is not None:
+            self.series = []
+        self.meta = {"series": bool(self.series), "own_units": stored.get("own_units", not stored)}
         self.state = self._find_state(options, stored) if gradient_free else None
         on_values = gradient_free and self.state is None
         sized = options.min_feature_size is not None
+        plain = options.strategy == "auto" and options.basis is None
+        self.coarsened = on_values and plain and bool(self.series)  # by the search, and no basis
         self.variables = variables = Variables(
-            problem,
-            self.controls,
-            options,
-            on_values and not sized,
-            self.state is not None or sized,
-        )
-        if on_values:
-            require_few_variables(int((variables.lower < variables.upper).sum()))
+            problem, self.controls, options,
+            reduce_large=on_values and not (sized or self.coarsened),
+            keep_frozen=self.state is not None or sized or bool(self.series),
+            own_units=self.meta["own_units"],
+        )  # fmt: skip
+        free = int((variables.lower < variables.upper).sum())
+        self.coarsened |= on_values and plain and free > MOST_VARIABLES
+        if on_values and not self.coarsened:
+            require_few_variables(free)
         self.constraints = wrap_constraints(constraints_of(problem), variables, self.tape)
         if self.constraints:
             with self.tape.state_hidden():
@@ -67,9 +82,10 @@ class ArrayProblem:
                     constraint.recognise(variables, thorough="problem" in stored)
 
         known = () if options.initial_designs is None else options.initial_designs
+        known = [known] if isinstance(known, str | os.PathLike) else known
         if not isinstance(known, list | tuple | np.ndarray):
             raise ProblemError("initial_designs must be a list of designs.")
-        starts = [self.controls.start, *(self.controls.read(d, "A design") for d in known)]
+        starts = [self.controls.start, *(self._read(design) for design in known)]
         restricted, meaning = [variables.restrict(start) for start in starts], variables.meaning()
         points = options.coordinates
         self.options = replace(
@@ -87,7 +103,7 @@ class ArrayProblem:
         task = read_task(restricted[0], bounds, self._array_constraints(), self.options, layouts)
         self.task = replace(
             task,
-            parts=task.parts if self.state is None else self.state.attach(variables),
+            parts=self._parts(task.parts),
             controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
             meaning=meaning,
         )
@@ -98,6 +114,23 @@ class ArrayProblem:
             self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
             levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
         )  # fmt: skip
+
+    def _name_unused_controls(self, constrained: bool) -> None:
+        functional = self.functional
+        if type(functional).__call__ is not ReducedFunctional.__call__:  # it may not use its tape
+            return
+        moving = getattr(functional, "derivative_components", None) or range(
+            len(self.tape.controls)
+        )
+        if unused := [i for i in self.tape.unused_controls() if i in moving]:
+            names = ", ".join(f"{i} ({self.controls.controls[i].control})" for i in unused)
+            message = (
+                f"On the tape, the functional does not depend on control {names}. Steps done "
+                "through vector() or NumPy are not taped: a BlackBoxFunctional runs them all."
+            )
+            if len(unused) == len(moving) and not constrained:
+                raise ProblemError(message)
+            warnings.warn(message, stacklevel=2)
 
     def _find_state(self, options: Options, stored: Mapping[str, Any]) -> StateReader | None:
         """None also if what is to be continued was made in the variables of a grid basis."""
@@ -113,7 +146,31 @@ class ArrayProblem:
             if options.state is not None and options.state is not False and is_root():
                 logger.warning("The stored run was made without fields, and goes on without them.")
             return None
-        return find_state(self.functional, self.controls, self.tape, options.state)
+        return find_state(self.functional, self.controls, self.tape, options.state, self.series)
+
+    def _parts(self, whole: list[Part]) -> list[Part]:
+        if self.state is None and not self.coarsened:
+            return whole
+        if self.state is not None:
+            self.state.attach(self.variables)
+        return parts_of(self.variables, self.tape, self.series)
+
+    def _read(self, design: object) -> Array:
+        """Any control's part of a design may be the path of a file that `write_design` made."""
+        parts = design if isinstance(design, list | tuple) else [design]
+        if any(isinstance(part, str | os.PathLike) for part in parts):
+            layouts = self.controls.layouts
+            if len(parts) != len(layouts):
+                raise ProblemError(
+                    f"A design needs a path or a value for each of the {len(layouts)} controls."
+                )
+            design = [
+                read_design(part, getattr(layout, "space", None))
+                if isinstance(part, str | os.PathLike)
+                else part
+                for part, layout in zip(parts, layouts, strict=True)
+            ]
+        return self.controls.read(design, "A design")
 
     def _detailed(self, designs: list[Array], starts: list[Array]) -> dict[bytes, Array]:
         """Starts that are solved in place of `designs`, which are how the basis sees them.
@@ -139,7 +196,9 @@ class ArrayProblem:
 
     def _solve(self, design: Array) -> Value:
         self._values = {}
-        return self._evaluate(self.expand(design))
+        value = self._evaluate(self.expand(design))
+        self._meshes.check()
+        return value
 
     def _evaluate(self, numbers: Array) -> Value:
         return self.functional(self.controls.controls.delist(self.controls.make(numbers)))
@@ -207,6 +266,11 @@ class ArrayProblem:
                     self.controls.controls, self.controls.make(numbers), strict=True
                 ):
                     control.update(value)
+        self._meshes.place()
+        result.control_bounds = [
+            (low.min(), high.max()) for low, high in (part.limits for part in self.variables.parts)
+        ]
+        result.control_sizes = [layout.size for layout in self.controls.layouts]
         result.control = self.controls.controls.delist(self.controls.make(numbers))
         return result.control
 

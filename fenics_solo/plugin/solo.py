@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -11,6 +12,7 @@ from ..errors import ProblemError, SoloError
 from ..evaluation.driver import run
 from ..options import RUN, SEARCH, Options
 from ..ranks import parallel_world
+from ..search.fields.coarse import value_search
 from ..search.refining import Refining
 from ..storage.identity import difference
 from .problem import ArrayProblem
@@ -66,7 +68,12 @@ class SOLOSolver(Solver):
 
     def _run(self, problem: ArrayProblem) -> OptimizeResult:
         fields, stages = problem.state is not None, problem.variables.stages()
-        factory = strategy_factory(problem.task, fields)
+        task = problem.task
+        factory = (
+            partial(value_search, task.parts)
+            if problem.coarsened
+            else strategy_factory(task, fields)
+        )
         searches: list[Refining] = []
 
         def refining(*arguments: Any) -> Refining:
@@ -75,7 +82,7 @@ class SOLOSolver(Solver):
 
         try:
             chosen = refining if stages else factory
-            result = run(problem.task, problem.objective, chosen, {"fields": fields})
+            result = run(task, problem.objective, chosen, problem.meta | {"fields": fields})
         except SoloError as error:
             if error.result is not None:
                 problem.settle(error.result, may_solve=False)

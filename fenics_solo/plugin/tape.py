@@ -10,7 +10,15 @@ from functools import cached_property
 import dolfin
 import dolfin_adjoint
 import numpy as np
-from pyadjoint import AdjFloat, Block, ReducedFunctional, Tape, stop_annotating
+from pyadjoint import (
+    AdjFloat,
+    Block,
+    ReducedFunctional,
+    Tape,
+    get_working_tape,
+    set_working_tape,
+    stop_annotating,
+)
 from pyadjoint.block_variable import BlockVariable
 
 from ..types import Array
@@ -28,7 +36,7 @@ def solves(block: Block) -> bool:
 
 class TapeView:
     def __init__(self, functional: ReducedFunctional) -> None:
-        self.tape = functional.tape
+        self.tape, self._value = functional.tape, functional.functional.block_variable
         self.controls = [control.block_variable for control in functional.controls]
 
     @cached_property
@@ -53,6 +61,14 @@ class TapeView:
     def dependent_blocks(self) -> list[Block]:
         dependent = self._traced[0]
         return [b for b in self.tape.get_blocks() if not dependent.isdisjoint(b.get_dependencies())]
+
+    def unused_controls(self) -> list[int]:
+        """The numbers of those that the functional does not depend on."""
+        needed = {self._value}
+        for block in reversed(self.tape.get_blocks()):
+            if not needed.isdisjoint(block.get_outputs()):
+                needed.update(block.get_dependencies())
+        return [i for i, control in enumerate(self.controls) if control not in needed]
 
     def depends(self, variable: BlockVariable) -> bool:
         return variable in self._traced[0]
@@ -104,7 +120,19 @@ class TapeView:
             self.restore(saved)
 
     @contextmanager
-    def state_reused(self) -> Iterator[None]:
+    def scratch(self) -> Iterator[None]:
+        """Let the user's code record on this tape, and then take off what it has added."""
+        blocks, working = self.tape.get_blocks(), get_working_tape()
+        count = len(blocks)
+        set_working_tape(self.tape)
+        try:
+            yield
+        finally:
+            del blocks[count:]
+            set_working_tape(working)
+
+    @contextmanager
+    def state_reused(self, recording: bool = False) -> Iterator[None]:
         """Let other functionals on this tape skip their replay at the design just solved."""
         blocks, solved = self.tape.get_blocks(), [self._design()]
 
@@ -114,7 +142,7 @@ class TapeView:
             solved[0] = design
             return blocks
 
-        with stop_annotating(), self._replaying(needed):
+        with self.scratch() if recording else stop_annotating(), self._replaying(needed):
             yield
 
     def _design(self) -> Array:

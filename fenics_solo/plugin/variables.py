@@ -19,6 +19,7 @@ from ..space.bounds import require_ordered
 from ..space.grids import GRID_VARIABLES, LARGE_FIELD
 from ..space.inputs import is_number_list, read_values
 from ..space.linear import ROUND_OFF, dense
+from ..space.openness import are_wide
 from ..space.parts import Part
 from ..types import Array, Described, Matrix, ValuesLike
 from .bases.fitting import BasisFitter
@@ -36,7 +37,8 @@ class Variables:
     """Maps variables to the controls' numbers, one `Reduction` for each control.
 
     With `reduce_large`, a large field gets a grid basis. With `keep_frozen`, a large frozen part
-    stays among the variables, so that the fields there are not lost.
+    stays among the variables, so that the fields there are not lost. With `own_units`, a basis
+    under open bounds has variables in the control's units, so that the search can find their scale.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Variables:
         options: Options,
         reduce_large: bool,
         keep_frozen: bool,
+        own_units: bool,
     ) -> None:
         self.controls = controls
         count = len(controls.layouts)
@@ -65,13 +68,17 @@ class Variables:
             shared = not isinstance(options.basis, list) and count > 1
             if (lower == upper).all() or (shared and not isinstance(layout, Field)):
                 basis = None
+            start = controls.start[controls.slices[i]]
+            unscaled = own_units and bool(are_wide(lower, upper, start).any())
             if large[i]:
                 most = min(GRID_VARIABLES // sum(large), int((lower < upper).sum()) // 4)
-                self.parts.append(_fitter(layout, lower, upper, values[i]).automatic(most))
+                self.parts.append(
+                    _fitter(layout, lower, upper, values[i], unscaled).automatic(most)
+                )
                 _announce(i, layout, self.parts[-1])
             elif basis is not None and basis is not False:
                 self.parts.append(
-                    _fitter(layout, lower, upper, values[i]).explicit(as_basis(basis))
+                    _fitter(layout, lower, upper, values[i], unscaled).explicit(as_basis(basis))
                 )
             else:
                 allowed = read_values(values[i], layout.size)
@@ -182,8 +189,7 @@ class Variables:
                     "min_feature_size cannot be kept under a basis that interpolates. Drop the "
                     "basis, or use a SpaceBasis on the control's own space."
                 )
-            volumes = layout.volumes if layout.has_positive_basis else np.ones(layout.size)
-            found.append(Part(columns, part.points, *[part.matrix.T @ volumes] * 2))
+            found.append(Part(columns, part.points, *[part.matrix.T @ layout.measures] * 2))
         if not found:
             raise ProblemError("min_feature_size needs a control that is a scalar Function.")
         return found
@@ -222,12 +228,14 @@ def _can_reduce(layout: Plain) -> bool:
     return isinstance(layout, Field) and layout.is_nodal
 
 
-def _fitter(layout: Plain, lower: Array, upper: Array, values: ValuesLike) -> BasisFitter:
+def _fitter(
+    layout: Plain, lower: Array, upper: Array, values: ValuesLike, unscaled: bool
+) -> BasisFitter:
     if not isinstance(layout, Field):
         raise ProblemError("Only a Function can have a basis. Give None for the other controls.")
     if values is not None and not is_number_list(values):
         raise ProblemError("Under a basis, a control takes one list of values for all of it.")
-    return BasisFitter(layout, lower, upper, read_values(values, 1)[0])
+    return BasisFitter(layout, lower, upper, read_values(values, 1)[0], unscaled)
 
 
 def _points(layout: Plain) -> Array | None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.optimize import OptimizeResult
 
@@ -28,6 +29,10 @@ _FACES = {
         (3, 0, 4, 7),
     ],
 }
+_MOST_COLUMNS = 5
+_FEW_NUMBERS = 6  # controls that are no fields, and get a panel each
+_VISIBLE = 0.02  # of the bounds: values that span less, and are not all alike, set the scale
+Limits = tuple[float, float] | None
 _LIGHT = np.array([0.2, -0.5, 0.84])
 
 
@@ -65,17 +70,19 @@ def plot(
     >>> figure = plot(result, "result.png")
     """
     named = {"SOLO": results} if isinstance(results, OptimizeResult) else dict(results)
-    figure = Figure(figsize=(4.2 * (len(named) + 1), 3.7), layout="constrained")
-    for i, (name, result) in enumerate(named.items(), 1):
-        picture = _picture(result)
-        solid = picture is not None and picture.points.shape[1] == 3
-        axes = figure.add_subplot(1, len(named) + 1, i, projection="3d" if solid else None)
-        if picture is not None:
-            draw_field(axes, picture)
-        elif result.x is not None:
-            _draw_numbers(axes, result.x, result.get("shape"))
-        axes.set_title(f"{name}: {result.fun:.4g}{'' if result.feasible else ' (infeasible)'}")
-    draw_convergence(figure.add_subplot(1, len(named) + 1, len(named) + 1), named)
+    panels = [panel for name, result in named.items() for panel in _panels(name, result)]
+    columns = min(len(panels) + 1, _MOST_COLUMNS)
+    rows = len(panels) // columns + 1
+    figure = Figure(figsize=(4.2 * columns, 3.7 * rows), layout="constrained")
+    for i, (title, shown, limits, shape) in enumerate(panels, 1):
+        solid = isinstance(shown, Picture) and shown.points.shape[1] == 3
+        axes = figure.add_subplot(rows, columns, i, projection="3d" if solid else None)
+        if isinstance(shown, Picture):
+            draw_field(axes, shown, limits=limits)
+        elif shown is not None:
+            _draw_numbers(axes, shown, shape, limits)
+        axes.set_title(title)
+    draw_convergence(figure.add_subplot(rows, columns, len(panels) + 1), named)
     if path is not None and is_root():
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=110)
@@ -96,20 +103,28 @@ def draw_convergence(axes: Axes, results: Mapping[str, OptimizeResult]) -> None:
         axes.legend()
 
 
-def draw_field(axes: Any, picture: Picture, colours: str = "Greys") -> None:
-    """Draw a scalar field, or the magnitude of another. In 3D, its upper half is a solid."""
+def draw_field(axes: Any, picture: Picture, colours: str = "Greys", limits: Limits = None) -> None:
+    """Draw a scalar field, or the magnitude of another, in colours that span `limits`.
+
+    In 3D, what lies in their upper half is a solid.
+    """
     points, cells, values = picture.points, picture.cells, picture.values
+    limits = limits if values.shape[1] == 1 else None
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    low, high = _scale(values, limits)
     places = points[cells].mean(axis=1) if picture.on_cells else points
     if picture.cell_type in _FACES:
-        _draw_solid(axes, picture, values)
+        _draw_solid(axes, picture, values, (low + high) / 2)
         return
     if points.shape[1] == 3:  # a shell or a frame
-        upper = values >= (values.min() + values.max()) / 2
-        drawn = axes.scatter(*places[upper].T, c=values[upper], vmin=values.min(), cmap=colours)
+        drawn = axes.scatter(
+            *places.T, c=values, vmin=low, vmax=high, cmap=colours, edgecolors="0.7"
+        )
         axes.auto_scale_xyz(*points.T)
+        axes.set_box_aspect(np.maximum(np.ptp(points, axis=0), 0.02 * np.ptp(points)))
     elif points.shape[1] == 1 or picture.cell_type == "line":
         axes.plot(places[:, 0], values, ".")
+        axes.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
         return
     else:
         if picture.cell_type == "quad":
@@ -117,16 +132,22 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys") -> None:
             values = np.tile(values, 2) if picture.on_cells else values
         style = {"facecolors": values} if picture.on_cells else {"shading": "gouraud"}
         drawn = axes.tripcolor(
-            *points.T, cells, *([] if picture.on_cells else [values]), cmap=colours, **style
+            *points.T,
+            cells,
+            *([] if picture.on_cells else [values]),
+            cmap=colours,
+            vmin=low,
+            vmax=high,
+            **style,
         )
         axes.set_aspect("equal")
         axes.margins(0)
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
 
 
-def _draw_solid(axes: Any, picture: Picture, values: Array) -> None:
+def _draw_solid(axes: Any, picture: Picture, values: Array, level: float) -> None:
     levels = values if picture.on_cells else values[picture.cells].mean(axis=1)
-    solid = picture.cells[levels >= (levels.min() + levels.max()) / 2]
+    solid = picture.cells[levels >= level]
     sides = np.array(_FACES[picture.cell_type])
     faces = solid[:, sides].reshape(-1, sides.shape[1])
     _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
@@ -135,12 +156,15 @@ def _draw_solid(axes: Any, picture: Picture, values: Array) -> None:
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
     shades = np.repeat(0.25 + 0.6 * light[:, None], 3, axis=1)
-    axes.add_collection3d(
-        Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.2)
-    )
+    if len(solid):
+        axes.add_collection3d(
+            Poly3DCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.2)
+        )
     axes.auto_scale_xyz(*picture.points.T)
     axes.set_box_aspect(np.ptp(picture.points, axis=0))
     axes.set_axis_off()
+    said = "solid" if len(solid) else "nothing is"
+    axes.text2D(0.5, 0, f"{said} at {level:.3g} and above", ha="center", transform=axes.transAxes)
 
 
 @functools.singledispatch
@@ -149,17 +173,43 @@ def picture_of(control: object) -> Picture | None:
     return None
 
 
-def _picture(result: OptimizeResult) -> Picture | None:
-    control = result.get("control")
-    pictures = map(picture_of, control if isinstance(control, list) else [control])
-    return next(filter(None, pictures), None)
+def _panels(name: str, result: OptimizeResult) -> list[tuple[str, Any, Limits, Any]]:
+    """A title, what to draw, its bounds and its shape, for each control."""
+    title = f"{name}: {result.fun:.4g}{'' if result.feasible else ' (infeasible)'}"
+    control, limits = result.get("control"), result.get("control_bounds") or [None]
+    controls = control if isinstance(control, list) else [control]
+    pictures = [picture_of(each) for each in controls]
+    if result.x is None or len(controls) == 1 or len(controls) != len(limits):
+        return [(title, pictures[0] or result.x, limits[0], result.get("shape"))]
+    numbers = np.split(result.x, np.cumsum(result.control_sizes)[:-1])
+    plain = [i for i, picture in enumerate(pictures) if picture is None]
+    together = plain if len(plain) > _FEW_NUMBERS else []
+    panels = [
+        (f"{title}\ncontrol {i}", picture or numbers[i], limits[i], None)
+        for i, picture in enumerate(pictures)
+        if i not in together
+    ]
+    rest = np.concatenate([[], *(numbers[i] for i in together)])
+    return panels + [(f"{title}\nnumbers", rest, None, None)] * bool(together)
 
 
-def _draw_numbers(axes: Axes, x: Array, shape: Sequence[int] | None) -> None:
+def _scale(values: Array, limits: Limits) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    if limits is not None and 0 < (span := limits[1] - limits[0]) < np.inf:
+        near = max(abs(low), abs(high), 1) > _VISIBLE * span
+        if high - low > _VISIBLE * span or (near and high - low <= 1e-9 * span):
+            return limits
+    margin = (0.1 * abs(low) or 1.0) * (low == high)
+    return low - margin, high + margin
+
+
+def _draw_numbers(axes: Axes, x: Array, shape: Sequence[int] | None, limits: Limits) -> None:
+    low, high = _scale(x, limits)
     if shape is not None and len(shape) == 2 and np.prod(shape) == x.size:
-        axes.figure.colorbar(
-            axes.imshow(x.reshape(shape), cmap="Greys", origin="lower"), shrink=0.8
-        )
+        image = axes.imshow(x.reshape(shape), cmap="Greys", origin="lower", vmin=low, vmax=high)
+        axes.figure.colorbar(image, shrink=0.8)
     else:
-        axes.plot(x, ".")
-        axes.set(xlabel="variable", ylabel="value")
+        axes.plot(x, "o" if x.size < 10 else ".")
+        margin = 0.03 * (high - low)
+        axes.set(xlabel="variable", ylabel="value", ylim=(low - margin, high + margin))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

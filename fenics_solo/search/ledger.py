@@ -16,11 +16,14 @@ from scipy.optimize import OptimizeResult
 from ..history import Evaluation, History, Outcome
 from ..outcomes import Limits
 from ..ranks import is_root
+from ..space.space import FAR
 from ..types import Array
 from .feasibility import Feasibility
 from .task import Task
 
 logger = logging.getLogger("fenics_solo")
+
+_LEAST_WINDOW, _MOST_WINDOW = 60, 200  # evaluations, over which `gain_tolerance` is measured
 
 
 class Entry(NamedTuple):
@@ -56,20 +59,16 @@ class Ledger:
         self.restart_clock()
 
     def judge(self, entry: Entry) -> Evaluation:
-        design, outcome, feasibility = entry.design, entry.outcome, self._feasibility
+        design, outcome = entry.design, entry.outcome
         if not outcome.failed:
             counts = outcome.inequalities.size, outcome.equalities.size
             if self._counts not in (None, counts) and entry.loop >= 0 and self._only_earlier_solved:
-                self.set_earlier_aside("they have another number of constraint values")
-                self._counts = None
-                self._feasibility = feasibility = Feasibility(
-                    self._whole_space, self.options.constraint_tolerance
-                )
+                self._drop_other_model()
             self._counts = self._counts or counts
             self._only_earlier_solved &= entry.loop < 0
             if counts != self._counts:
                 outcome = Outcome(error="the number of constraint values has changed")
-        violation = feasibility.violation(design, outcome, entry.rounded)
+        violation = self._feasibility.violation(design, outcome, entry.rounded)
         if outcome.levels.size and not self._misjudged(design, outcome, entry.control).any():
             outcome = replace(outcome, levels=np.empty(0))  # the rows themselves give them
         return outcome.at(np.array(design), entry.loop, entry.origin, violation, entry.control)
@@ -97,6 +96,11 @@ class Ledger:
         )
         self.earlier, self.epoch = [], self.epoch + 1
         self.history.rewrite(self.history.evaluations, [])
+
+    def _drop_other_model(self) -> None:
+        self.set_earlier_aside("they have another number of constraint values")
+        self._counts = None
+        self._feasibility = Feasibility(self._whole_space, self.options.constraint_tolerance)
 
     def as_learned(self, evaluation: Evaluation) -> Evaluation:
         if evaluation.failed or not self.doubted.any():
@@ -151,8 +155,8 @@ class Ledger:
         limit, seconds = self.options.max_time, self.seconds if seconds is None else seconds
         return bool(limit and self.history and seconds >= limit)
 
-    def limit_reached(self, seconds: float | None = None) -> str | None:
-        """Which of the target and the budgets, if any, ends the run."""
+    def limit_reached(self, seconds: float | None = None, idle: bool = True) -> str | None:
+        """Which limit, if any, ends the run. Unless `idle`, the last loop is unfinished."""
         options, best, target = self.options, self.history.best, self.options.target
         if (
             target is not None
@@ -163,7 +167,29 @@ class Ledger:
             return "Reached the target."
         if options.max_evaluations is not None and len(self.history) >= options.max_evaluations:
             return "Used all of max_evaluations."
+        loops = self.history.loops
+        if options.max_iterations is not None and len(loops) >= options.max_iterations and idle:
+            return "Used all of max_iterations."
+        if options.gain_tolerance is not None and self._gains_under(options.gain_tolerance):
+            return "Converged."
         return "Used all of max_time." if self.out_of_time(seconds) else None
+
+    def convergence(self) -> str:
+        """The message for a method that has nothing more to try."""
+        best = self.history.best
+        if best is not None and np.abs(best.x).max() >= FAR:
+            return "The objective improves without end: give bounds."
+        untouched = best is None or best.origin == "start" or best is next(iter(self.history), None)
+        return "No design better than the start was found." if untouched else "Converged."
+
+    def _gains_under(self, tolerance: float) -> bool:
+        """Of the value or, lest an offset hide them, of all that has been gained."""
+        window = min(2 * self.space.size + _LEAST_WINDOW, _MOST_WINDOW)
+        best = self.history.best_values
+        if len(best := best[np.isfinite(best)]) <= window:
+            return False
+        scale = min(abs(best[-1]), abs(best[0] - best[-1]))
+        return bool(best[0] != best[-1] and abs(best[-1 - window] - best[-1]) <= tolerance * scale)
 
     def callback_verdict(self, message: str | None = None) -> str | None:
         """Show the callback the result so far. Returns a reason to stop, if it gives one."""

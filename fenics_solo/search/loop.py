@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..history import Evaluation, Loop, Outcome
 from ..outcomes import usable_fields
 from ..space.repair import polished
 from ..types import Array, Verbatim
+from .frames import Frames
 from .isolation import isolated, single_threaded
 from .ledger import Entry, Ledger
 from .orders import Order, Orders, alike
@@ -23,7 +24,13 @@ from .task import Task
 
 FIRST_FAILURES = 20  # stop if this many fail before any succeeds
 FAILURE_WINDOW, FEWEST_SUCCESSES = 100, 5
+_PROBE = "scale"
 _HALVINGS = 30  # of the way back from a design that breaks a keep_feasible constraint
+
+
+def mostly_failed(outcomes: Sequence[Outcome]) -> bool:
+    """Whether so many of the latest have failed that a run ends."""
+    return sum(o.failed for o in outcomes[-FAILURE_WINDOW:]) > FAILURE_WINDOW - FEWEST_SUCCESSES
 
 
 class _Idle:
@@ -45,18 +52,20 @@ class SearchLoop:
         self.ledger = Ledger(task, self.seed)
         self.history, self.starts, self._task = self.ledger.history, task.starts, task
         self._rng = np.random.default_rng(self.seed)
-        self._orders = Orders(task.space)
         self._exhausted, self._starts_due = False, True
         earlier = [Entry(x, o, -1, "earlier", getattr(o, "control", None)) for x, o in task.earlier]
-        self._orders.mark(e.x for e in self.ledger.enter(earlier, counted=False))
+        self._frames = Frames(task, self.history, self.ledger.enter(earlier, counted=False))
+        self._orders, self._probes = Orders(self._frames.framed(task.space)), deque[Array]()
+        self._orders.mark(e.x for e in self.ledger.earlier)
         self.restart(factory)
 
     def restart(self, factory: StrategyFactory | None = None) -> None:
         """Begin a new strategy, and tell it all that is known."""
         self._factory: StrategyFactory = factory or self._factory
-        self._searched = space = self.ledger.space
-        self._epoch = self.ledger.epoch
-        start = space.to_point(self.starts[0])
+        self._searched = space = self._frames.framed(self.ledger.space)
+        self._epoch, best = self.ledger.epoch, self.history.best
+        reframed = best is not None and self._frames.changes
+        start = space.to_point(best.x if best and reframed else self.starts[0]).clip(0, 1)
         with isolated(self._rng):
             arguments = space, start, self.options.batch_size, self._rng
             self._strategy: Strategy = self._factory(*arguments) if space.size else _Idle()
@@ -72,9 +81,10 @@ class SearchLoop:
         are taken, as what else the strategy refused then is no longer known."""
         budget, orders = self.options.max_evaluations, self._orders
         room = math.inf if budget is None else budget - len(self.history) - orders.awaited
-        if room > 0 and not orders.queue:
+        spent = len(self.history.loops) >= (self.options.max_iterations or math.inf)
+        if room > 0 and not orders.queue and (not spent or stored is not None):
             self._propose(stored)
-        return np.array(orders.hand_out(room)).reshape(-1, self.space.lower.size)
+        return np.array(self._orders.hand_out(room)).reshape(-1, self.space.lower.size)
 
     def solved_as(self, design: Array) -> Array:
         """What the objective is to be given for a design that was asked for."""
@@ -107,6 +117,8 @@ class SearchLoop:
 
     def restore(self, loop: Loop, evaluations: Sequence[Evaluation], unasked: bool = False) -> None:
         """Take in a stored loop, in place of whatever was asked for and is still waiting."""
+        self._review_frames()
+        self._probes = deque(x for x in self._probes if not any(alike(x, e.x) for e in evaluations))
         if unasked:
             with isolated(self._rng):  # the generator moves on as if it had been asked for
                 pass
@@ -133,14 +145,16 @@ class SearchLoop:
         """Raise `EvaluationError` if nothing, or lately next to nothing, has succeeded."""
         recent = self.history[-FAILURE_WINDOW:]
         causes = Counter(e.error for e in recent if e.failed)
-        if not causes:
-            return
-        if self.history.best is None and (len(self.history) >= FIRST_FAILURES or self.done):
+        if (
+            causes
+            and self.history.best is None
+            and (len(self.history) >= FIRST_FAILURES or self.done)
+        ):
             raise EvaluationError(
                 f"All of the first {len(self.history)} evaluations failed. "
                 f"The first cause: {self.history[0].error}"
             )
-        if causes.total() > FAILURE_WINDOW - FEWEST_SUCCESSES:
+        if mostly_failed(recent):
             raise EvaluationError(
                 f"{causes.total()} of the last {len(recent)} evaluations failed. "
                 f"The commonest cause: {causes.most_common(1)[0][0]}"
@@ -149,12 +163,15 @@ class SearchLoop:
     @property
     def stop_reason(self) -> str | None:
         options = self.options
-        if reason := self.ledger.limit_reached():
+        if reason := self.ledger.limit_reached(
+            idle=not (self._orders.queue or self._orders.awaited)
+        ):
             return reason
         if self._exhausted and not self._orders.awaited:
             return "No design is left to evaluate."
         unlimited = options.max_evaluations is None and options.max_time is None
-        return "Converged." if unlimited and self._strategy.converged else None
+        converged = unlimited and self._strategy.converged and self._frames.settled
+        return self.ledger.convergence() if converged else None
 
     @property
     def done(self) -> bool:
@@ -166,9 +183,11 @@ class SearchLoop:
         return self.ledger.result(self.stop_reason)
 
     def _propose(self, stored: Collection[bytes] | None) -> None:
-        began, space = time.perf_counter(), self._searched
-        starts = self._unsolved_starts()
-        designs = list(starts)
+        began, starts = time.perf_counter(), self._unsolved_starts()
+        if not starts and not self._orders.awaited and (probes := self._next_probes()):
+            self._order(probes, [_PROBE] * len(probes), [None] * len(probes), Loop())
+            return
+        space, designs = self._searched, list(starts)
 
         def claim(point: Array) -> bool:
             design = self._design(point)
@@ -185,13 +204,39 @@ class SearchLoop:
             self._strategy.propose(batch)
         self._exhausted = not batch.points
         if batch.points:
-            number = len(self.history.loops)
-            for design, point, origin in zip(designs, batch.points, batch.origins, strict=True):
-                self._orders.queue.append(Order(design, number, origin, False, fingerprint(point)))
-            loop = Loop(len(self.history), self.options.sign * batch.prediction)
+            loop = Loop(prediction=self.options.sign * batch.prediction)
             loop.training_time = batch.training_time
             loop.search_time = time.perf_counter() - began - batch.training_time
-            self.history.loops.append(loop)
+            self._order(designs, batch.origins, list(map(fingerprint, batch.points)), loop)
+
+    def _order(
+        self, designs: list[Array], origins: list[str], asked: list[bytes | None], loop: Loop
+    ) -> None:
+        number, loop.evaluations = len(self.history.loops), len(self.history)
+        for design, origin, key in zip(designs, origins, asked, strict=True):
+            self._orders.queue.append(Order(design, number, origin, False, key))
+        self.history.loops.append(loop)
+
+    def _review_frames(self) -> bool:
+        """Returns whether there are probes to solve."""
+        changes = self._frames.changes
+        self._probes = self._probes or deque(self._frames.review())
+        if self._frames.changes != changes:
+            self._orders = Orders(self._frames.framed(self.space))
+            self._orders.mark(e.x for e in (*self.ledger.earlier, *self.history))
+            self.restart()
+        return bool(self._probes)
+
+    def _next_probes(self) -> list[Array]:
+        probes: list[Array] = []
+        while not probes and self._review_frames():
+            while self._probes and len(probes) < (self.options.batch_size or math.inf):
+                x, known = self._probes.popleft(), (*self.ledger.earlier, *self.history)
+                if self.constraints.kept_feasible(x) and not any(
+                    np.array_equal(x, e.x) for e in known
+                ):
+                    probes.append(x)
+        return probes
 
     def _unsolved_starts(self) -> list[Array]:
         """They reach the solver bit for bit, whatever the unit cube's rounding would do."""
@@ -247,8 +292,9 @@ class SearchLoop:
     def _sample(
         self, evaluation: Evaluation, fields: Array | None = None, asked: bytes | None = None
     ) -> Sample:
-        point, cost = self.space.to_point(evaluation.x), self.options.sign * evaluation.value
-        if math.isfinite(evaluation.violation):  # it is within its bounds, but for rounding
+        space, x = self._searched, evaluation.x
+        point, cost = space.to_point(x), self.options.sign * evaluation.value
+        if math.isfinite(evaluation.violation) and self._frames.holds(x):  # but for rounding
             point = np.clip(point, 0, 1)
         return Sample(point, cost, self.ledger.as_learned(evaluation), fields, asked)
 

@@ -21,8 +21,9 @@ from ..space.inputs import (
     read_numbers,
     read_values,
 )
+from ..space.openness import admissible_start, open_variables
 from ..space.parts import Part
-from ..space.repair import admissible_design, polished
+from ..space.repair import polished
 from ..space.sizing import Sizing
 from ..space.space import Space
 from ..types import Array, BoundsLike, ConstraintsLike, Described
@@ -75,6 +76,8 @@ def read_task(
     if options.min_feature_size is not None:
         if coordinates is None:
             raise ProblemError("min_feature_size needs shape or coordinates, to measure it in.")
+        if open_variables(space, start)[0].any():
+            raise ProblemError("min_feature_size needs bounds, which tell solid from void.")
         space.sizing = Sizing(space, layouts or parts, options.min_feature_size)
     known = () if options.initial_designs is None else options.initial_designs
     starts = [
@@ -94,7 +97,7 @@ def read_task(
 
 
 def _start(space: Space, wish: Array) -> Array:
-    start = admissible_design(space, wish)
+    start = admissible_start(space, wish)
     if space.sizing is None or not space.sizing.excess(start):
         return start
     point = space.sizing.formed(space, np.clip(space.to_point(wish), 0, 1))

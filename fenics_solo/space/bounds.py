@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,10 +23,37 @@ def bound_pairs(bounds: Any, count: int, pair_types: tuple[type, ...]) -> list[A
     if isinstance(bounds, Sequence | np.ndarray):
         paired = all(isinstance(b, pair_types) and _is_pair(b) for b in bounds)
         if paired and len(bounds) == count:
-            return list(bounds)
+            return _either_way(bounds) if count == 2 else list(bounds)
         if len(bounds) == 2 and not paired:
             return [tuple(bounds)]
     raise _misshapen(count)
+
+
+def _either_way(bounds: Any) -> list[Any]:
+    """Two pairs look like `[lowers, uppers]`. Tuples are pairs, and two arrays are the sides."""
+    pairs, crosswise = list(bounds), list(zip(*bounds, strict=True))
+    if all(isinstance(pair, tuple) for pair in pairs) or not _ordered(crosswise):
+        return pairs
+    two_arrays = not isinstance(bounds, np.ndarray) and all(
+        isinstance(b, np.ndarray) for b in pairs
+    )
+    if not _ordered(pairs) or (two_arrays and isinstance(bounds, tuple)):
+        return crosswise
+    ends = pairs[0][1], pairs[1][0]
+    if not (all(isinstance(end, Real) for end in ends) and ends[0] == ends[1]):
+        warnings.warn(
+            "These bounds could be two (lower, upper) pairs, or [lowers, uppers]. They are read "
+            f"as {'the second' if two_arrays else 'pairs'}. Write a list of tuples to be sure.",
+            stacklevel=2,
+        )
+    return crosswise if two_arrays else pairs
+
+
+def _ordered(pairs: list[Any]) -> bool:
+    """As far as can be told of anything that is not a plain number."""
+    return not any(
+        isinstance(a, Real) and isinstance(b, Real) and float(a) > float(b) for a, b in pairs
+    )
 
 
 def read_bounds(bounds: BoundsLike, size: int) -> tuple[Array, Array]:
@@ -41,7 +70,7 @@ def read_bounds(bounds: BoundsLike, size: int) -> tuple[Array, Array]:
 
 
 def require_ordered(lower: Array, upper: Array, entry: str) -> None:
-    for i in np.flatnonzero(~(lower <= upper))[:1]:
+    for i in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper))[:1]:
         raise ProblemError(f"The bounds of {entry} {i} are crossed: {lower[i]:g} > {upper[i]:g}.")
 
 

@@ -136,5 +136,5 @@ def _within(tree: KDTree, points: Array, radii: Array) -> sparse.csr_matrix:
         found = tree.query_ball_point(points[start : start + 10_000], radii[start : start + 10_000])
         columns, starts = np.concatenate(found), np.cumsum([0, *map(len, found)])
         ones = np.ones(columns.size, dtype=np.float32)
-        chunks.append(sparse.csr_matrix((ones, columns, starts), (len(found), len(points))))
+        chunks.append(sparse.csr_matrix((ones, columns, starts), (len(found), tree.n)))
     return sparse.vstack(chunks, format="csr")

@@ -89,7 +89,7 @@ def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
     for constraint in () if constraints is None else constraints:
         if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
             top = 0.0 if constraint["type"] == "eq" else np.inf
-            function = _WithArguments(constraint["fun"], tuple(constraint.get("args", ())))
+            function = WithArguments(constraint["fun"], tuple(constraint.get("args", ())))
             constraint = NonlinearConstraint(function, 0.0, top)
         if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
             raise ProblemError(
@@ -129,11 +129,11 @@ def read_coordinates(
 
 
 @dataclass(frozen=True)
-class _WithArguments:
+class WithArguments:
     """Unlike a closure, this can be pickled for an executor."""
 
-    function: Callable[..., ArrayLike]
+    function: Callable[..., Any]
     arguments: tuple[object, ...]
 
-    def __call__(self, x: Array) -> ArrayLike:
+    def __call__(self, x: Array) -> Any:
         return self.function(x, *self.arguments)

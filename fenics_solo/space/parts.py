@@ -22,6 +22,7 @@ class Part:
     points: Array
     volumes: Array
     influence: Array
+    timed: bool = False  # the last axis of `points` is time
 
     @classmethod
     def even(cls, columns: Array, points: Array | None = None) -> Part:

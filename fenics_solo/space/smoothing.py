@@ -14,6 +14,7 @@ _NEIGHBOURS = {1: 3, 2: 9, 3: 19}  # by dimension: a grid point's nearest shells
 _WIDTH = 0.75  # spacings: about that of the narrowest density filters in use
 _REPEATS = 3  # of a mean, which about doubles its width
 _FIRST_GRID = 4  # spacings: the width of the first mean that is made on a grid
+_FEW_NODES = 300  # on such a grid one wide product is quicker than three narrow ones
 _GROWTH = 2  # of the width; the regression blends neighbouring scales, so finer steps gain nothing
 _COARSEST_GRID = 1.5  # times the extent, beyond which a grid is a single cell
 
@@ -49,7 +50,9 @@ def means(points: Array, volumes: Array) -> list[Mean]:
         weights = hats(points, width / 2)
         totals = np.maximum(weights.T @ volumes, 1e-300)
         pool = (sparse.diags(1 / totals) @ weights.multiply(volumes[:, None]).T).tocsr()
-        found.append(Mean(pool, *[pool @ weights] * _REPEATS, weights))
+        blur = pool @ weights
+        few = blur.shape[0] <= _FEW_NODES
+        found.append(Mean(pool, *([blur**_REPEATS] if few else [blur] * _REPEATS), weights))
         width *= _GROWTH
     return found
 

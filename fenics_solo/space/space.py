@@ -16,6 +16,7 @@ from ..errors import ProblemError
 from ..types import Array, Matrix
 from .linear import ROUND_OFF, TOLERANCE, LinearRows, compact
 
+FAR = 1e30  # stands for a missing bound
 _SAME_VALUE = 1e-12  # relative: 0.1 * 3 is on the list (0.1, 0.2, 0.3)
 
 
@@ -64,11 +65,7 @@ class Space:
     ) -> None:
         self.lower, self.upper = bounds[0].copy(), bounds[1].copy()
         lists = self._narrow_to(values)
-        for i in np.flatnonzero(~np.isfinite(self.lower) | ~np.isfinite(self.upper))[:1]:
-            raise ProblemError(
-                f"Variable {i} has missing or infinite bounds. A gradient-free search needs "
-                "finite lower and upper bounds, or a list of allowed values."
-            )
+        self.lower[np.isneginf(self.lower)], self.upper[np.isposinf(self.upper)] = -FAR, FAR
         self.free = np.flatnonzero(self.upper > self.lower)
         self.size = self.free.size
         self.span = (self.upper - self.lower)[self.free]
@@ -190,6 +187,20 @@ class Space:
         space = copy.copy(self)
         space._scale_rows(matrix[~dropped], low[~dropped], high[~dropped])
         return space
+
+    def within(self, lower: Array, upper: Array) -> Space:
+        """With bounds no wider than these, which must leave each free variable free."""
+        space = copy.copy(self)
+        space.lower, space.upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        space.span = (space.upper - space.lower)[self.free]
+        space._scale_rows(*self.linear)
+        return space
+
+    def hems_in(self, design: Array, whole: Space, share: float) -> Array:
+        """Which variables are within `share` of a bound that is ours, and not that of `whole`."""
+        near = share * (self.upper - self.lower)
+        low = (design <= self.lower + near) & (self.lower > whole.lower)
+        return low | (design >= self.upper - near) & (self.upper < whole.upper)
 
     def contains(self, design: Array) -> bool:
         return self.allows(design) and not self.breach(design).any()

@@ -20,10 +20,12 @@ from .regions import region_mask
 class BasisFitter:
     """Builds the reduction of one field from its bounds and allowed values."""
 
-    def __init__(self, layout: Field, lower: Array, upper: Array, values: Array | None) -> None:
+    def __init__(
+        self, layout: Field, lower: Array, upper: Array, values: Array | None, unscaled: bool
+    ) -> None:
         if not layout.is_nodal:
             raise ProblemError("A basis needs a control whose coefficients are point values.")
-        self.layout, self.values = layout, values
+        self.layout, self.values, self.unscaled = layout, values, unscaled
         self.lower, self.upper = lower.copy(), upper.copy()
         if values is not None:
             free = lower < upper
@@ -55,11 +57,6 @@ class BasisFitter:
         return self._affine(basis)[0]
 
     def _free(self) -> Array:
-        if not (np.isfinite(self.lower).all() and np.isfinite(self.upper).all()):
-            raise ProblemError(
-                "The control has missing or infinite bounds. A gradient-free search needs "
-                "finite lower and upper bounds, or a list of allowed values."
-            )
         if not (free := self.lower < self.upper).any():
             raise ProblemError("The whole control is fixed, so its basis has nothing to vary.")
         return free
@@ -94,12 +91,12 @@ class BasisFitter:
             places.append(self._places(basis, blocks[-1], points, used[-1]))
             dofs.append(ours)
         rows = np.concatenate(dofs)
-        scale = np.ones(rows.size) if discrete else (self.upper - self.lower)[rows]
+        scale = np.ones(rows.size) if discrete or self.unscaled else (self.upper - self.lower)[rows]
         scatter = sparse.csr_matrix((scale, (rows, np.arange(rows.size))), (free.size, rows.size))
         matrix = (scatter @ sparse.block_diag(blocks)).tocsr()
         count = matrix.shape[1]
         lower, upper, offset = np.zeros(count), np.ones(count), self.lower
-        if discrete:
+        if discrete or self.unscaled:
             lower[:], upper[:], offset = -np.inf, np.inf, np.where(free, 0.0, self.lower)
             np.maximum.at(lower, matrix.indices, self.lower[free])
             np.minimum.at(upper, matrix.indices, self.upper[free])
@@ -122,6 +119,8 @@ class BasisFitter:
         layout, free = self.layout, self._free()
         if len(layout.components) > 1 or not layout.is_bounded_by_coefficients:
             raise ProblemError("A volume threshold needs a scalar control of degree 0 or 1.")
+        if not np.isfinite([self.lower, self.upper]).all():
+            raise ProblemError("A volume threshold needs finite bounds, which are void and solid.")
         size = np.ptp(self.box)
         centres = self._folded(basis.centres_in(self.box.shape[1]), basis)
         centres = centres[np.sort(_distinct(centres / size)[0])]

@@ -1,7 +1,8 @@
-"""Write designs for ParaView."""
+"""Write designs for ParaView, and their solids for making."""
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,44 +12,87 @@ import numpy as np
 
 from ...errors import MeshError
 from ...ranks import is_root
-from ...types import FilePath
+from ...report.plots import Picture
+from ...types import Array, FilePath
 from . import xdmf
-from .pictures import sample
+from .pictures import cell_coefficients, has_corner_values, sample, whole_mesh
+from .surface import solid_surface
+
+COEFFICIENT = " coefficient "
+_OVERSHOOT = 0.1  # by which a filtered or projected density may leave its range
+_WRITERS: dict[str, Any] = {
+    ".vtu": meshio.vtu.write,
+    ".xdmf": xdmf.write,
+    ".stl": partial(meshio.stl.write, binary=True),
+}
 
 
-def write_design(design: dolfin.Function, path: FilePath, name: str = "design") -> None:
-    """Write a design for ParaView. Under `mpirun`, call it on every rank.
+def write_design(
+    design: dolfin.Function,
+    path: FilePath,
+    name: str = "design",
+    *,
+    level: float | None = None,
+    thickness: float | None = None,
+) -> None:
+    """Write a design for ParaView, or its solid as STL. Under `mpirun`, call it on every rank.
 
     Parameters
     ----------
     design
         A Function, such as `solve()` returns.
     path
-        The file to write, ending in `.vtu` or `.xdmf`.
+        The file to write, ending in `.vtu`, `.xdmf` or `.stl`.
     name
         What the field is called in the file.
+    level
+        For STL: the solid is where the design is above this. By default that is 0.5 for values
+        within 0 and 1, and else the middle of their range.
+    thickness
+        For STL: how far a 2D design is extruded. By default, a tenth of its shorter side.
 
     Examples
     --------
     >>> write_design(rho, "design.vtu")
     """
     path = Path(path)
-    if path.suffix not in (".vtu", ".xdmf"):
-        raise MeshError(f"Cannot write {path.name}: the name must end in .vtu or .xdmf.")
+    if path.suffix not in _WRITERS:
+        raise MeshError(f"Cannot write {path.name}: the name must end in .vtu, .xdmf or .stl.")
     if not isinstance(design, dolfin.Function):
         raise MeshError(f"Only a Function can be written as a field, not {design!r}.")
+    if thickness is not None and not 0 < thickness < np.inf:
+        raise MeshError(f"thickness must be a positive number, not {thickness!r}.")
     picture = sample(design)
-    if not is_root():
-        return
-    values = picture.values
+    if path.suffix == ".stl":
+        points, faces = solid_surface(
+            picture, _middle(picture.values) if level is None else level, thickness
+        )
+        mesh = meshio.Mesh(points, [("triangle", faces)])
+    else:
+        mesh = _field(design, picture, name)
+    if is_root():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _WRITERS[path.suffix](str(path), mesh)
+    design.function_space().mesh().mpi_comm().barrier()
+
+
+def _middle(values: Array) -> float:
+    low, high = values.min(), values.max()
+    return 0.5 if low > -_OVERSHOOT and high < 1 + _OVERSHOOT else (low + high) / 2
+
+
+def _field(design: dolfin.Function, picture: Picture, name: str) -> meshio.Mesh:
+    values, space = picture.values, design.function_space()
     if values.shape[1] == 2:  # ParaView's vectors have three components
         values = np.pad(values, ((0, 0), (0, 1)))
     data: Any = values[:, 0] if values.shape[1] == 1 else values
-    path.parent.mkdir(parents=True, exist_ok=True)
-    mesh = meshio.Mesh(
+    cell_data = {name: [data]} if picture.on_cells else {}
+    if not (picture.on_cells or has_corner_values(space)):  # its corners do not tell all of it
+        table = whole_mesh(space.mesh(), cell_coefficients(design))
+        cell_data = {f"{name}{COEFFICIENT}{i}": [column] for i, column in enumerate(table.T)}
+    return meshio.Mesh(
         np.pad(picture.points, ((0, 0), (0, 3 - picture.points.shape[1]))),
         [(picture.cell_type, picture.cells)],
         point_data={} if picture.on_cells else {name: data},
-        cell_data={name: [data]} if picture.on_cells else {},
+        cell_data=cell_data,
     )
-    (xdmf if path.suffix == ".xdmf" else meshio.vtu).write(str(path), mesh)

@@ -40,9 +40,8 @@ class _Component:
         self, quantities: Sequence[Quantity], layout: Field, leaf: dolfin.FunctionSpace
     ) -> None:
         width = max(len(quantities), 2)  # DOLFIN takes a vector of one for a scalar
-        space = dolfin.FunctionSpace(
-            leaf.mesh(), dolfin.VectorElement(leaf.ufl_element(), dim=width)
-        )
+        element = (leaf.ufl_element().sub_elements() or [leaf.ufl_element()])[0]
+        space = dolfin.FunctionSpace(leaf.mesh(), dolfin.VectorElement(element, dim=width))
         test = dolfin.TestFunction(space)
         form: Any = sum(q.expression * test[k] * q.measure for k, q in enumerate(quantities))
         self._form, coefficients = dolfin.Form(form), form.coefficients()

@@ -11,6 +11,7 @@ from typing import Any
 
 import dolfin
 import numpy as np
+from pyadjoint import Block
 
 from ...errors import OptionError, ProblemError
 from ..forms import ufl
@@ -24,13 +25,13 @@ _MOST_QUANTITIES, _MOST_MISFITS = 24, 9
 _MATERIAL_POWER = 2 / 3  # the material's slope lies between its value and a constant
 
 
-def taped_quantities(tape: TapeView) -> list[list[Quantity]]:
+def taped_quantities(tape: TapeView, blocks: Sequence[Block]) -> list[list[Quantity]]:
     """From the output of every solve, and then from what the functional compares those with."""
     if not tape.keeps_all_values:
         return []
     spaces: dict[int, dict[object, list[Any]]] = defaultdict(lambda: defaultdict(list))
     compared = defaultdict(list)
-    for block in tape.dependent_blocks():
+    for block in blocks:
         if solves(block):
             left = getattr(block, "lhs", None)
             for variable in block.get_outputs():

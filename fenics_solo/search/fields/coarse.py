@@ -15,6 +15,8 @@ from ..auto.strategy import AutoStrategy
 from ..refining import Refining
 from ..strategy import Strategy
 
+_LARGE_IN_TIME = 200  # a history is most often smooth, so a coarse grid serves it well
+
 
 def value_search(
     parts: Sequence[Part],
@@ -25,13 +27,14 @@ def value_search(
 ) -> Strategy:
     varies, discrete = space.upper > space.lower, np.zeros(space.lower.size, dtype=bool)
     discrete[space.free] = space.discrete
-    groups, inert = [], varies.copy()
+    groups, limits, inert = [], [], varies.copy()
     for part in parts:
         if (own := varies[part.columns] & (part.influence > 0)).any():
             groups.append((part.columns[own], part.points[own]))
+            limits.append(_LARGE_IN_TIME if part.timed else LARGE_FIELD)
             inert[part.columns[own]] = False
     counts = np.array([len(columns) for columns, _ in groups])
-    large = counts > LARGE_FIELD
+    large = counts > limits
     if counts[~large].sum() > LARGE_FIELD + GRID_VARIABLES:
         large = counts > GRID_VARIABLES // len(counts)
     if not large.any() and not inert.any():

@@ -35,6 +35,10 @@ _PENALTY = 2.0  # times its price, on a learned constraint's violation
 _MARGIN, _MARGIN_MEMORY = 1.5, 0.6  # steps aim inside by this times the recent overshoot
 _NUDGE, _NUDGES = 0.01, 24  # of the range, from a design whose fields are unknown
 _PROOF_EVERY = 8  # drafts, so that a run which is cut short has a design of the right size
+_FEW_LEVELS, _SPARSE = 4, 0.15  # a layout has at most so many values, and at least this much solid
+_TRIAL, _SMOOTH = 20, 6  # steps, and the gains in them that are foretold if there is a filter
+_DETOUR = 3
+_CALM = 0.2  # times the usual spread: such a slope is rough enough
 _WIDE_ROWS = 2  # that are priced, of many. The repair sees to the others
 
 
@@ -100,14 +104,18 @@ class FieldDescent:
         return None if self._model is None or self.lost else self._model.centre
 
     @property
-    def underway(self) -> bool:
-        """Whether it is gaining in a way that the best value does not show yet."""
-        if self._survey.waiting or self._survey.ranked:
-            return True
-        if self._model is None or self.lost:
-            return bool(self._melts.count or self._space.sizing)
-        detour = self._model.peak or self._melts.count or self._space.sizing
-        return bool(detour) and not self._settled(self._model)
+    def indulgence(self) -> int:
+        """For how many patiences it may be gaining in a way that the best value does not show."""
+        model, detour = self._model, self._melts.count or self._space.sizing
+        if model is None or self.lost:
+            return _DETOUR * bool(detour)
+        surveying = self._survey.waiting or self._survey.ranked
+        if surveying or ((detour or model.peak) and not self._settled(model)):
+            return _DETOUR
+        return int(
+            self._has_few_levels(model)
+            and (self._melts.age < _TRIAL or self._melts.spreading is not None)
+        )
 
     def observe(self, samples: Sequence[Sample]) -> None:
         """Learn from the designs that were proposed here, and move to the best."""
@@ -181,7 +189,18 @@ class FieldDescent:
         foretold = bool(np.abs(visit.errors) @ worth < _FORETOLD * sizes @ worth)
         self.foretold += foretold and bool(rise < 0)
         growth = _GROW if not self._melts.young else _YOUNG_GROW
-        factor = _SHRINK if rise >= 0 else growth if foretold else 1
+        melts = self._melts
+        if melts.spreading is not None:
+            melts.spreading ^= bool(rise >= 0)
+        elif (
+            self._model
+            and self.foretold < _SMOOTH
+            and melts.age >= _TRIAL
+            and self._has_few_levels(self._model)
+        ):
+            melts.spreading, melts.gains = True, []
+        coarse = melts.spreading is not None
+        factor = _SHRINK if rise >= 0 else _GROW if coarse else growth if foretold else 1
         self._size = float(np.clip(self._size * factor, _LEAST_SIZE, 1))
         overshoot = np.maximum(self._margins - visit.place.outputs[0, 1:], 0) * (prices > 0)
         wanted = _MARGIN * np.minimum(overshoot, sizes[1:] + np.abs(visit.errors[1:]))
@@ -221,6 +240,11 @@ class FieldDescent:
             return model.peak.ripe
         return not self._melts.gaining(model.centre.outputs[0, 0])
 
+    def _has_few_levels(self, model: SlopeModel) -> bool:
+        space = self._space
+        few = space.discrete.all() and all(lv.values.size <= _FEW_LEVELS for lv in space.levels)
+        return bool(few and space.coordinates is not None and model.centre.latent.mean() > _SPARSE)
+
     def _add_tap(self, model: SlopeModel, batch: Batch) -> None:
         if (shape := model.tap()) is not None:
             point = self._space.to_point(model.centre.design)
@@ -233,7 +257,12 @@ class FieldDescent:
         model, weights, rows = self._model, self._features.weights, self._space.rows
         assert model is not None
         latent, (cost, *values) = model.centre.latent, model.centre.outputs[0]
-        slope, *slopes = model.slopes(self._rng, spread)
+        coarse = self._melts.spreading is not None
+        slope, *slopes = model.slopes(self._rng, spread * (_CALM if coarse else 1))
+        if self._melts.spreading:
+            slope = self._features.smoothed(
+                -np.abs(slope) * self._space.to_point(model.centre.design), 2
+            )
         if self._space.sizing is not None:
             slope = self._space.sizing.smoothed(slope)
         limits = [
@@ -252,10 +281,9 @@ class FieldDescent:
         ]
         step = Step(latent, slope, limits, weights, self._features.zero, self._stride, size)
         learned, linear = np.split(step.prices, [len(slopes)])
-        lean, worth = (
-            -np.sign(linear @ matrix),
-            np.maximum(-slope - learned @ np.reshape(slopes, (-1, slope.size)), 0),
-        )
+        lean, worth = -np.sign(linear @ matrix), None
+        if self._space.sizing is not None:
+            worth = np.maximum(-slope - learned @ np.reshape(slopes, (-1, slope.size)), 0)
         for stretch in _STRETCH ** np.arange(_STRETCHES):
             moved = np.clip(latent + stretch * step.move, 0, 1)
             gross = np.abs((moved - latent) * step.pull) @ weights * model.informed

@@ -26,6 +26,7 @@ class Melts:
     count: int = 0
     drafts: int | None = None  # since the last proof, while designs are drafts
     age: int = 0
+    spreading: bool | None = None  # for a layout with no filter: which kind of step is next
     early_cost: float = math.nan
     gains: list[float] = field(default_factory=list)  # of the latest steps
 

@@ -50,6 +50,7 @@ class SlopeModel:
     _reading: Reading
     _regressions: list[Regression]
     _equations: Equations
+    _echo: Echo
     _new: int  # equations since the last training
 
     def __init__(self, space: Space, features: Features, signed: Array, outputs: Outputs) -> None:

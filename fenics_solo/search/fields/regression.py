@@ -80,6 +80,7 @@ class Regression:
         self._log_prior = torch.from_numpy(log_prior)
         self.parameters = np.zeros((3, len(self._deviations)))
 
+    @torch.inference_mode()
     def fit(self, equations: Equations, output: int, sizes: Array, new: int) -> None:
         """Train for `new` equations, and solve for the weights of features of these `sizes`."""
         terms, momentum, power = torch.from_numpy(self.parameters)
@@ -104,6 +105,7 @@ class Regression:
         self._whiten(equations, output, ratios, terms)
         self._solve(terms)
 
+    @torch.inference_mode()
     def draw(self, rng: np.random.Generator, spread: float) -> Array:
         """The weights' posterior mean, plus `spread` times a draw from their uncertainty."""
         guess = torch.from_numpy(rng.standard_normal(len(self._prior))) * self._prior.sqrt()

@@ -26,7 +26,7 @@ _MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forge
 
 
 class FieldStrategy:
-    """`wish` is the user's start before it was made admissible, as a point."""
+    """`wish` is the user's start before it was made admissible, as a design."""
 
     def __init__(
         self,
@@ -44,6 +44,7 @@ class FieldStrategy:
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
         self._turns = Turns(space.size, pace=(1 + (batch_size or 1)) / 2)
+        wish = np.clip(space.to_point(wish), 0, 1)
         # A grey start says more about a discrete design than its rounding does.
         grey = np.abs(space.snap(wish) - wish)[space.discrete].any()
         self._wish = wish if grey or (space.sizing and not np.array_equal(wish, start)) else start
@@ -62,7 +63,7 @@ class FieldStrategy:
         # The fields' turn ends on a whole default batch, so that counts stay round.
         whole = self._batch_size or not turns.on_fields or turns.count % BATCH_SIZE == 0
         if whole and not batch.replaying:
-            turns.review(self._descent.underway)
+            turns.review(self._descent.indulgence)
         if turns.on_fields and not batch.replaying:
             self._propose_by_fields(batch, size)
             if batch.points:

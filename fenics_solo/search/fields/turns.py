@@ -15,7 +15,6 @@ _STALLED = 2e-3  # the gain within the patience, as a share of the gain since th
 _SKILL = 0.55  # the share of steps that gain, or are foretold, which luck does not reach
 _HEAD_START = 3  # without skill in forecasts, the fields get an evaluation for so many variables
 _FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what it can do
-_INDULGENCE = 3  # patiences without a gain, for a descent that says it is underway
 _CONVERGED = 4  # turns in a row that stalled
 
 
@@ -70,9 +69,9 @@ class Turns:
             if math.isinf(self.early_cost) and self.count > self.patience // 2:
                 self.early_cost = best[1]
 
-    def review(self, underway: bool) -> None:
-        """End the turn if it is due. A descent that is `underway` has yet to show its gain."""
-        if underway and self.on_fields and self.fruitless < _INDULGENCE * self.patience:
+    def review(self, indulgence: int) -> None:
+        """End the turn if it is due. The fields may first go `indulgence` patiences without a gain."""
+        if self.on_fields and self.fruitless < indulgence * self.patience:
             return
         slow = self._rate(self.patience) <= max(self.rival_rate, self._stalled_rate)
         due = self.spent >= (self.patience if self.on_fields else self.allowance)

@@ -1,0 +1,71 @@
+"""DOLFIN's XML meshes, and the region files that `dolfin-convert` leaves beside them."""
+
+from __future__ import annotations
+
+import gzip
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import dolfin
+import numpy as np
+
+from ...errors import MeshError
+from ...types import Array
+from .contents import Contents
+from .pictures import CELL_TYPES, entity_corners
+from .tags import in_runs, positive
+
+_KINDS = {(0, 1): "vertex", (1, 2): "line", (2, 3): "triangle", (2, 4): "quad"}
+
+
+def is_xml(path: Path) -> bool:
+    return path.name.lower().endswith((".xml", ".xml.gz"))
+
+
+def read(path: Path, facets: Path | None) -> Contents:
+    if _root(path).find("mesh") is None:
+        raise MeshError("it holds no mesh in DOLFIN's XML. Give the mesh, and its tags as facets=")
+    mesh = dolfin.Mesh(dolfin.MPI.comm_self, str(path))
+    top, contents = mesh.topology().dim(), Contents(mesh.coordinates().copy(), [])
+    for dimension, ending in ((top, "physical_region"), (top - 1, "facet_region")):
+        stem = re.sub(r"\.xml(\.gz)?$", "", path.name, flags=re.IGNORECASE)
+        beside = [path.with_name(f"{stem}_{ending}.xml{packed}") for packed in ("", ".gz")]
+        source = facets if facets and dimension < top else next(filter(Path.is_file, beside), None)
+        corners = entity_corners(mesh, dimension)
+        tags = np.zeros(len(corners), dtype=np.int64)
+        if source is not None:
+            _fill(tags, source, mesh, dimension)
+        elif _root(path).find("mesh/domains/*") is not None:
+            for entity, tag in mesh.domains().markers(dimension).items():
+                tags[entity] = tag
+        kind, order = CELL_TYPES[mesh.ufl_cell().cellname()]
+        if dimension < top:
+            kind = _KINDS[dimension, corners.shape[1]]
+            order = [0, 1, 3, 2] if kind == "quad" else list(range(corners.shape[1]))
+        contents.blocks += in_runs(
+            kind, corners[:, order], positive([tags], contents.losses)[0][:, None]
+        )
+    return contents
+
+
+def _fill(tags: Array, source: Path, mesh: dolfin.Mesh, dimension: int) -> None:
+    """Entries give an entity by its number, or by a cell and its place in that."""
+    root, top = _root(source), mesh.topology().dim()
+    entries = [*root.iter("entity"), *root.iter("value")]
+    try:
+        if {int(e.attrib["dim"]) for e in root.iter() if "dim" in e.attrib} != {dimension}:
+            raise ValueError(f"they are not of dimension {dimension}")
+        mesh.init(top, dimension)
+        for entry in entries:
+            entity = int(entry.get("index") or entry.attrib["cell_index"])
+            if entry.tag == "value" and dimension < top:
+                entity = mesh.topology()(top, dimension)(entity)[int(entry.attrib["local_entity"])]
+            tags[entity] = min(int(entry.attrib["value"]), 2**32)
+    except (ValueError, KeyError, IndexError) as error:
+        raise MeshError(f"the tags in {source.name} do not fit it: {error}") from None
+
+
+def _root(path: Path) -> ElementTree.Element:
+    raw = path.read_bytes()
+    return ElementTree.fromstring(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw)

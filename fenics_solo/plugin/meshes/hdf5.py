@@ -1,0 +1,36 @@
+"""meshio's readers and writers of HDF5 formats, run in a process of their own.
+
+They import h5py, and the one on PyPI breaks in a process that has loaded DOLFIN's HDF5.
+"""
+
+from __future__ import annotations
+
+import pickle
+import subprocess
+import sys
+from collections.abc import Sequence
+
+import meshio
+
+_HELPER = """
+import pickle, sys, meshio
+kind, name, calls = pickle.load(sys.stdin.buffer)
+answer, sys.stdout = sys.stdout.buffer, sys.stderr
+pickle.dump([getattr(getattr(meshio, kind), name)(*arguments) for arguments in calls], answer)
+"""
+
+
+def read_each(kind: str, paths: Sequence[str]) -> list[meshio.Mesh]:
+    return _call(kind, "read", [(path,) for path in paths])
+
+
+def write(kind: str, path: str, mesh: meshio.Mesh) -> None:
+    _call(kind, "write", [(path, mesh)])
+
+
+def _call(*request: object) -> list[meshio.Mesh]:
+    command = [sys.executable, "-c", _HELPER]
+    done = subprocess.run(command, input=pickle.dumps(request), capture_output=True)
+    if done.returncode:
+        raise OSError(done.stderr.decode(errors="replace").strip().rpartition("\n")[2])
+    return pickle.loads(done.stdout)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint
 
 import beam
 import cantilever
@@ -22,6 +22,7 @@ import truss
 from fenics_solo import MMASolver, SOLOSolver, minimize
 from fenics_solo.baselines.moving_asymptotes import run_mma
 from fenics_solo.evaluation.objective import Objective
+from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
 from problems import CHANNEL_640_MMA
@@ -53,8 +54,11 @@ def on_arrays(
     table: str,
     values: Any = None,
     min_feature_size: float | None = None,
+    move: float = 1,
     **keywords: Any,
 ) -> Case:
+    """With a `move` limit below 1, MMA keeps within it for ten solves at a time."""
+
     def posed() -> tuple[layouts.Layout, Any, LinearConstraint]:
         model = build()
         volume = LinearConstraint(np.full(variables, 1 / variables), -np.inf, model.volume)
@@ -69,24 +73,21 @@ def on_arrays(
 
     def adjoint() -> Any:
         model, start, volume = posed()
-        task = read_task(
-            start,
-            (0, 1),
-            volume,
-            parse_options(
-                {"max_evaluations": ADJOINT_BUDGET, "progress": False}, SEARCH | RUN, "MMA"
-            ),
-        )
-        true = []
+        history = History()
 
         def stand_in(design: Any) -> float:
-            true.append(model(design)[0])
+            value, excess = model(design)[0], max(design.mean() - model.volume - 1e-8, 0)
+            history.append(Outcome(value).at(design, 0, "mma", excess))
             return model.stand_in(model.solution)[0]
 
-        result = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None])
-        history = result.history
-        history.rewrite([replace(e, value=v) for e, v in zip(history, true, strict=True)], [])
-        return history.result(result.message)
+        while (left := ADJOINT_BUDGET - len(history)) > 0:
+            budget = {"max_evaluations": left if move == 1 else min(left, 10), "progress": False}
+            bounds = Bounds(np.maximum(start - move, 0), np.minimum(start + move, 1))
+            task = read_task(start, bounds, volume, parse_options(budget, SEARCH | RUN, "MMA"))
+            start = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None]).x
+            if move == 1:
+                break
+        return history.result("")
 
     return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
 
@@ -190,7 +191,7 @@ CASES = {
     ),
     "HotSpot": hard(layouts.HotSpot, 300, 4.04),
     "Bracket": hard(layouts.Bracket, 1000, 1.37),
-    "Inverter": hard(layouts.Inverter, 2000, -0.95),
+    "Inverter": hard(layouts.Inverter, 2000, -0.95, move=0.15),
     "Beam, binary": hard(layouts.Beam, 300, 212.6, values=(0, 1)),
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),

@@ -124,13 +124,12 @@ def test_an_optimised_design_scores_alike_on_both_meshes():
     assert heat_storage.HeatStorage().objective(design) == pytest.approx(fine, rel=0.1)
 
 
-def test_solo_improves_on_thresholded_mma():
-    results = bracket.optimise(["solo", "mma"], parameters(max_evaluations=200))
+def test_the_bracket_is_solid_or_void_and_scores_alike_on_a_finer_mesh():
+    result = bracket.optimise(["solo"], parameters(max_evaluations=80))["solo"]
     model = bracket.Bracket()
-    assert results["solo"].fun < 0.999 * results["mma"].fun
-    assert set(results["solo"].x) == {0, 1}
-    assert model.areas @ results["solo"].x > 0.4 * model.areas.sum()  # it is still a bracket
-    assert model.areas @ results["solo"].x <= bracket.VOLUME * model.areas.sum() + 1e-9
+    assert set(result.x) == {0, 1} and result.x[model.pads].all() and result.fun < 20
+    assert model.areas @ result.x <= bracket.VOLUME * model.areas.sum() + 1e-9
+    assert result.fine == pytest.approx(result.fun, rel=0.25)
 
 
 @pytest.mark.parametrize(

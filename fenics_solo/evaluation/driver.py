@@ -101,6 +101,14 @@ class _Run:
                 if error.result is not None and not isinstance(error, JournalError):
                     self._end(error.result)
                 raise
+            best = result.history.best
+            if (
+                result.interrupted
+                and best
+                and best.origin == "earlier"
+                and not self._earlier_checked
+            ):
+                result.message += " Its value is from initial_evaluations, and was not checked."
             self._end(result)
             return result
 

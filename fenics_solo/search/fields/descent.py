@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -15,14 +14,12 @@ from ...space.space import Space
 from ...types import Array
 from ..strategy import Batch, Memory, Sample
 from .features import Features
-from .melts import Melts, is_layout
-from .model import Place, SlopeModel, Visit, filled
+from .melts import Melts
+from .model import Place, SlopeModel, Visit, as_text, filled
 from .offers import Offers, Role, Trial
 from .step import Linearised, Step, Stride
-from .survey import Survey, striped
 
-_FIRST_SIZE, _LEAST_SIZE = 0.25, 0.05  # early steps pick the local optimum, so they are short
-_MELTED_SIZE, _FAR = 0.5, 0.1  # after a fresh start; the mean distance of one that led elsewhere
+FIRST_SIZE, LEAST_SIZE = 0.25, 0.05  # early steps pick the local optimum, so they are short
 _TAP = 0.05  # of the range, and harder until it changes a discrete design
 _YOUNG_GROW, _GROW, _SHRINK = 1.1, 1.4, 0.7
 _FORETOLD = 0.2  # only a gain that was predicted this closely lengthens the steps
@@ -36,8 +33,7 @@ _MARGIN, _MARGIN_MEMORY = 1.5, 0.6  # steps aim inside by this times the recent 
 _NUDGE, _NUDGES = 0.01, 24  # of the range, from a design whose fields are unknown
 _PROOF_EVERY = 8  # drafts, so that a run which is cut short has a design of the right size
 _FEW_LEVELS, _SPARSE = 4, 0.15  # a layout has at most so many values, and at least this much solid
-_TRIAL, _SMOOTH = 20, 6  # steps, and the gains in them that are foretold if there is a filter
-_DETOUR = 3
+TRIAL, _SMOOTH = 20, 6  # steps, and the gains in them that are foretold if there is a filter
 _CALM = 0.2  # times the usual spread: such a slope is rough enough
 _WIDE_ROWS = 2  # that are priced, of many. The repair sees to the others
 
@@ -51,9 +47,9 @@ class FieldDescent:
         self._features = Features(space, parts)
         self._offers = Offers(space, self._features, rng)
         self._model: SlopeModel | None = None
-        self.foretold, self.lost, self._size, self._steps = 0, True, _FIRST_SIZE, 0
+        self.foretold, self.lost, self._size, self._steps = 0, True, FIRST_SIZE, 0
         self._stride, self._margins, self._melts = Stride.first(space.size), np.empty(0), Melts()
-        self._melts.drafts, self._survey = None if space.sizing is None else 0, Survey()
+        self._melts.drafts = None if space.sizing is None else 0
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
         """Propose `point`, or designs near it, to have fields to begin from."""
@@ -73,26 +69,16 @@ class FieldDescent:
         self._melts.gains = []
         self._model.settle(self._model.place(sample, sample.point if latent is None else latent))
 
-    def consider_survey(self) -> None:
-        """For when it has stalled."""
-        if not (self._survey.waiting or self._survey.ranked) and self._survey.due(
-            self._space, self._steps, self.foretold
-        ):
-            self._survey.begin(self._space, self._steps, self._rng)
-
     def propose(self, batch: Batch, best: Array, size: int) -> None:
         assert self._model is not None
-        if self._survey.waiting or self._settled(self._model):
-            self._start_afresh(self._model, batch, best, size)
-        elif self._melts.drafts is not None and self._melts.drafts >= _PROOF_EVERY:
-            self._melts.drafts = 0
-            self._add_step(batch, 0, _LEAST_SIZE, Role.PROOF)
-        else:
-            self._add_tap(self._model, batch)
-        for place in range(size - len(batch)):
+        self._add_aside(self._model, batch)
+        self._fill(batch, size)
+
+    def _fill(self, batch: Batch, size: int) -> None:
+        for place in range(0 if self._model is None else size - len(batch)):
             chosen = size > 1 and place < len(_SPREADS)
             spread = _SPREADS[place] if chosen else self._rng.choice(_SPREADS)
-            spread *= max(self._size, _NARROWEST) if not self._melts.young else 1
+            spread *= 1 if self._melts.young else max(self._size, _NARROWEST)
             for redraw in range(_REDRAWS):
                 if self._add_step(
                     batch, spread + 8 * redraw**2, self._size * _SIZES[place % len(_SIZES)]
@@ -103,40 +89,18 @@ class FieldDescent:
     def centre(self) -> Place | None:
         return None if self._model is None or self.lost else self._model.centre
 
-    @property
-    def indulgence(self) -> int:
-        """For how many patiences it may be gaining in a way that the best value does not show."""
-        model, detour = self._model, self._melts.count or self._space.sizing
-        if model is None or self.lost:
-            return _DETOUR * bool(detour)
-        surveying = self._survey.waiting or self._survey.ranked
-        if surveying or ((detour or model.peak) and not self._settled(model)):
-            return _DETOUR
-        return int(
-            self._has_few_levels(model)
-            and (self._melts.age < _TRIAL or self._melts.spreading is not None)
-        )
-
     def observe(self, samples: Sequence[Sample]) -> None:
         """Learn from the designs that were proposed here, and move to the best."""
         ours = self._offers.answered(samples)
         for sample, trial in ours:
-            if (
-                trial.role is Role.TAP
-                and sample.fields is not None
-                and self._model
-                and not self.lost
-            ):
-                self._model.listen(sample)
-            if trial.stripes is not None and not sample.evaluation.failed:
-                self._survey.note(trial.stripes, sample.rank)
+            self._take_aside(sample, trial)
         ours = [(sample, trial) for sample, trial in ours if trial.role is Role.STEP]
         solved = [(sample, trial) for sample, trial in ours if sample.fields is not None]
         if self.lost and solved:
             sample, trial = solved.pop(min(range(len(solved)), key=lambda i: solved[i][0].rank))
             self.move_to(sample, trial.latent)
         elif ours and not solved:
-            self._size = max(self._size * _SHRINK**2, _LEAST_SIZE)
+            self._size = max(self._size * _SHRINK**2, LEAST_SIZE)
         if solved and self._model is not None:
             self._learn(self._model, solved)
 
@@ -145,18 +109,14 @@ class FieldDescent:
 
     def memory(self) -> Memory:
         state = [self._rng.bit_generator.state, self.foretold, self._size, self._steps, self.lost]
-        memory = {
-            "state": np.array(json.dumps([*state, asdict(self._melts), asdict(self._survey)]))
-        }
+        memory = {"state": np.array(json.dumps(state)), "melts": as_text(self._melts)}
         if self._model is None:
             return memory
         return memory | self._model.memory() | vars(self._stride) | {"margins": self._margins}
 
     def recall(self, memory: Memory) -> None:
-        stored = json.loads(str(memory["state"]))
-        state, self.foretold, self._size, self._steps, self.lost = stored[:5]
-        if stored[5:]:
-            self._melts, self._survey = Melts(**stored[5]), Survey(**stored[6])
+        state, self.foretold, self._size, self._steps, self.lost = json.loads(str(memory["state"]))
+        self._melts = Melts(**json.loads(str(memory.get("melts", "{}"))))
         self._rng.bit_generator.state, self._model = state, None
         if "design" in memory:
             self._model = SlopeModel.recalled(self._space, self._features, memory)
@@ -176,7 +136,7 @@ class FieldDescent:
         self._steps += len(solved)
         accepted = rise < _TOLERATED_RISE * trial.gross
         self._melts.note(len(solved), centre.outputs[0, 0], -rise * accepted)
-        self._adapt(rise, visit, prices)
+        self._adapt(model, rise, visit, prices)
         if accepted:
             sure = self._size == 1 and model.peak is None
             self._stride = self._stride.after(trial.latent - centre.latent, sure)
@@ -184,69 +144,44 @@ class FieldDescent:
         else:
             model.stay()
 
-    def _adapt(self, rise: float, visit: Visit, prices: Array) -> None:
+    def _adapt(self, model: SlopeModel, rise: float, visit: Visit, prices: Array) -> None:
         worth, sizes = np.r_[1, prices], np.abs(visit.changes)
         foretold = bool(np.abs(visit.errors) @ worth < _FORETOLD * sizes @ worth)
         self.foretold += foretold and bool(rise < 0)
-        growth = _GROW if not self._melts.young else _YOUNG_GROW
-        melts = self._melts
-        if melts.spreading is not None:
-            melts.spreading ^= bool(rise >= 0)
-        elif (
-            self._model
-            and self.foretold < _SMOOTH
-            and melts.age >= _TRIAL
-            and self._has_few_levels(self._model)
-        ):
-            melts.spreading, melts.gains = True, []
-        coarse = melts.spreading is not None
+        growth = _YOUNG_GROW if self._melts.young else _GROW
+        self._choose_kind(model, rise)
+        coarse = self._melts.spreading is not None
         factor = _SHRINK if rise >= 0 else _GROW if coarse else growth if foretold else 1
-        self._size = float(np.clip(self._size * factor, _LEAST_SIZE, 1))
+        self._size = float(np.clip(self._size * factor, LEAST_SIZE, 1))
         overshoot = np.maximum(self._margins - visit.place.outputs[0, 1:], 0) * (prices > 0)
         wanted = _MARGIN * np.minimum(overshoot, sizes[1:] + np.abs(visit.errors[1:]))
         self._margins = _MARGIN_MEMORY * self._margins + (1 - _MARGIN_MEMORY) * wanted
-
-    def _start_afresh(self, model: SlopeModel, batch: Batch, best: Array, size: int) -> None:
-        """Make a draft to size, or go on from other stripes, or from the `best` point blurred."""
-        space, melts, survey = self._space, self._melts, self._survey
-        if melts.drafts is not None:
-            melts.drafts = None
-            model.soften()
-            self.lost = self._add_step(batch, 0, _LEAST_SIZE)  # so it is taken whatever it costs
-            return
-        self.consider_survey()
-        while survey.waiting and len(batch) < size:
-            stripes = survey.waiting.pop()
-            self._offers.add(
-                batch, Trial(striped(space, stripes), Role.SURVEY, stripes=stripes), melts
-            )
-        if batch.points or not (survey.ranked or is_layout(best) or self._strayed(model, best)):
-            return
-        scale = melts.begin(drafting=space.sizing is not None)
-        if survey.ranked:  # what was learned in another family of layouts would mislead
-            self.forget()
-            self._size, self._melts = _FIRST_SIZE, Melts(melts.count, melts.drafts)
-            self.nudge(batch, striped(space, survey.best()), size)
-        else:
-            model.soften()
-            self.lost, self._size = True, _MELTED_SIZE
-            self.nudge(batch, self._features.smoothed(best, scale * is_layout(best)), size)
-
-    def _strayed(self, model: SlopeModel, best: Array) -> bool:
-        return bool(np.abs(model.centre.latent - best) @ self._features.weights > _FAR)
-
-    def _settled(self, model: SlopeModel) -> bool:
-        if model.peak is not None and not model.peak.output:
-            return model.peak.ripe
-        return not self._melts.gaining(model.centre.outputs[0, 0])
 
     def _has_few_levels(self, model: SlopeModel) -> bool:
         space = self._space
         few = space.discrete.all() and all(lv.values.size <= _FEW_LEVELS for lv in space.levels)
         return bool(few and space.coordinates is not None and model.centre.latent.mean() > _SPARSE)
 
-    def _add_tap(self, model: SlopeModel, batch: Batch) -> None:
-        if (shape := model.tap()) is not None:
+    def _choose_kind(self, model: SlopeModel, rise: float) -> None:
+        """Without a filter, the slope at a void cell says little of what material would do there.
+        Such a layout also tries the solid's slope spread around it, as BESO does (Huang and Xie
+        2007), and keeps to whichever kind of step last gained."""
+        melts = self._melts
+        if melts.spreading is not None:
+            melts.spreading ^= bool(rise >= 0)
+        elif self.foretold < _SMOOTH and melts.age >= TRIAL and self._has_few_levels(model):
+            melts.spreading, melts.gains = True, []
+
+    def _take_aside(self, sample: Sample, trial: Trial) -> None:
+        if trial.role is Role.TAP and sample.fields is not None and self._model and not self.lost:
+            self._model.listen(sample)
+
+    def _add_aside(self, model: SlopeModel, batch: Batch) -> None:
+        """A proof or a tap, if one is due."""
+        if self._melts.drafts is not None and self._melts.drafts >= _PROOF_EVERY:
+            self._melts.drafts = 0
+            self._add_step(batch, 0, LEAST_SIZE, Role.PROOF)
+        elif (shape := model.tap()) is not None:
             point = self._space.to_point(model.centre.design)
             for depth in _TAP * _STRETCH ** np.arange(_STRETCHES):
                 tapped = Trial(np.clip(point - depth * shape, 0, 1), Role.TAP)

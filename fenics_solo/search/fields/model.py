@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -201,6 +202,10 @@ class SlopeModel:
         return place, self._features.read(
             place.design, place.fields, emphasis, self._watch.watching
         )
+
+
+def as_text(record: Any) -> Array:
+    return np.array(json.dumps(asdict(record)))
 
 
 def filled(kind: type[T], memory: Memory) -> T:

@@ -7,7 +7,6 @@ import json
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -18,7 +17,8 @@ from ...types import Array
 from ..auto.strategy import BATCH_SIZE
 from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy
 from .coarse import value_search
-from .descent import FieldDescent
+from .model import as_text
+from .restarts import RestartingDescent
 from .turns import Turns
 from .veto import Veto
 
@@ -40,7 +40,7 @@ class FieldStrategy:
         self._space, self._start, self._batch_size = space, start, batch_size
         # With its own generator, the descent need not be replayed for the other search to be.
         self._own_rng = np.random.default_rng(rng.integers(2**63))
-        self._descent, self._veto = FieldDescent(space, parts, self._own_rng), Veto(space)
+        self._descent, self._veto = RestartingDescent(space, parts, self._own_rng), Veto(space)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
         self._turns = Turns(space.size, pace=(1 + (batch_size or 1)) / 2)
@@ -102,8 +102,7 @@ class FieldStrategy:
             self._turns.record(rank, self._descent.foretold)
 
     def memory(self) -> Memory:
-        turns = np.array(json.dumps(asdict(self._turns)))
-        return self._descent.memory() | {"turns": turns, "moves": self._veto.moves}
+        return self._descent.memory() | {"turns": as_text(self._turns), "moves": self._veto.moves}
 
     def recall(self, memory: Memory) -> None:
         self._turns = Turns(**json.loads(str(memory["turns"])) | {"pace": self._turns.pace})

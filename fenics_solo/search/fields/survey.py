@@ -30,6 +30,10 @@ class Survey:
     waiting: list[Stripes] = field(default_factory=list)
     ranked: list[list[float]] = field(default_factory=list)
 
+    @property
+    def running(self) -> bool:
+        return bool(self.waiting or self.ranked)
+
     def due(self, space: Space, steps: int, foretold: int) -> bool:
         """Not before the variables have had a step for every two: then it is a small expense."""
         laid_out = space.coordinates is not None and not space.discrete.any()

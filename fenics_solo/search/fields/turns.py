@@ -70,7 +70,7 @@ class Turns:
                 self.early_cost = best[1]
 
     def review(self, indulgence: int) -> None:
-        """End the turn if it is due. The fields may first go `indulgence` patiences without a gain."""
+        """End the turn if it is due, and the fields have had `indulgence` barren patiences."""
         if self.on_fields and self.fruitless < indulgence * self.patience:
             return
         slow = self._rate(self.patience) <= max(self.rival_rate, self._stalled_rate)

@@ -36,7 +36,7 @@ def small():
 def test_the_layouts_match_independent_models(model, value):
     model = model()
     design = 0.5 + 0.4 * np.sin(np.flatnonzero(model.domain))
-    assert model(design)[0] == pytest.approx(value, rel=1e-7)
+    assert model(design)[0] == pytest.approx(value, rel=1e-5)  # void counts a little, in ours
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_an_equation_is_the_integral_of_the_slope(size, emphasised):
     space = Optimizer(np.ones(size), bounds=(-1, 3)).space
     volumes = rng.uniform(1, 2, size)
     features = Features(space, [Part(np.arange(size), rng.random((size, 2)), volumes, volumes)])
-    designs, emphasis = rng.uniform(-1, 3, (2, size)), rng.random(size) if emphasised else None
+    designs, emphasis = rng.uniform(-1, 3, (2, size)), rng.random((2, size)) if emphasised else None
     here, there = (
         features.read(x, rng.normal(size=(size, 2)) * [1e-9, 1e9], emphasis, False) for x in designs
     )

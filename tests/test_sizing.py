@@ -12,9 +12,12 @@ from tapes import Conduction, filled, parameters
 
 
 def has_size(grid, size):
-    """Solid and void are both unions of balls. Beyond the edge, either may go on."""
+    """Solid and void are both unions of balls. Beyond the edge, either may go on.
+
+    A ball of three cells across is a block, in 3D as in 2D.
+    """
     offsets = np.indices([size] * grid.ndim) - (size - 1) / 2
-    ball, inside = np.sum(offsets**2, axis=0) < size**2 / 4, (slice(size, -size),) * grid.ndim
+    ball, inside = np.sum(offsets**2, axis=0) < size**2 / 4 + 1, (slice(size, -size),) * grid.ndim
     return all(
         np.array_equal(
             ndimage.binary_opening(np.pad(phase, size, constant_values=True), ball)[inside], phase
@@ -24,23 +27,23 @@ def has_size(grid, size):
 
 
 def beam(**options):
-    model = layouts.Beam(42, 14)
-    volume = LinearConstraint(np.full(588, 1 / 588), -np.inf, 0.5)
+    model = layouts.Beam(60, 20)
+    volume = LinearConstraint(np.full(1200, 1 / 1200), -np.inf, 0.5)
     posed = {"bounds": (0, 1), "constraints": volume, "shape": model.shape, "state": True}
-    return minimize(model, np.full(588, 0.5), min_feature_size=3, **posed, **parameters(**options))
+    return minimize(model, np.full(1200, 0.5), min_feature_size=3, **posed, **parameters(**options))
 
 
 @pytest.mark.parametrize("values", [(0, 1), None])
 def test_a_beam_is_one_piece_of_that_size(values):
-    result = beam(values=values, max_evaluations=110)
-    grid = result.x.reshape(42, 14)
+    result = beam(values=values, max_evaluations=100)
+    grid = result.x.reshape(60, 20)
     assert set(result.x) == {0, 1} and has_size(grid, 3) and ndimage.label(grid)[1] == 1
-    assert result.feasible and grid.mean() <= 0.5 and result.fun < 330
+    assert result.feasible and grid.mean() <= 0.5 and result.fun < 250
 
 
 def test_a_run_with_drafts_and_melts_resumes_exactly(tmp_path):
     whole = beam(values=(0, 1), max_evaluations=120)
-    for budget in (9, 70, 120):
+    for budget in (9, 37, 38, 70, 120):
         beam(values=(0, 1), max_evaluations=budget, run_dir=tmp_path)
     assert np.array_equal(load_run(tmp_path).history.designs, whole.history.designs)
 

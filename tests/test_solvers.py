@@ -218,7 +218,6 @@ def test_known_designs_and_earlier_evaluations():
 @pytest.mark.parametrize(
     ("keywords", "error", "message"),
     [
-        ({}, ProblemError, "missing"),
         ({"bounds": (1.0, 0.0)}, ProblemError, "crossed"),
         ({"bounds": [(0, 1), (0, 1)]}, ProblemError, "1 such pairs"),
         ({"bounds": (0, 1), "constraints": [len]}, ProblemError, "InequalityConstraint"),

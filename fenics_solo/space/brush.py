@@ -56,14 +56,25 @@ class Brush:
         offsets = (self._centroids - self._axes).T
         # A member along an edge of the domain is to be as thick as any other.
         offsets *= _INWARD * (np.linalg.norm(offsets, axis=1) > _LOPSIDED * radii)[:, None]
-        inner = tree.query(points + offsets)[1]
-        self._stamps = self._balls.maximum(self._balls[inner])
+        self._inner = tree.query(points + offsets)[1]
+        self._stamps = self._balls.maximum(self._balls[self._inner])
         self._covers, self._under = self._stamps.T.tocsr(), self._balls.T
         self._solid, self._blocked = solid, self._stamps @ void > 0
         self._barren = ~self._painted(~self._blocked) & ~solid
 
     def mean(self, field: Array) -> Array:
         return self._balls @ (field * self._volumes) / self._totals
+
+    def blurred(self, field: Array) -> Array:
+        """By a cone as wide as two brushes. Near an edge, it takes the value further in."""
+        return self.mean(self.mean(field)[self._inner])[self._inner]
+
+    def unblurred(self, slope: Array) -> Array:
+        """The transpose of `blurred`, for a slope per unit measure."""
+        for _ in range(2):
+            shares = np.bincount(self._inner, slope * self._volumes, slope.size)
+            slope = self._under @ (shares / self._totals)
+        return slope
 
     def flaws(self, solid: Array) -> Array:
         """The points in members that are too thin, in gaps that are too narrow, or at hinges."""

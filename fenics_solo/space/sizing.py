@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -58,16 +58,16 @@ class Sizing:
         return float(flaws + grey.sum()) / design.size
 
     def blurred(self, point: Array) -> Array:
-        """The mean over the brush. A draft is blurred, so that its thin members are weak."""
         space = self._space
-        return space.to_point(self._means(space.lower + self._whole(point * space.span))).clip(0, 1)
+        design = space.lower + self._whole(point * space.span)
+        return space.to_point(self._each(Brush.blurred, design)).clip(0, 1)
 
-    def smoothed(self, slope: Array) -> Array:
-        return self._means(self._whole(slope))[self._space.free]
+    def unblurred(self, slope: Array) -> Array:
+        return self._each(Brush.unblurred, self._whole(slope))[self._space.free]
 
-    def _means(self, whole: Array) -> Array:
+    def _each(self, operation: Callable[[Brush, Array], Array], whole: Array) -> Array:
         for brush in self._brushes:
-            whole[brush.columns] = brush.mean(whole[brush.columns])
+            whole[brush.columns] = operation(brush, whole[brush.columns])
         return whole
 
     def formed(

@@ -13,6 +13,7 @@ from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
 from ..strategy import Batch, Memory, Sample
+from .drafts import ERODED, OUTLINE, Drawing
 from .features import Features
 from .melts import Melts
 from .model import Place, SlopeModel, Visit, as_text, filled
@@ -68,11 +69,6 @@ class FieldDescent:
         self._stride, self.lost = Stride.first(self._space.size), False
         self._melts.gains = []
         self._model.settle(self._model.place(sample, sample.point if latent is None else latent))
-
-    def propose(self, batch: Batch, best: Array, size: int) -> None:
-        assert self._model is not None
-        self._add_aside(self._model, batch)
-        self._fill(batch, size)
 
     def _fill(self, batch: Batch, size: int) -> None:
         for place in range(0 if self._model is None else size - len(batch)):
@@ -198,27 +194,31 @@ class FieldDescent:
             slope = self._features.smoothed(
                 -np.abs(slope) * self._space.to_point(model.centre.design), 2
             )
-        if self._space.sizing is not None:
-            slope = self._space.sizing.smoothed(slope)
+        priced = np.argsort(rows.lengths, kind="stable")[
+            : FEW_ROWS if len(rows) <= FEW_ROWS else _WIDE_ROWS
+        ]
+        matrix, outlined, worths = rows.take(priced), latent, None
+        tilts = matrix / weights
+        if (sizing := self._space.sizing) is not None:
+            drawing = Drawing(sizing, latent, self._melts.sharpness)
+            outlined, tilts = drawing.cut(OUTLINE), drawing.by_latent(tilts, OUTLINE)
+            worths = -np.array([slope, *slopes])
+            level = OUTLINE if self._melts.drafts is None else ERODED
+            slope, *slopes = drawing.by_latent(-worths, level)
         limits = [
             Linearised(s, margin - value, np.inf)
             if i < model.outputs.inequalities
             else Linearised(s, -value, -value)
             for i, (s, value, margin) in enumerate(zip(slopes, values, self._margins, strict=True))
         ]
-        priced = np.argsort(rows.lengths, kind="stable")[
-            : FEW_ROWS if len(rows) <= FEW_ROWS else _WIDE_ROWS
-        ]
-        matrix = rows.take(priced)
         limits += [
-            Linearised(row / weights, rows.lower[i] - level, rows.upper[i] - level)
-            for i, row, level in zip(priced, matrix, matrix @ latent, strict=True)
+            Linearised(tilt, rows.lower[i] - used, rows.upper[i] - used)
+            for i, tilt, used in zip(priced, tilts, matrix @ outlined, strict=True)
         ]
         step = Step(latent, slope, limits, weights, self._features.zero, self._stride, size)
         learned, linear = np.split(step.prices, [len(slopes)])
-        lean, worth = -np.sign(linear @ matrix), None
-        if self._space.sizing is not None:
-            worth = np.maximum(-slope - learned @ np.reshape(slopes, (-1, slope.size)), 0)
+        lean = -np.sign(linear @ matrix)
+        worth = None if worths is None else np.maximum(np.r_[1, learned] @ worths, 0)
         for stretch in _STRETCH ** np.arange(_STRETCHES):
             moved = np.clip(latent + stretch * step.move, 0, 1)
             gross = np.abs((moved - latent) * step.pull) @ weights * model.informed

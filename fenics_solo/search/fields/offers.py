@@ -11,6 +11,7 @@ import numpy as np
 from ...space.space import Space
 from ...types import Array
 from ..strategy import REMEMBERED, Batch, Sample, fingerprint
+from .drafts import ERODED, Drawing
 from .features import Features
 from .melts import Melts
 from .rounding import Rounding
@@ -50,13 +51,14 @@ class Offers:
         if not np.isfinite(trial.latent).all():
             return False
         draft = trial.role is Role.TAP or (trial.role is Role.STEP and melts.drafts is not None)
+        shown = trial.latent
+        if space.sizing is not None and trial.role in (Role.STEP, Role.PROOF):
+            drawing = Drawing(space.sizing, shown, melts.sharpness)
+            shown = drawing.cut(ERODED) if draft else drawing.height
         if space.sizing is None or draft:
-            shown = trial.latent
-            if space.sizing is not None and trial.role is Role.STEP:
-                shown = np.where(space.discrete, shown, space.sizing.blurred(shown))
             point = next(iter(self._rounding(shown, self._rng, lean, melts.count)), None)
         else:
-            point = space.sizing.formed(space, trial.latent, lean, worth)
+            point = space.sizing.formed(space, shown, lean, worth)
         if point is None or not batch.add(point, REMEMBERED, draft):
             return False
         taken = batch.points[-1]  # which `keep_feasible` may have drawn back

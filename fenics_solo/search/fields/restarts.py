@@ -47,11 +47,18 @@ class RestartingDescent(FieldDescent):
 
     def propose(self, batch: Batch, best: Array, size: int) -> None:
         assert self._model is not None
-        if self._survey.waiting or self._settled(self._model):
+        settled = self._settled(self._model)
+        if self._melts.sharpen(settled):
+            self._jump(batch)
+        elif self._survey.waiting or settled:
             self._start_afresh(self._model, batch, best, size)
-            self._fill(batch, size)
         else:
-            super().propose(batch, best, size)
+            self._add_aside(self._model, batch)
+        self._fill(batch, size)
+
+    def _jump(self, batch: Batch) -> None:
+        """The point now stands for another design, so the next step is taken whatever it costs."""
+        self.lost = self._add_step(batch, 0, LEAST_SIZE)
 
     def memory(self) -> Memory:
         return super().memory() | {"survey": as_text(self._survey)}
@@ -76,7 +83,7 @@ class RestartingDescent(FieldDescent):
         if melts.drafts is not None:
             melts.drafts = None
             model.soften()
-            self.lost = self._add_step(batch, 0, LEAST_SIZE)  # so it is taken whatever it costs
+            self._jump(batch)
             return
         self.consider_survey()
         while survey.waiting and len(batch) < size:

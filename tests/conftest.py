@@ -1,5 +1,25 @@
+import locale
+import logging
 import os
+
+import pytest
 
 # Before NumPy loads: two cores are better spent on the processes that the tests start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def caplog(caplog):
+    """Our own lines only: the form compiler logs too, whenever its cache is cold."""
+    caplog.handler.addFilter(ours := logging.Filter("fenics_solo"))
+    yield caplog
+    caplog.handler.removeFilter(ours)
+
+
+@pytest.fixture(autouse=True)
+def kept_locale():
+    """DOLFIN's XML writer leaves the process reading text as ASCII."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)

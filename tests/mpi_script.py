@@ -7,7 +7,7 @@ from pathlib import Path
 import dolfin
 
 import tapes
-from fenics_solo import JournalError, MMASolver, SOLOSolver, write_design
+from fenics_solo import JournalError, MMASolver, SOLOSolver, read_design, write_design
 from support import search
 
 folder, world = Path(sys.argv[1]), dolfin.MPI.comm_world
@@ -26,7 +26,9 @@ for name in sys.argv[2:]:
     rho = solver.solve()
     solves, model.functional.eval_cb_post = len(model.seen), lambda *_: None
     write_design(rho, folder / f"{name}.vtu")
+    again = read_design(folder / f"{name}.vtu", rho.function_space())
     seen[name] = {
+        "misread": (again.vector() - rho.vector()).norm("linf"),
         "x": solver.result.x.tolist(),
         "fun": solver.result.fun,
         "failed": sum(e.failed for e in solver.result.history),

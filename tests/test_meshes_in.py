@@ -1,6 +1,7 @@
 """Other people's meshes: each name measures what its author meant, or the user is told."""
 
 import itertools
+import locale
 import warnings
 
 import dolfin
@@ -177,3 +178,10 @@ def test_a_sound_file_is_not_called_damaged(tmp_path, name, text):
     with pytest.raises(MeshError, match=r"[Ss]ave it") as caught:
         read_mesh(tmp_path / name)
     assert "damaged" not in str(caught.value)
+
+
+def test_reading_xml_leaves_the_locale_alone(tmp_path):
+    dolfin.File(str(tmp_path / "square.xml")) << dolfin.UnitSquareMesh(2, 2)
+    before = locale.setlocale(locale.LC_CTYPE, "C.UTF-8")
+    read_mesh(tmp_path / "square.xml")
+    assert locale.setlocale(locale.LC_CTYPE) == before

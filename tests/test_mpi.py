@@ -34,7 +34,7 @@ def test_ranks_share_the_work_and_agree(tmp_path, count, groups):
         assert first["failed"] > 0 and load_run(tmp_path / name).nfev == 60
         assert first["fun"] < 1.02 * mma.result.fun and first["volume"] <= 0.4 + 1e-9
         for seen in (rank[name] for rank in ranks):
-            assert seen["x"] == first["x"]
+            assert seen["x"] == first["x"] and seen["misread"] < 1e-12
             assert seen["on_tape"] == pytest.approx(first["fun"]) == seen["rescored"]
             assert seen["solves"] == 60 if group_count == 1 else 10 < seen["solves"] < 50
         assert len(meshio.read(tmp_path / f"{name}.vtu").cells[0]) == 18

@@ -134,7 +134,9 @@ class Frames:
 
     def _gained(self) -> bool:
         cost = self._sign * self._best.value
-        first = abs(self._history[0].value) if not self._history[0].failed else 0.0
+        first = next(
+            (abs(e.value) for e in (*self._earlier, *self._history[:1]) if not e.failed), 0
+        )
         return self._probed_cost - cost > max(_STALLED * abs(cost), 1e-14 * first)
 
     def _probe(self, groups: list[Array]) -> Probing:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import locale
 import re
 from pathlib import Path
 from xml.etree import ElementTree
@@ -26,7 +27,11 @@ def is_xml(path: Path) -> bool:
 def read(path: Path, facets: Path | None) -> Contents:
     if _root(path).find("mesh") is None:
         raise MeshError("it holds no mesh in DOLFIN's XML. Give the mesh, and its tags as facets=")
-    mesh = dolfin.Mesh(dolfin.MPI.comm_self, str(path))
+    language = locale.setlocale(locale.LC_ALL)
+    try:
+        mesh = dolfin.Mesh(dolfin.MPI.comm_self, str(path))
+    finally:  # DOLFIN leaves the process reading text as ASCII
+        locale.setlocale(locale.LC_ALL, language)
     top, contents = mesh.topology().dim(), Contents(mesh.coordinates().copy(), [])
     for dimension, ending in ((top, "physical_region"), (top - 1, "facet_region")):
         stem = re.sub(r"\.xml(\.gz)?$", "", path.name, flags=re.IGNORECASE)

@@ -120,6 +120,8 @@ METHODS = {
     "solo": Method(ours),
     "solo-16": Method(lambda score, seed: ours(score, seed, batch_size=16)),
     **PEERS,
+    "lq-cma-es": Method(peers.lq_cma_es),
+    "nomad": Method(peers.nomad),
     **PUBLISHED,
     **ABLATIONS,
 }

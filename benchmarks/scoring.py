@@ -75,10 +75,12 @@ class Scorer:
     def scaled(self, value: float) -> float:
         return math.log(value) if self.problem.logarithm else value
 
+    def admissible(self, point: Any) -> Any:
+        return admissible_design(self.space, self.space.to_design(np.clip(point, 0, 1)))
+
     def merit(self, point: Any) -> float:
         """For peers that take only a box: round, repair linear constraints, penalise the rest."""
-        design = admissible_design(self.space, self.space.to_design(np.clip(point, 0, 1)))
-        outcome = self(design)
+        outcome = self(self.admissible(point))
         if outcome.failed:  # worse than anything so far, without wrecking a model's scale
             values = [o.value for o in self._outcomes.values() if not o.failed]
             return self.scaled(max(values, default=1e9))

@@ -26,6 +26,7 @@ for name in sys.argv[2:]:
     rho = solver.solve()
     solves, model.functional.eval_cb_post = len(model.seen), lambda *_: None
     write_design(rho, folder / f"{name}.vtu")
+    world.barrier()  # where each rank has its own mesh, nothing else makes it wait for the file
     again = read_design(folder / f"{name}.vtu", rho.function_space())
     seen[name] = {
         "misread": (again.vector() - rho.vector()).norm("linf"),

@@ -134,9 +134,8 @@ class Frames:
 
     def _gained(self) -> bool:
         cost = self._sign * self._best.value
-        first = next(
-            (abs(e.value) for e in (*self._earlier, *self._history[:1]) if not e.failed), 0
-        )
+        oldest = (*self._earlier[:1], *self._history[:1])[0]
+        first = 0.0 if oldest.failed else abs(oldest.value)
         return self._probed_cost - cost > max(_STALLED * abs(cost), 1e-14 * first)
 
     def _probe(self, groups: list[Array]) -> Probing:

@@ -24,6 +24,7 @@ from records import append, load
 from scoring import Finished, Scorer
 
 Run = tuple[str, str, int]
+UNTUNED = 100  # the first seed of our own search: tuning used those below 30
 COSTLY = ("channel-640", "heat", "truss-1008")
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
@@ -41,7 +42,7 @@ PAPER_BASELINES = {
 
 def plan() -> Iterator[Run]:
     for problem in PROBLEMS:
-        ours = 3 if problem in COSTLY else 5
+        ours = 5 if problem in COSTLY else 15
         theirs = 1 if problem in COSTLY else 3 if problem in PAPER else 5
         seeds = (
             {"solo": ours}
@@ -49,15 +50,15 @@ def plan() -> Iterator[Run]:
             | {"bayesian": 2 * (problem == "compliance-25")}
         )
         if problem.startswith(("compliance", "truss")):
-            seeds["solo-16"] = ours
+            seeds["solo-16"] = 3 if problem in COSTLY else 5
         if problem in ABLATED:
             seeds |= dict.fromkeys(ABLATIONS, 3 if problem in QUICK else 0) | {"no-learning": 5}
         if problem in PAPER:
             seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
         for method, count in seeds.items():
-            yield from (
-                (problem, method, seed) for seed in range(count if METHODS[method].random else 1)
-            )
+            first = UNTUNED if method.startswith(("solo", "no-")) else 0
+            for seed in range(first, first + (count if METHODS[method].random else 1)):
+                yield problem, method, seed
 
 
 def run(name: str, method: str, seed: int) -> dict[str, object] | None:

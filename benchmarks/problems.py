@@ -29,6 +29,7 @@ class Problem:
     feasible: Callable[[Any], bool] | None = None  # for limits hidden in the objective
     truth: Callable[[Any], float] | None = None
     paper: Any = None
+    tolerance: float = 1e-6  # by which a constraint may be broken
     logarithm: bool = True  # peers that fit a model do much better on it, where it spans decades
 
     @property

@@ -41,8 +41,11 @@ def to_target(runs: list[Record], target: float, spread: bool = False) -> str:
     counts = [evaluations_to(run, target) for run in runs]
     if math.isinf(median := float(np.median(counts))):
         return f"({median_final(runs):.5g})"
-    most = "missed" if math.isinf(max(counts)) else f"{max(counts):,}"
-    return f"**{median:,.0f}** ({min(counts):,} to {most})" if spread else f"{median:,.0f}"
+    if not spread:
+        return f"{median:,.0f}"
+    low, high = np.quantile(counts, [0.25, 0.75], method="inverted_cdf")
+    missed = f"; {misses} of {len(runs)} miss" if (misses := counts.count(math.inf)) else ""
+    return f"**{median:,.0f}** ({low:,.0f} to {high:,.0f}{missed})".replace("inf", "more")
 
 
 def final(runs: list[Record]) -> str:

@@ -67,10 +67,9 @@ class Scorer:
 
     def _is_feasible(self, design: Any, outcome: Outcome) -> bool:
         excess = np.abs(self.space.rows.excess(self.space.to_point(design)))
-        hidden = self.problem.feasible
-        return (
-            not outcome.excess(1e-6) and (excess <= 1e-6).all() and (not hidden or hidden(design))
-        )
+        hidden, tolerance = self.problem.feasible, self.problem.tolerance
+        within = not outcome.excess(tolerance) and (excess <= tolerance).all()
+        return within and (not hidden or hidden(design))
 
     def scaled(self, value: float) -> float:
         return math.log(value) if self.problem.logarithm else value
@@ -84,5 +83,5 @@ class Scorer:
         if outcome.failed:  # worse than anything so far, without wrecking a model's scale
             values = [o.value for o in self._outcomes.values() if not o.failed]
             return self.scaled(max(values, default=1e9))
-        penalty = abs(outcome.value) * ((1 + outcome.excess(1e-6)) ** 2 - 1)
+        penalty = abs(outcome.value) * ((1 + outcome.excess(self.problem.tolerance)) ** 2 - 1)
         return self.scaled(outcome.value + penalty)

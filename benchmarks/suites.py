@@ -22,7 +22,7 @@ from records import Record, append, load
 from scoring import Finished, Scorer
 
 RECORDS = Path(__file__).with_name("suites.jsonl")
-VARIABLES, INSTANCES = 10, (1, 7)  # tuning used instances 2 to 6, in 5 and 20 variables
+VARIABLES, INSTANCES = 10, (1,)  # tuning used instances 2 to 6, in 5 and 20 variables
 EVALUATIONS = 30  # for each variable
 LEVEL = 1e-8  # COCO's finest precision: values nearer than this are a draw
 SUITES = {
@@ -40,7 +40,7 @@ def posed(suite: str, function: int, variables: int, instance: int) -> Problem:
     limits = NonlinearConstraint(lambda x: coco.constraint(x).copy(), -np.inf, 0)
     return Problem(
         coco, coco.initial_solution, bounds, EVALUATIONS * variables, logarithm=False,
-        values=values if integers else None,
+        values=values if integers else None, tolerance=LEVEL,
         nonlinear=limits if coco.number_of_constraints else None,
     )  # fmt: skip
 

@@ -124,6 +124,11 @@ def test_an_optimised_design_scores_alike_on_both_meshes():
     assert heat_storage.HeatStorage().objective(design) == pytest.approx(fine, rel=0.1)
 
 
+def test_heat_storage_finds_its_fins_early():
+    result = heat_storage.optimise("solo", parameters(max_evaluations=200, target=0.0137))
+    assert result.fun < 0.0137
+
+
 def test_the_bracket_is_solid_or_void_and_scores_alike_on_a_finer_mesh():
     result = bracket.optimise(["solo"], parameters(max_evaluations=80))["solo"]
     model = bracket.Bracket()

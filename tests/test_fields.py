@@ -46,7 +46,8 @@ def test_the_layouts_match_independent_models(model, value):
         (layouts.Sink, 2.67, 75, {}),
         (layouts.Beam, 216.9, 150, {"batch_size": 4}),
         (layouts.Beam, 222, 150, {"values": (0, 1)}),
-        (layouts.HotSpot, 4.5, 150, {}),
+        (lambda: layouts.Beam(60, 20, radius=1), 260, 200, {"values": (0, 1)}),
+        (layouts.HotSpot, 4.15, 250, {}),
         (layouts.Bracket, 2.0, 150, {}),
     ],
 )
@@ -264,6 +265,23 @@ def test_a_resumed_run_is_the_uninterrupted_one(model, options, tmp_path):
             model(), fun, max_evaluations=budget, run_dir=tmp_path, verify_resume=False, **options
         )
     assert np.array_equal(result.history.designs, whole.history.designs) and len(fun.designs) == 90
+
+
+def test_stripes_are_found_on_a_rough_objective_and_the_survey_resumes(tmp_path):
+    stripes = np.arange(64) // 8 % 2 == 0
+
+    def joined(x):
+        """Only the right layout as a whole gains much, and the fields show only the ripples."""
+        ripples = np.sin(40 * x + np.arange(64))
+        return ripples.mean() / 10 - np.all((x > 0.5) == stripes), ripples
+
+    posed = {"x0": np.full(64, 0.4), "shape": (8, 8), "state": True, "verify_resume": False}
+    whole = search(joined, max_evaluations=200, **posed)
+    found = whole.history.evaluations_to(-0.9)
+    assert found and whole.history[found - 1].origin == "fields"
+    for budget in (found - 1, found + 3, 200):
+        resumed = search(joined, max_evaluations=budget, run_dir=tmp_path, **posed)
+    assert np.array_equal(resumed.history.designs, whole.history.designs)
 
 
 def test_the_journal_is_at_most_twice_the_designs(tmp_path):

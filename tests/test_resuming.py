@@ -225,6 +225,15 @@ def test_load_run_agrees_with_an_interrupted_run_and_with_an_earlier_best(tmp_pa
         assert live.success == (name == "warm")
 
 
+def test_an_interrupted_run_says_that_an_earlier_value_is_unchecked():
+    def stopping(x):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return bowl(x)
+
+    result = search(stopping, initial_evaluations=[(np.full(4, 0.5), -1.0)])
+    assert result.interrupted and result.fun == -1 and "not checked" in result.message
+
+
 def test_the_lock_survives_a_backup(tmp_path):
     def back_up(_):
         shutil.copytree(tmp_path / "run", tmp_path / "backup")

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import layouts
 from fenics_solo import GridBasis, Optimizer, ProblemError, SOLOSolver, load_run, minimize
+from fenics_solo.search.fields.drafts import Drawing
 from tapes import Conduction, filled, parameters
 
 
@@ -61,6 +62,16 @@ def test_any_start_is_made_to_size(seed):
     grid = first.reshape(shape)
     assert has_size(grid, size) and 0.15 < grid.mean() <= 0.5
     assert ndimage.label(grid)[1] == ndimage.label(grid, np.ones([3] * grid.ndim))[1]  # no hinges
+
+
+def test_slopes_are_drawn_back_through_a_draft_exactly():
+    rng = np.random.default_rng(0)
+    options = {"bounds": (0, 1), "coordinates": rng.random((400, 2)), "min_feature_size": 0.2}
+    sizing = Optimizer(np.zeros(400), **options).space.sizing
+    point, move, slope = rng.random((3, 400))
+    drafts = [Drawing(sizing, point + step * move, 4).cut(0.7) for step in (1e-4, -1e-4)]
+    drawn_back = Drawing(sizing, point, 4).by_latent(slope[None], 0.7)[0]
+    assert slope @ np.subtract(*drafts) / 2e-4 == pytest.approx(drawn_back @ move, rel=1e-4)
 
 
 def test_on_values_every_design_has_the_size():

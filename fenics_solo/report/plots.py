@@ -93,7 +93,7 @@ def draw_convergence(axes: Axes, results: Mapping[str, OptimizeResult]) -> None:
     """The best feasible value against evaluations."""
     curves = {name: result.history.best_values for name, result in results.items()}
     for name, best in curves.items():
-        axes.step(np.arange(1, len(best) + 1), best, where="post", label=name)
+        axes.step(np.arange(1, len(best) + 1), best, ".-", where="post", markevery=[-1], label=name)
     shown = np.concatenate([[], *(best[np.isfinite(best)] for best in curves.values())])
     if shown.size and shown.min() > 0 and shown.max() > 5 * shown.min():
         axes.set_yscale("log")
@@ -130,7 +130,11 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys", limits: Limi
         if picture.cell_type == "quad":
             cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
             values = np.tile(values, 2) if picture.on_cells else values
-        style = {"facecolors": values} if picture.on_cells else {"shading": "gouraud"}
+        style = (
+            {"facecolors": values, "edgecolors": "face", "linewidth": 0.3}
+            if picture.on_cells
+            else {"shading": "gouraud"}
+        )
         drawn = axes.tripcolor(
             *points.T,
             cells,

@@ -40,17 +40,20 @@ class RestartingDescent(FieldDescent):
             self._has_few_levels(model) and (melts.age < TRIAL or melts.spreading is not None)
         )
 
-    def consider_survey(self) -> None:
-        """For when it has stalled."""
-        if not self._survey.running and self._survey.due(self._space, self._steps, self.foretold):
-            self._survey.begin(self._space, self._steps, self._rng)
+    def consider_survey(self, spent: int) -> None:
+        """For when it has stalled, after `spent` evaluations by either search."""
+        survey = self._survey
+        idle = not survey.running and self._melts.drafts is None
+        if idle and survey.due(self._space, spent, self._steps, self.foretold):
+            survey.begin(self._space, spent, self._rng)
 
-    def propose(self, batch: Batch, best: Array, size: int) -> None:
+    def propose(self, batch: Batch, best: Array, size: int, spent: int) -> None:
         assert self._model is not None
         settled = self._settled(self._model)
         if self._melts.sharpen(settled):
             self._jump(batch)
         elif self._survey.waiting or settled:
+            self.consider_survey(spent)
             self._start_afresh(self._model, batch, best, size)
         else:
             self._add_aside(self._model, batch)
@@ -85,7 +88,6 @@ class RestartingDescent(FieldDescent):
             model.soften()
             self._jump(batch)
             return
-        self.consider_survey()
         while survey.waiting and len(batch) < size:
             stripes = survey.waiting.pop()
             trial = Trial(striped(space, stripes), Role.SURVEY, stripes=stripes)

@@ -123,8 +123,8 @@ class FieldStrategy:
             )
         else:
             if not self._turns.spent:
-                self._descent.consider_survey()
-            self._descent.propose(batch, best.point, size)
+                self._descent.consider_survey(self._turns.count)
+            self._descent.propose(batch, best.point, size, self._turns.count)
 
     def _propose_by_values(self, batch: Batch) -> None:
         if self._values is None:

@@ -14,8 +14,8 @@ from ...space.geometry import Geometry
 from ...space.space import Space
 from ...types import Array
 
-_ROUGH = 0.3  # fewer of the steps than this were foretold
-_FIRST, _RARER = 40, 6  # steps before a survey, and the factor on them before the next
+_ROUGH, _JUDGED = 0.3, 20  # fewer of the steps than this were foretold, out of so many or more
+_FIRST, _RARER = 40, 6  # evaluations before a survey, and the factor on them before the next
 _WIDTHS, _FOLLOWED = 12, 6  # along an axis, at most; of all, those that are descended from
 _AMPLITUDE, _SHIFT = 0.4, 0.3  # short of the bounds and off symmetry, so that all can move
 
@@ -34,13 +34,14 @@ class Survey:
     def running(self) -> bool:
         return bool(self.waiting or self.ranked)
 
-    def due(self, space: Space, steps: int, foretold: int) -> bool:
-        """Not before the variables have had a step for every two: then it is a small expense."""
+    def due(self, space: Space, spent: int, steps: int, foretold: int) -> bool:
+        """Not before an evaluation is `spent` for every two variables: then it costs little."""
         laid_out = space.coordinates is not None and not space.discrete.any()
-        return laid_out and steps >= max(self.after, space.size / 2) and foretold < _ROUGH * steps
+        rough = steps >= _JUDGED and foretold < _ROUGH * steps
+        return laid_out and rough and spent >= max(self.after, space.size / 2)
 
-    def begin(self, space: Space, steps: int, rng: np.random.Generator) -> None:
-        self.after = _RARER * steps
+    def begin(self, space: Space, spent: int, rng: np.random.Generator) -> None:
+        self.after = _RARER * spent
         for axis, extent in enumerate(Geometry(space).extent):
             for halves in np.unique(np.linspace(1, extent, _WIDTHS).round()):
                 phases = np.array([0, np.pi]) + rng.uniform(-_SHIFT, _SHIFT, 2)

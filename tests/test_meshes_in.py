@@ -180,8 +180,9 @@ def test_a_sound_file_is_not_called_damaged(tmp_path, name, text):
     assert "damaged" not in str(caught.value)
 
 
-def test_reading_xml_leaves_the_locale_alone(tmp_path):
+def test_reading_xml_of_any_case_leaves_the_locale_alone(tmp_path):
     dolfin.File(str(tmp_path / "square.xml")) << dolfin.UnitSquareMesh(2, 2)
     before = locale.setlocale(locale.LC_CTYPE, "C.UTF-8")
-    read_mesh(tmp_path / "square.xml")
+    shouted = (tmp_path / "square.xml").rename(tmp_path / "SQUARE.XML")
+    assert read_mesh(shouted).mesh.num_cells() == 8
     assert locale.setlocale(locale.LC_CTYPE) == before

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import locale
 import re
+import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -27,11 +28,7 @@ def is_xml(path: Path) -> bool:
 def read(path: Path, facets: Path | None) -> Contents:
     if _root(path).find("mesh") is None:
         raise MeshError("it holds no mesh in DOLFIN's XML. Give the mesh, and its tags as facets=")
-    language = locale.setlocale(locale.LC_ALL)
-    try:
-        mesh = dolfin.Mesh(dolfin.MPI.comm_self, str(path))
-    finally:  # DOLFIN leaves the process reading text as ASCII
-        locale.setlocale(locale.LC_ALL, language)
+    mesh = _mesh(path)
     top, contents = mesh.topology().dim(), Contents(mesh.coordinates().copy(), [])
     for dimension, ending in ((top, "physical_region"), (top - 1, "facet_region")):
         stem = re.sub(r"\.xml(\.gz)?$", "", path.name, flags=re.IGNORECASE)
@@ -54,6 +51,17 @@ def read(path: Path, facets: Path | None) -> Contents:
     return contents
 
 
+def _mesh(path: Path) -> dolfin.Mesh:
+    """DOLFIN goes by the exact ending of a name, and leaves the process reading text as ASCII."""
+    language = locale.setlocale(locale.LC_ALL)
+    try:
+        with tempfile.NamedTemporaryFile(suffix=".xml") as plain:
+            Path(plain.name).write_bytes(_unpacked(path))
+            return dolfin.Mesh(dolfin.MPI.comm_self, plain.name)
+    finally:
+        locale.setlocale(locale.LC_ALL, language)
+
+
 def _fill(tags: Array, source: Path, mesh: dolfin.Mesh, dimension: int) -> None:
     """Entries give an entity by its number, or by a cell and its place in that."""
     root, top = _root(source), mesh.topology().dim()
@@ -72,5 +80,9 @@ def _fill(tags: Array, source: Path, mesh: dolfin.Mesh, dimension: int) -> None:
 
 
 def _root(path: Path) -> ElementTree.Element:
+    return ElementTree.fromstring(_unpacked(path))
+
+
+def _unpacked(path: Path) -> bytes:
     raw = path.read_bytes()
-    return ElementTree.fromstring(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw)
+    return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw

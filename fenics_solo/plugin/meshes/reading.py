@@ -1,75 +1,24 @@
-"""Build meshes that the tape accepts, with their tags."""
+"""Read a mesh with its tags, and tell of whatever is lost."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import dolfin
-import dolfin_adjoint
 import numpy as np
 
-from ...errors import MeshError
 from ...ranks import is_root
 from ...types import Array, Communicator, FilePath
+from .building import build, orderable
 from .cells import FACES
 from .contents import Contents
-from .marking import Marks, NamedMeasure, marked, marks_of
+from .marking import Marks, marked, marks_of
 from .parsing import read_contents, reading
-from .pictures import CELL_TYPES
-from .reducing import Elements, MeshData, reduced
-
-
-@dataclass(frozen=True)
-class TaggedMesh:
-    """`regions` marks cells and `boundaries` facets, 0 where untagged. `names` maps to tags.
-
-    The measures take a tag or a name, and are right also where groups overlap.
-    """
-
-    mesh: dolfin.Mesh
-    regions: dolfin.MeshFunction
-    boundaries: dolfin.MeshFunction
-    names: dict[str, int]
-    _cell_marks: Marks = field(default_factory=dict, repr=False)
-    _facet_marks: Marks = field(default_factory=dict, repr=False)
-
-    @property
-    def dx(self) -> dolfin.Measure:
-        return self._measure("dx", self.regions, self._cell_marks)
-
-    @property
-    def ds(self) -> dolfin.Measure:
-        return self._measure("ds", self.boundaries, self._facet_marks)
-
-    @property
-    def dS(self) -> dolfin.Measure:
-        """On interior facets."""
-        return self._measure("dS", self.boundaries, self._facet_marks)
-
-    def region(self, group: str | int) -> tuple[dolfin.MeshFunction, int]:
-        """Marks on all cells of one group, and their tag: a basis's `fixed` takes the pair."""
-        return self._alone(self.regions, self._cell_marks, group)
-
-    def boundary(self, group: str | int) -> tuple[dolfin.MeshFunction, int]:
-        """Likewise for facets, as in `DirichletBC(V, value, *part.boundary("walls"))`."""
-        return self._alone(self.boundaries, self._facet_marks, group)
-
-    def _measure(self, kind: str, function: dolfin.MeshFunction, marks: Marks) -> dolfin.Measure:
-        measure = NamedMeasure(kind, domain=self.mesh, subdomain_data=function)
-        measure.marks = marks
-        return measure
-
-    def _alone(
-        self, function: dolfin.MeshFunction, marks: Marks, group: str | int
-    ) -> tuple[dolfin.MeshFunction, int]:
-        if group not in marks:
-            raise MeshError(f"{group!r} is none of the groups of that dimension: {list(marks)}.")
-        alone = dolfin.MeshFunction("size_t", self.mesh, function.dim(), 0)
-        alone.array()[:] = np.isin(function.array(), marks[group])
-        return alone, 1
+from .reducing import Elements, MeshData
+from .tagged import TaggedMesh
 
 
 def read_mesh(
@@ -107,7 +56,7 @@ def read_mesh(
     comm = dolfin.MPI.comm_self if comm is None else comm
     contents = read_contents(path := Path(path), tags, None if facets is None else Path(facets))
     with reading(path):
-        data = _with_node_sets(_orderable(contents), contents)
+        data = _with_node_sets(orderable(contents), contents)
     mesh, top = build(data, comm), data.dimension
     spare = max([0, *data.cells.groups, *data.facets.groups, *(tag for _, tag in contents.names)])
     (cell_tags, cell_marks), (facet_tags, facet_marks) = (
@@ -120,21 +69,6 @@ def read_mesh(
     regions = marked(mesh, top, data.cells.corners, cell_tags)
     boundaries = marked(mesh, top - 1, data.facets.corners, facet_tags)
     return TaggedMesh(mesh, regions, boundaries, names, cell_marks, facet_marks)
-
-
-def _orderable(contents: Contents) -> MeshData:
-    data = reduced(contents)
-    if data.cell_type == "hexahedron" and not _is_orderable(data):
-        data = reduced(contents, on_lattice=True)
-    if data.cell_type in ("quad", "hexahedron") and not _is_orderable(data):
-        data = reduced(contents, split=True)
-        pieces = "two triangles" if data.dimension == 2 else "six tetrahedra"
-        contents.losses.append(f"DOLFIN cannot order its cells, so each becomes {pieces}")
-    elif data.cell_type == "tetra" and any(
-        b.dimension == 3 and b.kind != "tetra" for b in contents.blocks
-    ):
-        contents.losses.append("DOLFIN cannot use its kinds of cell, so all become tetrahedra")
-    return data
 
 
 def _sides(data: MeshData) -> tuple[Array, Array]:
@@ -212,31 +146,3 @@ def _losses(data: MeshData, contents: Contents, cells: Marks, facets: Marks) -> 
             f"the groups {shared} overlap others or share a name. dx, ds and dS measure them "
             "rightly, but `regions` and `boundaries` cannot mark them: use region() and boundary()"
         )
-
-
-def _is_orderable(data: MeshData) -> bool:
-    try:
-        build(data, dolfin.MPI.comm_self)
-    except RuntimeError:
-        return False
-    return True
-
-
-def build(data: MeshData, comm: Communicator) -> dolfin.Mesh:
-    name, order = next(
-        (k, order) for k, (kind, order) in CELL_TYPES.items() if kind == data.cell_type
-    )
-    mesh, editor = dolfin.Mesh(comm), dolfin.MeshEditor()
-    editor.open(mesh, name, data.dimension, data.points.shape[1])
-    held = slice(None if comm.rank == 0 else 0)  # rank 0 builds it, and then shares it out
-    points, cells = data.points[held], data.cells.corners[held, order]
-    editor.init_vertices_global(len(points), len(data.points))
-    editor.init_cells_global(len(cells), len(data.cells.corners))
-    for i, point in enumerate(points):
-        editor.add_vertex(i, point)
-    for i, cell in enumerate(cells):
-        editor.add_cell(i, cell.astype(np.uintp))
-    editor.close()
-    if comm.size > 1:
-        dolfin.MeshPartitioning.build_distributed_mesh(mesh)
-    return dolfin_adjoint.Mesh(mesh)

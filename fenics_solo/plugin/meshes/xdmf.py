@@ -16,10 +16,6 @@ from . import hdf5
 _SHAPES = ("Topology", "Geometry")
 
 
-def read(path: str) -> meshio.Mesh:
-    return read_grids(Path(path))[0]
-
-
 def write(path: str, mesh: meshio.Mesh) -> None:
     hdf5.write("xdmf", path, mesh)
 

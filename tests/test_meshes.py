@@ -8,6 +8,7 @@ import pytest
 
 from fenics_solo import GridBasis, MeshError, SOLOSolver, read_mesh, write_design
 from fenics_solo.plugin.meshes import xdmf
+from fenics_solo.plugin.meshes.parsing import meshio_grids
 from support import DATA
 from tapes import filled, parameters
 
@@ -139,7 +140,7 @@ def test_a_written_design_has_its_values_in_place(tmp_path, suffix, degree, vect
         ),
         tmp_path / f"a.{suffix}",
     )
-    written = (xdmf if suffix == "xdmf" else meshio.vtu).read(str(tmp_path / f"a.{suffix}"))
+    (written,) = meshio_grids(tmp_path / f"a.{suffix}")
     places = written.points if degree else written.points[written.cells[0].data].mean(axis=1)
     values = written.point_data["design"] if degree else written.cell_data["design"][0]
     assert values == pytest.approx(places if vector else places[:, 0])

@@ -17,7 +17,7 @@ from fenics_solo.paper import Architecture, Bats, PaperSettings
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher
 from heat.outline import Outline
-from heat.steady import SteadyConduction
+from heat.steady import continued_mma
 
 HEAT = 632_080.0  # J/m
 PAPER = PaperSettings(
@@ -64,11 +64,7 @@ def optimise(method: str, parameters: dict[str, Any]) -> Any:
     """Run `method`, and rescore its design on the fine mesh: only that value counts."""
     fine = fine_model()
     if method == "approximated":
-        steady = SteadyConduction()
-        budget = min(150, parameters["max_evaluations"])
-        solver = MMASolver(steady.problem, {"max_evaluations": budget})
-        solver.solve()
-        result = solver.result
+        steady, result = continued_mma(min(160, parameters["max_evaluations"]))
         design, field = steady.field(CENTRES), steady.field(fine.mesher.points)
     else:
         model, start = HeatStorage(), np.full(100, 0.5)

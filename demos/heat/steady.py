@@ -18,18 +18,21 @@ from dolfin_adjoint import (
     Tape,
     UFLInequalityConstraint,
     assemble,
-    interpolate,
     set_working_tape,
     solve,
 )
 
+from common import count_in
+from fenics_solo import MMASolver
+
 from .mesh import COPPER_FRACTION, ON_WALL, dolfin_mesh, triangulate
 
-FILTER_RADIUS, SOURCE = 0.0022, 10_000.0
+FILTER = 0.0022 / 12**0.5  # the Helmholtz length of that radius (Lazarov and Sigmund 2011)
+SOURCE = 10_000.0
 
 
 class SteadyConduction:
-    def __init__(self, n: int = 54) -> None:
+    def __init__(self, n: int = 54, power: float = 4, start: Any = COPPER_FRACTION) -> None:
         set_working_tape(Tape())
         vertices, triangles, in_pipe = triangulate(n)
         mesh = Mesh(dolfin_mesh(vertices, triangles))
@@ -38,9 +41,10 @@ class SteadyConduction:
         free.vector()[cells.dofmap().entity_dofs(mesh, 2)] = 1.0 - in_pipe
         u, v = TrialFunction(space), TestFunction(space)
 
-        rho, smooth = interpolate(Constant(COPPER_FRACTION), space), Function(space)
-        solve((FILTER_RADIUS**2 * inner(grad(u), grad(v)) + u * v) * dx == rho * v * dx, smooth)
-        conductivity = 0.2 + 399.8 * (free * smooth**4 + 1 - free)
+        rho, smooth = Function(space), Function(space)
+        rho.vector()[:] = start
+        solve((FILTER**2 * inner(grad(u), grad(v)) + u * v) * dx == rho * v * dx, smooth)
+        conductivity = 0.2 + 399.8 * (free * abs(smooth) ** Constant(power) + 1 - free)
         rise, wall = Function(space), DirichletBC(space, Constant(0), ON_WALL)  # above 30 degrees
         solve(conductivity * inner(grad(u), grad(v)) * dx == SOURCE * free * v * dx, rise, wall)
 
@@ -54,3 +58,16 @@ class SteadyConduction:
         smooth = self.smooth.tape_value()
         smooth.set_allow_extrapolation(True)
         return np.array([dolfin.Function.__call__(smooth, *point) for point in points])
+
+
+def continued_mma(budget: int) -> tuple[SteadyConduction, Any]:
+    """Raise the SIMP power from 1 to 4 in equal stages. Returns the last model, and the result."""
+    powers, result = (1, 2, 3, 4)[-budget:], None
+    for power in powers:
+        model = SteadyConduction(power=power, start=COPPER_FRACTION if result is None else result.x)
+        solver = MMASolver(model.problem, {"max_evaluations": budget // len(powers)})
+        solver.solve()
+        if result is not None:
+            count_in(solver.result, result)
+        result = solver.result
+    return model, result

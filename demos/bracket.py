@@ -12,7 +12,7 @@ from dolfin import *
 from dolfin_adjoint import *
 from scipy.spatial import KDTree
 
-from common import count_in, parse_flags, report
+from common import count_in, draw_against, parse_flags, report
 from fenics_solo import (
     BlackBoxFunctional,
     MMASolver,
@@ -158,7 +158,10 @@ def optimise(
 if __name__ == "__main__":
     flags = parse_flags(__doc__, {SQUARES: 800, FROM_GMSH: 800}, ["solo", "mma"])
     results = optimise(flags.methods, flags.parameters, flags.size)
-    plot(results, flags.out / "bracket.png")
+    figure = plot(results)
+    figure.axes[-1].clear()
+    draw_against(figure.axes[-1], results, "mma", "mma, made to size")
+    figure.savefig(flags.out / "bracket.png", dpi=110)
     for name in ("design.vtu", "part.stl"):
         write_design(results[flags.methods[0]].control, flags.out / name)
     fine = {name: result.fine for name, result in results.items()}

@@ -130,9 +130,7 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys", limits: Limi
         if picture.cell_type == "quad":
             cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
             values = np.tile(values, 2) if picture.on_cells else values
-        style = (
-            {"facecolors": values, "snap": False} if picture.on_cells else {"shading": "gouraud"}
-        )
+        style = {"facecolors": values} if picture.on_cells else {"shading": "gouraud"}
         drawn = axes.tripcolor(
             *points.T,
             cells,

@@ -11,15 +11,13 @@ from problems import PROBLEMS
 from support import search
 
 
-def fitted(without, turned=False):
+def fitted(without):
     """A surrogate of two outputs that depend on two of twelve variables."""
     points = np.random.default_rng(0).random((160, 12))
     targets = np.column_stack([np.sin(4 * points[:, 3]) * points[:, 8], points[:, 3] ** 3])
     surrogate = Surrogate(
         Geometry(Optimizer(np.ones(12), bounds=(1, 9)).space), 3e-4, frozenset(without)
     )
-    if turned:
-        surrogate.metric.begin(12)
     surrogate.train(points[:60], targets[:60], points[0], steps=40)
     surrogate.factorise(points[:60], points[0])
     surrogate.solve(targets[:60])
@@ -30,32 +28,13 @@ def test_learned_features_predict_better():
     assert fitted([])[1] < fitted(["learning"])[1] / 4
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_the_gradient_is_exact(turned):
-    surrogate, point = fitted([], turned)[0], np.linspace(0.1, 0.9, 12)
+def test_the_gradient_is_exact():
+    surrogate, point = fitted([])[0], np.linspace(0.1, 0.9, 12)
     values, gradients = surrogate.linearise(point)
     assert values == pytest.approx(surrogate.mean(point[None])[0])
     steps = 1e-3 * np.eye(12)
     differences = (surrogate.mean(point + steps) - surrogate.mean(point - steps)).T / 2e-3
     assert gradients(np.eye(2)) == pytest.approx(differences, abs=1e-4)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_narrow_slanting_valley_is_followed(seed):
-    axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(6, 6)))[0] * np.logspace(0, 2.5, 6)
-
-    def valley(x):
-        return np.sum(np.log(np.cosh((x - 0.3) @ axes / 100)))
-
-    assert search(valley, 6, max_evaluations=200, seed=seed).fun < 1e-8
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_active_constraints_leave_the_last_digits_right(seed):
-    slope = np.random.default_rng(seed).normal(size=5)
-    ball = {"type": "ineq", "fun": lambda x: 0.16 - np.sum((x - 0.5) ** 2)}
-    result = search(lambda x: slope @ (x - 0.5), 5, constraints=ball, max_evaluations=90, seed=seed)
-    assert result.feasible and result.fun == pytest.approx(-0.4 * np.linalg.norm(slope), abs=1e-7)
 
 
 def counts(name, target, budget, seeds, spoil=lambda f: f, **options):

@@ -12,7 +12,6 @@ from ...types import Array
 from ..strategy import Batch, Sample
 from .descent import correct, descend
 from .earnings import Earnings
-from .exact import descend_exactly
 from .model import Model
 from .moves import Moves
 from .screening import Screening
@@ -33,8 +32,6 @@ _WAVED_SURVEY = 0.7  # uniform noise on a layout is only ever grey, so most of a
 _WARM_UP_SHIFT = 0.2  # of the range: large enough to show through noise
 _DOWNHILLS, _ROUNDINGS = 24, 40  # discrete candidates for the model's step
 _ROUNDING_DARING = 0.3  # that step is to exploit, so uncertainty counts for little
-_LONG, _CUT_SHORT, _WORKING = 2.5, 0.9, 0.3  # radii, radii, and the steps' success rate
-_ROUGH = 0.02  # the share of the variance that is noise, or ripples too fine to learn
 _LEAST_MOVE = 0.02  # of the trust radius: a shorter one teaches nothing
 
 
@@ -48,7 +45,7 @@ class LocalSearch:
         self.start, self.batch_size, self.without, self.survey = start, batch_size, without, survey
         self.model = Model(moves.geometry, self.rng, without)
         self.trail = Trail(self.space.size, survey)
-        self.trust = TrustRegion(self.space, self.model.metric)
+        self.trust = TrustRegion(self.space)
         kinds = _PLAIN_KINDS + (() if "layout-moves" in without else _LAYOUT_KINDS)
         self.earnings = Earnings(kinds)
         self._near_miss: Sample | None = None
@@ -65,8 +62,7 @@ class LocalSearch:
         steps = [s for s in samples if s.evaluation.origin == "network"]
         corrections = [s for s in samples if s.evaluation.origin == "correction"]
         redeemed = [s for s in corrections if s.rank < before.rank]
-        step = min(steps + redeemed, key=lambda s: s.rank, default=None)
-        self.trust.update(before, after, step, self.trail.ample and self.model.cost.noise > _ROUGH)
+        self.trust.update(before, after, min(steps + redeemed, key=lambda s: s.rank, default=None))
 
         # A step that only just broke a constraint is corrected for as long as that converges.
         limit = np.inf if self._near_miss is None else self._near_miss.rank[0] / 2
@@ -84,9 +80,7 @@ class LocalSearch:
         else:
             with batch.training():
                 steps = int(np.clip(_TRAINING_STEPS * size, 1, _MOST_TRAINING_STEPS))
-                self.model.fit(
-                    self.trail.window(best, self.model.metric), best, steps, self.trail.ample
-                )
+                self.model.fit(self.trail.window(best), best, steps)
             # A small batch must sometimes skip the step, or it would never sample.
             odds = min(1.0, max(_LEAST_STEP_ODDS, _STEP_ODDS * self.trust.success))
             odds *= min(1.0, size / 3)
@@ -97,7 +91,6 @@ class LocalSearch:
                         "network",
                         min(size, len(batch) + 1),
                     )
-                self._add_long_step(batch)
             self._add_correction(batch)
             self._add_samples(batch, best.point)
             if batch.points:
@@ -129,8 +122,8 @@ class LocalSearch:
 
     def _optima(self, radius: float) -> Array:
         """The model's optimum or, if variables are discrete, its best roundings in order."""
-        centre, method = self.model.centre, descend_exactly if self.trail.ample else descend
-        points = method(self.model, self.space.rows, radius)[None]
+        centre = self.model.centre
+        points = descend(self.model, self.space.rows, radius)[None]
         if not self.space.levels:
             return self._admissible(points, centre)
         values, gradients = self.model.linearise(centre)
@@ -141,16 +134,6 @@ class LocalSearch:
         return points[
             np.argsort(-Screening(self.model, points).scores(_ROUNDING_DARING), kind="stable")
         ]
-
-    def _add_long_step(self, batch: Batch) -> None:
-        """A step that the ball cut short is also tried further, to follow a valley."""
-        if not (self.trail.ample and batch.points and self.trust.success > _WORKING):
-            return
-        first, radius, lengths = batch.points[0], self.trust.radius, self.model.metric.lengths
-        if lengths(first - self.model.centre) > _CUT_SHORT * radius:
-            further = self._optima(_LONG * radius)
-            further = further[lengths(further - first) > radius / 2]
-            batch.fill(further, "network", min(self.batch_size, len(batch) + 1))
 
     def _add_correction(self, batch: Batch) -> None:
         if self._near_miss is None or self.space.discrete.all() or not self.model.constrained:
@@ -197,12 +180,8 @@ class LocalSearch:
     def _candidates(self, kind: str, count: int, best: Array, optimum: Array) -> Array:
         if kind in ("around", "probe", "scatter"):
             base = optimum if kind == "around" else self.model.centre
-            if self.trail.ample and kind == "scatter":  # where the next step will need samples
-                base = (base + optimum) / 2
             small = self.moves.scatter if kind == "scatter" else self.moves.probe
-            points = self._admissible(
-                small(base, count, self.trust.radius, self.model.metric), base
-            )
+            points = self._admissible(small(base, count, self.trust.radius), base)
         else:
             base, points = best, self._admissible(getattr(self.moves, kind)(best, count), best)
         return self._apart(points, base)
@@ -210,7 +189,7 @@ class LocalSearch:
     def _apart(self, points: Array, base: Array) -> Array:
         """Drop points that a bound or a repair has pushed back onto `base`."""
         moved = (points != base) & self.space.discrete
-        far = self.model.metric.lengths(points - base) > _LEAST_MOVE * min(self.trust.radius, 1.0)
+        far = np.linalg.norm(points - base, axis=1) > _LEAST_MOVE * min(self.trust.radius, 1.0)
         return points[far | moved.any(axis=1)]
 
     def _admissible(self, points: Array, base: Array) -> Array:

@@ -15,7 +15,6 @@ from .surrogate import Gradients, Surrogate
 # gap. That ignores sign, offset and scale. The likelihood picks the knee.
 _KNEES = np.geomspace(0.03, 300, 25)
 _LIMIT_KNEES = np.geomspace(1, 300, 6)  # likewise for constraints, as asinh(value / knee)
-_STRAIGHT = 1e4, 1e7  # further knees, which leave a polynomial as it is to the last digits
 _TRAINING_SAMPLES = 200  # a training step costs their cube
 _MOST_INEQUALITIES = 64  # the tightest are learned
 _TRAINED_LIMITS = 16  # the most active of those shape the hidden layers
@@ -23,9 +22,7 @@ _NEAREST = 8  # samples, or a quarter of the window, say which are tight
 _FIRST_NOISE = 3e-4  # most simulations have none
 _FIRST_RISK_NOISE = 0.1  # failure is a jump, which a smooth model can only blur
 _SAFETY = 0.3  # a step keeps this far above even odds of success, or this near the centre's
-# Of a violation: a correction that aimed at the limit would miss half the time. With ample samples
-# misses are small, so a wider margin costs little.
-_OVERSHOOTS = 0.1, 0.5
+_OVERSHOOT = 0.1  # of a violation: a correction that aimed at the limit would miss half the time
 
 
 class Model:
@@ -36,15 +33,9 @@ class Model:
         self.cost = Surrogate(geometry, _FIRST_NOISE, without)
         self.limits = Surrogate(geometry, _FIRST_NOISE, without)
         self.risk = Surrogate(geometry, _FIRST_RISK_NOISE, without)
-        self.metric = self.cost.metric
         self._knee, self._limit_knee = 1.0, 3.0
 
-    def fit(self, window: Sequence[Sample], best: Sample, steps: int, ample: bool) -> None:
-        """With `ample` samples it also learns a metric, and aims at the last digits."""
-        self._ample = ample
-        if ample:
-            self.cost.metric.begin(best.point.size)
-            self.limits.metric.begin(best.point.size)
+    def fit(self, window: Sequence[Sample], best: Sample, steps: int) -> None:
         good = [sample for sample in window if not sample.evaluation.failed]
         points = np.array([sample.point for sample in good])
         self._steps, self._origin = steps, best.point
@@ -66,8 +57,6 @@ class Model:
         if self.constrained:
             self._fit_limits(points, good)
             self._margins = np.zeros(self.inequalities + self.equalities)
-            if ample:
-                self.anchor(good[lowest])
         self.risky = len(good) < len(window)
         if self.risky:
             points = np.array([sample.point for sample in window])
@@ -87,9 +76,8 @@ class Model:
         self._unit = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
         gaps = np.minimum(gaps / self._unit, 1e100)[:, None]
         self._fit(self.cost, points, np.log1p(gaps / self._knee))
-        knees = np.r_[_KNEES, _STRAIGHT] if self._ample else _KNEES
-        logs = np.log1p(gaps / knees)
-        self._knee = knees[np.argmin(self.cost.surprise(logs * knees) + logs.mean(axis=0))]
+        logs = np.log1p(gaps / _KNEES)
+        self._knee = _KNEES[np.argmin(self.cost.surprise(logs * _KNEES) + logs.mean(axis=0))]
         self.cost.solve(np.log1p(gaps / self._knee))
 
     def _fit_limits(self, points: Array, good: Sequence[Sample]) -> None:
@@ -101,13 +89,12 @@ class Model:
             :_TRAINED_LIMITS
         ]
         self._fit(self.limits, points, np.arcsinh(values[:, active] / self._limit_knee))
-        knees = np.r_[_LIMIT_KNEES, _STRAIGHT] if self._ample else _LIMIT_KNEES
         surprises = [
             self.limits.surprise(knee * np.arcsinh(values[:, active] / knee)).mean()
             + np.log(np.hypot(1, values[:, active] / knee)).mean()
-            for knee in knees
+            for knee in _LIMIT_KNEES
         ]
-        self._limit_knee = knees[np.argmin(surprises)]
+        self._limit_knee = _LIMIT_KNEES[np.argmin(surprises)]
         targets = np.arcsinh(values / self._limit_knee)
         targets /= np.maximum(targets.std(axis=0), 1e-6)
         self.limits.solve(targets)
@@ -117,7 +104,7 @@ class Model:
         """Make the constraints exact at `sample`, and aim a little past those that it breaks."""
         if (observed := self._observed.get(sample)) is not None:
             self._margins = self.limits.mean(sample.point[None])[0] - observed
-            self._margins[: self.inequalities] -= _OVERSHOOTS[self._ample] * np.minimum(
+            self._margins[: self.inequalities] -= _OVERSHOOT * np.minimum(
                 observed[: self.inequalities], 0
             )
 

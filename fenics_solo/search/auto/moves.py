@@ -7,7 +7,6 @@ import numpy as np
 from ...space.geometry import Geometry
 from ...space.space import Space
 from ...types import Array
-from .metric import Metric
 
 # Ranges of sizes, as shares of a variable's range. They are drawn log-uniformly, as the right
 # scale is unknown. One that ends above 1 often sends a variable right to its bound.
@@ -24,18 +23,13 @@ class Moves:
     def __init__(self, space: Space, geometry: Geometry, rng: np.random.Generator) -> None:
         self.space, self.geometry, self.rng = space, geometry, rng
 
-    def probe(self, base: Array, count: int, radius: float, metric: Metric) -> Array:
-        """Along one axis of the metric, by a step that suits the trust region."""
-        amounts = metric.unturned(self._single(base, count)) * min(radius / 2, _LONGEST_PROBE)
-        if metric.matrix is None:
-            return self.shifted(base, amounts)
-        # All variables move a little, and only the one that moves most must change its level.
-        leading = np.abs(amounts) == np.abs(amounts).max(axis=1, keepdims=True)
-        return np.where(leading, self.shifted(base, amounts), self.space.snap(base + amounts))
+    def probe(self, base: Array, count: int, radius: float) -> Array:
+        """One variable, by a step that suits the trust region."""
+        return self.shifted(base, self._single(base, count) * min(radius / 2, _LONGEST_PROBE))
 
-    def scatter(self, base: Array, count: int, radius: float, metric: Metric) -> Array:
+    def scatter(self, base: Array, count: int, radius: float) -> Array:
         """All variables, a little."""
-        noise = metric.unturned(self.rng.standard_normal((count, base.size)))
+        noise = self.rng.standard_normal((count, base.size))
         return self.space.snap(base + noise * radius / 4 / np.sqrt(base.size))
 
     def jump(self, base: Array, count: int) -> Array:

@@ -3,7 +3,6 @@
     x -> bend each variable towards its logarithm -> scale it, and pool it with neighbours -> z
     z -> one radial unit for each sample, beside z itself and the squares -> linear output
 
-With a learned `Metric`, x is first turned by that, and the products of all pairs join the squares.
 The output layer is solved exactly, in `surrogate.py`. The layers run on tensors when they are
 trained and on arrays when they are used, which is several times faster for so small a network.
 """
@@ -11,7 +10,6 @@ trained and on arrays when they are used, which is several times faster for so s
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,8 +24,6 @@ Numbers: TypeAlias = Any  # all tensors or all arrays, which no union can say
 # The logarithms of the linear and square terms' weights, and of the radial width, start here:
 # with few samples a slope is the safest guess. The noise, of unknown decade, moves fastest.
 _BALANCE_START, _BALANCE_RATE = (-0.5, -2.0, 0.5), (0.5, 0.5, 0.5, 3.0)
-_CROSS_START = -2.0  # likewise for the products, as the squares
-_STEEPEST, _NEAR = 3, 1e-3  # the most power of squared distance in the noise, and its least share
 # Prior deviations. A gain that many variables share has much evidence, so it may stray further.
 _LOCAL_PRIOR, _POOL_PRIOR, _GLOBAL_PRIOR = 0.5, 1.5, 2.0
 
@@ -55,11 +51,6 @@ def _offsets(points: Numbers, centre: Numbers, bend: Numbers, zero: Numbers) -> 
     return (1 - bend) * (points - centre) + bend * ratio
 
 
-@cache
-def _pairs(size: int) -> tuple[Array, ...]:
-    return np.triu_indices(size, 1)
-
-
 @dataclass
 class Layers:
     """The weights for one set of samples, as tensors or as arrays."""
@@ -72,34 +63,21 @@ class Layers:
     linear: Numbers
     square: Numbers
     noise: Numbers
-    turn: Numbers
-    cross: Numbers
 
     def offsets(self, points: Numbers) -> Numbers:
-        offsets = _offsets(points, self.centre, self.bend, self.zero)
-        return offsets if self.turn is None else offsets @ self.turn
+        return _offsets(points, self.centre, self.bend, self.zero)
 
     def features(self, offsets: Numbers) -> Features:
         join: Any = torch.hstack if isinstance(offsets, Tensor) else np.hstack
         z = join([offsets * self.gain, offsets @ self.pooling])
-        direct = [z * self.linear, offsets * offsets * self.square]
-        if self.turn is not None:
-            first, second = _pairs(len(self.gain))
-            direct.append(offsets[:, first] * offsets[:, second] * self.cross)
-        return Features(z, join(direct))
+        return Features(z, join([z * self.linear, offsets * offsets * self.square]))
 
     def backward(self, point: Array, offsets: Array, by: Features) -> Array:
         """Turn rows of derivatives by the features of a point into derivatives by the point."""
         width, size = len(self.linear), len(offsets)
         by_z = by.radial + by.direct[:, :width] * self.linear
         by_offsets = by_z[:, :size] * self.gain + by_z[:, size:] @ self.pooling.T
-        by_offsets += 2 * offsets * self.square * by.direct[:, width : width + size]
-        if self.turn is not None:
-            (first, second), index = _pairs(size), np.arange(size * (size - 1) // 2)
-            by_pairs = np.zeros((index.size, size))
-            by_pairs[index, first], by_pairs[index, second] = offsets[second], offsets[first]
-            by_offsets += by.direct[:, width + size :] * self.cross @ by_pairs
-            by_offsets = by_offsets @ self.turn.T
+        by_offsets += 2 * offsets * self.square * by.direct[:, width:]
         if self.bend is None:
             return by_offsets
         return by_offsets * (
@@ -132,13 +110,10 @@ class Network(nn.Module):
         self.pool_gain = parameter(2, len(pools))
         self.requires_grad_("learning" not in without)
         self.balance = parameter(4)  # of the linear and square terms, the radial width, the noise
-        self.cross, self.growth = parameter(1), parameter(1)
         self.balance_start = self.pools.new_tensor([*_BALANCE_START, np.log(noise)])
         self.balance_rate = self.pools.new_tensor(_BALANCE_RATE)
 
-    def forward(
-        self, points: Tensor, centre: Tensor, turn: Tensor | None
-    ) -> tuple[Layers, Features]:
+    def forward(self, points: Tensor, centre: Tensor) -> tuple[Layers, Features]:
         """Layers under which `points` spread by about 1 around `centre`, and their features."""
         linear, square, width, noise = torch.exp(
             self.balance_start + self.balance_rate * self.balance
@@ -149,20 +124,11 @@ class Network(nn.Module):
 
         bend = self.positive * torch.sigmoid(2 * self.bend) if self.positive.any() else None
         offsets = _offsets(points, centre, bend, self.zero)
-        offsets = offsets if turn is None else offsets @ turn
         squares = offsets.square()
         spread = squares.mean(0) @ gain.square() + (offsets @ pooling).square().sum(1).mean()
         unit = width * (spread + 1e-100).sqrt()
         square_unit = (squares.square().mean(0) @ gain.square() + 1e-200).sqrt()
         linear = torch.cat([torch.ones_like(gain), linear_pool / radial_pool]) * (linear * width)
-        cross = None
-        if turn is not None:
-            # What the layers cannot fit counts as noise, and that grows away from the centre.
-            distances, power = squares.sum(1), _STEEPEST / (1 + 2 * torch.exp(-self.growth))
-            noise = noise * (_NEAR + distances / (distances.median() + 1e-200)) ** power
-            first, second = _pairs(len(gain))
-            cross = (gain[first] * gain[second]).sqrt() * (self.cross + _CROSS_START).exp()
-            cross = cross / square_unit
         layers = Layers(
             centre,
             bend,
@@ -172,8 +138,6 @@ class Network(nn.Module):
             linear,
             gain * square / square_unit,
             noise,
-            turn,
-            cross,
         )
         return layers, layers.features(offsets)
 
@@ -184,8 +148,6 @@ class Network(nn.Module):
             (self.regional_gain, _LOCAL_PRIOR),
             (self.pool_gain, _POOL_PRIOR),
             (self.balance, _GLOBAL_PRIOR),
-            (self.cross, _GLOBAL_PRIOR),
-            (self.growth, _GLOBAL_PRIOR),
         )
         return (
             torch.cat([(weights / usual).ravel() for weights, usual in deviations]).square().sum()

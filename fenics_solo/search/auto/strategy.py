@@ -17,7 +17,6 @@ from .moves import Moves
 BATCH_SIZE = 4  # one step of the model, and three samples to improve it
 _SLOW, _STALLED, _HOPELESS = 1e-2, 1e-6, 5e-2  # levels of `Trail.progress`
 _SHARE_IF_SLOW, _SHARE_IF_STALLED = 0.5, 0.8  # of the loops go to a challenger
-_MOVING = 3e-3  # of the range
 _KICK = 0.3  # of the way to a random design: out of a basin, but keeping most of what was learned
 _KICKED_SHARE = 0.2  # likewise for discrete variables, which go all the way
 _SURVEY = 3  # a survey takes a third of the patience
@@ -47,7 +46,14 @@ class AutoStrategy:
         return self._defeats > 0 and self._champion.trail.progress() <= _STALLED
 
     def propose(self, batch: Batch) -> None:
-        share = 0.0 if "restarts" in self._without else self._challengers_share()
+        progress = 1.0 if "restarts" in self._without else self._champion.trail.progress()
+        share = (
+            0.0
+            if progress > _SLOW
+            else _SHARE_IF_SLOW
+            if progress > _STALLED
+            else _SHARE_IF_STALLED
+        )
         self._active = self._champion
         if self._rng.random() < share:
             self._active = self._challenger = self._challenger or self._new_challenger()
@@ -67,22 +73,12 @@ class AutoStrategy:
             self._active, self._challenger = self._champion, None
             self._defeats += 1
 
-    def _challengers_share(self) -> float:
-        trail, radius = self._champion.trail, self._champion.trust.radius
-        progress = trail.progress()
-        slow, stalled = progress <= _SLOW, progress <= _STALLED
-        if trail.ample:  # gains look small in a deep valley, where the steps are still long
-            if trail.travel() > _MOVING and not stalled:
-                return 0.0
-            slow, stalled = slow or radius < _MOVING, stalled or radius < _MOVING / 10
-        return _SHARE_IF_STALLED if stalled else _SHARE_IF_SLOW * slow
-
     def _new_challenger(self) -> LocalSearch:
         """In turn: from a survey of the whole space, and from a kick to the champion."""
         self._challenges += 1
         space, trail = self._space, self._champion.trail
         points, survey = space.sample(self._rng, 8), trail.patience // _SURVEY
-        if trail.best is not None and self._challenges % 2 == int(trail.ample):
+        if trail.best is not None and self._challenges % 2 == 0:
             pull = np.where(space.discrete, self._rng.random(points.shape) < _KICKED_SHARE, _KICK)
             points, survey = trail.best.point + pull * (points - trail.best.point), 0
         start = np.vstack([repair(space, points, self._rng), self._champion.start])[0]

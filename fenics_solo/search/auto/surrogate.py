@@ -11,7 +11,6 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 
 from ...space.geometry import Geometry
 from ...types import Array
-from .metric import Metric
 from .network import Features, Network, gram, radial_units
 
 _LEARNING_RATE = 0.25  # large, as a loop takes only a few steps
@@ -35,8 +34,6 @@ class Surrogate:
 
     def __init__(self, geometry: Geometry, noise: float, without: frozenset[str]) -> None:
         self.network = Network(geometry, noise, without)
-        self.metric, self._learning = Metric(), "learning" not in without
-        self.noise = noise
         self._adam = torch.optim.Adam(
             self.network.parameters(), lr=_LEARNING_RATE, betas=_MOMENTA, fused=True
         )
@@ -49,11 +46,7 @@ class Surrogate:
         """
         x, y = torch.from_numpy(points), torch.from_numpy(targets - targets.mean(axis=0))
         for _ in range(steps):
-            further = None
-            if (turn := self._turn()) is not None and self._learning:
-                further = torch.eye(len(turn), dtype=x.dtype, device="cpu", requires_grad=True)
-                turn = turn @ further
-            layers, features = self.network(x, torch.from_numpy(centre), turn)
+            layers, features = self.network(x, torch.from_numpy(centre))
             kernel = gram(features, features)
             with torch.no_grad():
                 noisy = kernel.clone()
@@ -66,38 +59,30 @@ class Surrogate:
                 weights /= ((weights * y).mean(0).abs() + 1e-100).sqrt()
                 by_kernel = (inverse - weights @ weights.T / y.shape[1]) / 2
             self._adam.zero_grad()
-            loss = (by_kernel * kernel).sum() + (by_kernel.diagonal() * layers.noise).sum()
+            loss = (by_kernel * kernel).sum() + by_kernel.trace() * layers.noise
             (loss + self.network.penalty()).backward()
             if not torch.nn.utils.clip_grad_norm_(
                 self.network.parameters(), _LARGEST_GRADIENT
             ).isfinite():
                 return
             self._adam.step()
-            if further is not None and further.grad is not None and further.grad.isfinite().all():
-                self.metric.descend(further.grad.numpy(), len(x))
-
-    def _turn(self) -> torch.Tensor | None:
-        return None if self.metric.matrix is None else torch.from_numpy(self.metric.matrix)
 
     def factorise(self, points: Array, centre: Array) -> None:
         with torch.no_grad():
-            layers, features = self.network(
-                torch.from_numpy(points), torch.from_numpy(centre), self._turn()
-            )
+            layers, features = self.network(torch.from_numpy(points), torch.from_numpy(centre))
         self._layers = layers.as_arrays()
         self._samples = Features(features.radial.numpy(), features.direct.numpy())
         self._half_norms = (self._samples.radial**2).sum(axis=1) / 2
         kernel = gram(self._samples, self._samples)
         diagonal = kernel.diagonal().copy()
-        self._noises = self._layers.noise + _JITTER * diagonal.max()
+        self.noise = float(self._layers.noise) + _JITTER * diagonal.max()
         while True:
-            np.fill_diagonal(kernel, diagonal + self._noises)
+            np.fill_diagonal(kernel, diagonal + self.noise)
             try:
                 self._factor = cholesky(kernel, lower=True)
-                self.noise = float(np.median(self._noises))
                 return
             except LinAlgError:
-                self._noises = self._noises * 100
+                self.noise *= 100
 
     def surprise(self, targets: Array) -> Array:
         """For each column, the negative log likelihood a sample, up to a constant."""
@@ -110,7 +95,7 @@ class Surrogate:
         self._direct_weights = self._samples.direct.T @ self._weights
         self._bias = level + self._weights.sum(axis=0)
         self.amplitude = np.sqrt(np.abs((self._weights * (targets - level)).mean(axis=0)) + 1e-100)
-        self.denoised = targets - self._weights * np.reshape(self._noises, (-1, 1))
+        self.denoised = targets - self._weights * self.noise
 
     def mean(self, points: Array) -> Array:
         return self._mean(self._layers.features(self._layers.offsets(points)))

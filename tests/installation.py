@@ -39,6 +39,8 @@ def try_install(source, folder):
         "NumPy's major version or UFL has moved"
     )
     assert (packages / "fenics_solo" / "py.typed").exists()
+    output(python, "-m", "fenics_solo", "check", **cold)
+    print("NLopt:", output(python, "-c", "import nlopt; print(nlopt.__file__)", **cold), end="")
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
     where = f"\nimport fenics_solo; assert fenics_solo.__file__.startswith({str(packages)!r})"
     print(f"{source}: {output(python, '-c', example + where, **cold).splitlines()[-1]}")

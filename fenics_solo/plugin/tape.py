@@ -122,25 +122,26 @@ class TapeView:
     @contextmanager
     def scratch(self) -> Iterator[None]:
         """Let the user's code record on this tape, and then take off what it has added."""
-        blocks, working = self.tape.get_blocks(), get_working_tape()
-        count = len(blocks)
+        blocks, working = self.tape._blocks, get_working_tape()
+        self.tape._blocks = type(blocks)(blocks)  # a copy, as newer tapes refuse a deletion
         set_working_tape(self.tape)
         try:
             yield
         finally:
-            del blocks[count:]
+            self.tape._blocks = blocks
             set_working_tape(working)
 
     @contextmanager
     def state_reused(self, recording: bool = False) -> Iterator[None]:
         """Let other functionals on this tape skip their replay at the design just solved."""
-        blocks, solved = self.tape.get_blocks(), [self._design()]
+        all_blocks = self.tape.get_blocks  # bound before `_replaying` narrows it
+        solved = [self._design()]
 
         def needed() -> list[Block]:
             if np.array_equal(design := self._design(), solved[0]):
                 return []
             solved[0] = design
-            return blocks
+            return all_blocks()
 
         with self.scratch() if recording else stop_annotating(), self._replaying(needed):
             yield

@@ -50,7 +50,7 @@ class _Component:
         }
         used = map(self._form.original_coefficient_position, range(self._form.num_coefficients()))
         self._sources = [sources.get(coefficients[position]) for position in used]
-        self._vector = dolfin.assemble(self._form)
+        self._vector = dolfin.Vector(leaf.mesh().mpi_comm())
         self.rows = _numbers(layout.space, leaf)
         self._entries = np.column_stack(
             [_numbers(space, space.sub(k)) for k in range(len(quantities))]
@@ -60,7 +60,8 @@ class _Component:
         for i, source in enumerate(self._sources):
             if source is not None:
                 self._form.set_coefficient(i, source()._cpp_object)
-        return gather(dolfin.assemble(self._form, tensor=self._vector))[self._entries]
+        dolfin.Assembler().assemble(self._vector, self._form)  # 2019.2's `assemble` takes only UFL
+        return gather(self._vector)[self._entries]
 
 
 def _numbers(space: dolfin.FunctionSpace, leaf: dolfin.FunctionSpace) -> Array:

@@ -6,6 +6,7 @@ Each finished run is a line of results.jsonl, so the command can be stopped and 
 from __future__ import annotations
 
 import argparse
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import torch
 from threadpoolctl import threadpool_limits
 
-from methods import ABLATIONS, METHODS, PEERS
+from methods import ABLATIONS, METHODS, PEERS, PUBLISHED
 from problems import HELD_OUT, PAPER, PROBLEMS, TUNED
 from publish import publish
 from records import append, load
@@ -28,15 +29,16 @@ UNTUNED = 100  # the first seed of our own search: tuning used those below 30
 COSTLY = ("channel-640", "heat", "truss-1008")
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
-# The published algorithm takes minutes a loop on a CPU, so it gets one seed and these budgets.
-PAPER_BUDGETS = {
-    "compliance-25": 501, "compliance-121": 3001, "channel-160": 286, "channel-640": 701,
-    "heat": 701, "truss-72": 300, "truss-432": 551, "truss-1008": 1010,
-}  # fmt: skip
+# The published algorithm takes minutes a loop on a CPU, so it gets one seed. It runs to the paper's
+# count on these problems, and for a fixed time on the others.
+PAPER_COUNTS, PAPER_SECONDS = (
+    {"compliance-25": 5782, "compliance-121": 10_243, "channel-640": 1912},
+    1800,
+)
 PAPER_BASELINES = {
-    "compliance-25": ("offline", "stochastic", "gsa"),
-    "channel-160": ("bats",),
-    "truss-72": ("bats",),
+    "compliance-25": (501, ("offline", "stochastic", "gsa")),
+    "channel-160": (286, ("bats",)),
+    "truss-72": (300, ("bats",)),
 }
 
 
@@ -54,7 +56,7 @@ def plan() -> Iterator[Run]:
         if problem in ABLATED:
             seeds |= dict.fromkeys(ABLATIONS, 3 if problem in QUICK else 0) | {"no-learning": 5}
         if problem in PAPER:
-            seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, ())), 1)
+            seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, (0, ()))[1]), 1)
         for method, count in seeds.items():
             first = UNTUNED if method.startswith(("solo", "no-")) else 0
             for seed in range(first, first + (count if METHODS[method].random else 1)):
@@ -66,8 +68,11 @@ def run(name: str, method: str, seed: int) -> dict[str, object] | None:
     if not METHODS[method].applies(problem):
         return None
     targets = problem.targets
-    if method == "paper" or method in PAPER_BASELINES.get(name, ()):
-        problem.budget, problem.targets = PAPER_BUDGETS[name], ()
+    if method == "paper":
+        problem.budget, problem.targets = PAPER_COUNTS.get(name, 10**6), ()
+        problem.seconds = math.inf if name in PAPER_COUNTS else PAPER_SECONDS
+    elif method in PUBLISHED:
+        problem.budget, problem.targets = PAPER_BASELINES[name][0], ()
     if method == "solo-16":
         problem.budget *= 2
     score, began, predictions = Scorer(problem), time.process_time(), None

@@ -27,6 +27,7 @@ def ours(score: Scorer, seed: int, **options: Any) -> list[tuple[int, float, flo
     optimizer = Optimizer(
         problem.start, bounds=problem.bounds, constraints=problem.constraints,
         values=problem.values, seed=seed, max_evaluations=problem.budget,
+        constraint_tolerance=problem.tolerance,
         **problem.layout, **options,
     )  # fmt: skip
     with suppress(Finished):
@@ -114,7 +115,16 @@ PUBLISHED = {
 }
 ABLATIONS = {
     f"no-{part}": Method(without(part))
-    for part in ("learning", "pooling", "optimum", "screening", "layout-moves", "restarts")
+    for part in (
+        "learning",
+        "pooling",
+        "optimum",
+        "screening",
+        "layout-moves",
+        "restarts",
+        "polish",
+        "trend",
+    )
 }
 METHODS = {
     "solo": Method(ours),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,6 +30,7 @@ class Problem:
     feasible: Callable[[Any], bool] | None = None  # for limits hidden in the objective
     truth: Callable[[Any], float] | None = None
     paper: Any = None
+    seconds: float = math.inf  # of one core, for the search and the solves together
     tolerance: float = 1e-6  # by which a constraint may be broken
     logarithm: bool = True  # peers that fit a model do much better on it, where it spans decades
 

@@ -18,7 +18,7 @@ _MOST_REPEATS = 20_000
 
 
 class Finished(BaseException):
-    """The budget is used or the last target met. Not an `Exception`, so that no peer hides it."""
+    """A limit is reached or the last target met. Not an `Exception`, so that no peer hides it."""
 
 
 class Scorer:
@@ -41,6 +41,7 @@ class Scorer:
         self.trace: list[tuple[int, float]] = []  # each improvement, with the count so far
         self.best_design: Any = None
         self.seconds = 0.0
+        self._deadline = time.process_time() + problem.seconds
 
     @property
     def count(self) -> int:
@@ -55,9 +56,9 @@ class Scorer:
             return known
         best = self.trace[-1][1] if self.trace else math.inf
         reached = problem.targets and best <= problem.targets[-1]
-        if reached or self.count >= problem.budget:
-            raise Finished
         began = time.process_time()
+        if reached or self.count >= problem.budget or began > self._deadline:
+            raise Finished
         outcome = self._outcomes[design.tobytes()] = self._objective(design)
         self.seconds += time.process_time() - began
         if outcome.value < best and self._is_feasible(design, outcome):

@@ -22,7 +22,7 @@ from records import Record, append, load
 from scoring import Finished, Scorer
 
 RECORDS = Path(__file__).with_name("suites.jsonl")
-VARIABLES, INSTANCES = 10, (1,)  # instances 2 to 6, in 5 and 20 variables, are for tuning
+VARIABLES, INSTANCES = 10, (7, 8, 9)  # instances 1 to 6 were seen in tuning
 EVALUATIONS = 30  # for each variable
 LEVEL = 1e-8  # COCO's finest precision: values nearer than this are a draw
 SUITES = {

@@ -57,7 +57,7 @@ class LocalSearch:
             return
         origins = [sample.evaluation.origin for sample in samples]
         self.earnings.record(
-            origins, [_gain(before, s) for s in samples], not before.evaluation.feasible
+            origins, [gain(before, s) for s in samples], not before.evaluation.feasible
         )
         steps = [s for s in samples if s.evaluation.origin == "network"]
         corrections = [s for s in samples if s.evaluation.origin == "correction"]
@@ -200,12 +200,8 @@ class LocalSearch:
         return repair(self.space, points, self.rng, reluctance)
 
 
-def _gain(before: Sample, after: Sample) -> float:
+def gain(before: Sample, after: Sample) -> float:
     if not after.rank < before.rank:
         return 0.0
-    gain = (
-        before.cost - after.cost
-        if before.rank[0] == after.rank[0]
-        else before.rank[0] - after.rank[0]
-    )
-    return min(gain, 1e300)
+    level = before.rank[0] == after.rank[0]
+    return min(before.cost - after.cost if level else before.rank[0] - after.rank[0], 1e300)

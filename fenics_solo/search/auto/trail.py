@@ -16,6 +16,7 @@ _WINDOW = 3, 40  # enough for a slope and a curvature along every axis
 _PATIENCE = 2, 60  # enough to try every variable both ways
 _GRACE = 1.2  # patiences before progress is judged, so that the first big gains are left out
 _EARLY = 6  # gains count from a sixth of the patience on, as a bad start would dwarf the rest
+_WATCH = 1, 16  # long enough for a descent that is under way to move
 _RECENT = 4  # a quarter of the window is kept for the latest samples
 
 
@@ -25,33 +26,42 @@ class Trail:
         self.count = self.successes = 0
         self.patience = _PATIENCE[0] * variables + _PATIENCE[1]
         self._window_size = min(_WINDOW[0] * variables + _WINDOW[1], _LARGEST_WINDOW)
-        self._samples: list[Sample] = []
+        self.samples: list[Sample] = []
         self._ranks: deque[tuple[float, float]] = deque(maxlen=self.patience)
+        self._places: deque[Sample] = deque(maxlen=_WATCH[0] * variables + _WATCH[1])
         self._early_cost: float | None = None
         self._judged_from = _GRACE * self.patience + delay
 
     def extend(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
-            self._samples.append(sample)
+            self.samples.append(sample)
             self.count += 1
             if not sample.evaluation.failed:
                 self.successes += 1
                 if self.best is None or sample.rank < self.best.rank:
                     self.best = sample
             self._ranks.append((math.inf, math.inf) if self.best is None else self.best.rank)
+            if self.best is not None:
+                self._places.append(self.best)
             violation, cost = self._ranks[-1]
             if self._early_cost is None and not violation and self.count > self.patience // _EARLY:
                 self._early_cost = cost
 
     def window(self, best: Sample) -> list[Sample]:
         """The samples to learn from, nearest first. The latest count too, lest they be repeated."""
-        samples, size = self._samples, self._window_size
+        samples, size = self.samples, self._window_size
         distance = np.linalg.norm(np.array([s.point for s in samples]) - best.point, axis=1)
         distance[-size // _RECENT :] *= 1e-30
         distance[np.array([s is best for s in samples])] = -1
         order = np.argsort(distance, kind="stable")
-        self._samples = [samples[i] for i in np.sort(order[: 2 * size])]
+        self.samples = [samples[i] for i in np.sort(order[: 2 * size])]
         return [samples[i] for i in order[:size]]
+
+    def travel(self) -> float:
+        """How far the best point has lately moved, in the variable that moved most."""
+        if len(self._places) != self._places.maxlen:
+            return math.inf
+        return float(np.abs(self._places[0].point - self._places[-1].point).max())
 
     def progress(self) -> float:
         """The gain of the last `patience` evaluations, over that since the early ones."""

@@ -1,0 +1,124 @@
+"""Quadratic models: narrow valleys, the last digits under constraints, and rippled bowls."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
+
+from fenics_solo import Optimizer, minimize
+from fenics_solo.search.auto import AutoStrategy
+from fenics_solo.search.polish.quadratics import Quadratics
+from fenics_solo.search.polish.step import Walls, best_step
+
+
+def run(objective, start, budget, bounds=(-5.0, 5.0), seed=0, **options):
+    return minimize(
+        objective,
+        start,
+        bounds=bounds,
+        max_evaluations=budget,
+        seed=seed,
+        progress=False,
+        **options,
+    )
+
+
+def origins(result):
+    return [evaluation.origin for evaluation in result.history]
+
+
+def valley(size, seed):
+    rng = np.random.default_rng(seed)
+    turn, bottom = np.linalg.qr(rng.standard_normal((size, size)))[0], rng.uniform(-3, 3, size)
+    return lambda x: float(np.logspace(0, 6, size) @ (turn @ (x - bottom)) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_slanting_valley_is_solved(seed):
+    assert run(valley(6, seed), np.zeros(6), 200, seed=seed).fun < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_valley_in_extreme_units(scale):
+    objective = valley(4, 0)
+    assert run(lambda x: scale * objective(x), np.zeros(4), 160).fun < 1e-6 * scale
+
+
+def test_a_curved_valley_is_followed():
+    assert run(rosen, np.zeros(4), 320).fun < 1e-6
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 1.0])
+def test_the_last_digits_on_a_sphere(lower):
+    slope, sphere = np.arange(1.0, 6), NonlinearConstraint(lambda x: x @ x, lower, 1)
+    result = run(
+        lambda x: slope @ x, np.zeros(5), 160, constraints=sphere, constraint_tolerance=1e-10
+    )
+    assert result.fun == pytest.approx(-np.linalg.norm(slope), abs=1e-8)
+
+
+def test_steps_keep_to_linear_rows_and_bounds():
+    rows = LinearConstraint([[1, 1, 1, 1, 1], [1, -1, 0, 0, 0]], [1, -np.inf], [1, 0])
+    target = np.array([0.6, 0.2, 0.3, 0.1, -0.5])
+    result = run(
+        lambda x: ((x - target) ** 2).sum(), np.full(5, 0.2), 100, (0.0, 1.0), constraints=rows
+    )
+    assert "polish" in origins(result)
+    assert all(evaluation.feasible for evaluation in result.history)
+    assert result.x == pytest.approx([0.35, 0.35, 0.25, 0.05, 0], abs=1e-6)
+
+
+def test_a_cliff_and_failures_do_not_stop_it():
+    def objective(x):
+        if x[1] > 1.2:
+            raise RuntimeError("diverged")
+        return 1e300 if x[0] > 1.2 else float(((x - 1) ** 2).sum())
+
+    result = run(objective, np.zeros(3), 200)
+    assert "polish" in origins(result)
+    assert result.fun < 1e-8
+
+
+def test_outcomes_may_be_told_one_at_a_time():
+    objective = valley(4, 1)
+    optimizer = Optimizer(np.zeros(4), bounds=(-5.0, 5.0), max_evaluations=200, seed=0)
+    while not optimizer.done:
+        for design in optimizer.ask()[::-1]:
+            optimizer.tell([design], [objective(design)])
+    assert optimizer.result.fun < 1e-6
+
+
+def test_the_trend_finds_the_bowl_beneath_ripples():
+    def rastrigin(x):
+        z = x - np.linspace(-3, 3, x.size)
+        return float(z @ z + 10 * (1 - np.cos(2 * np.pi * z)).sum())
+
+    def median(**options):
+        start = np.full(10, 4.0)
+        return np.median([run(rastrigin, start, 300, seed=s, **options).fun for s in range(5)])
+
+    assert median() < 0.7 * median(strategy=partial(AutoStrategy, without=frozenset({"trend"})))
+
+
+def test_a_bowl_is_scanned_once_and_has_no_trend():
+    found = origins(run(valley(3, 0), np.zeros(3), 240))
+    assert (found.count("scan"), found.count("trend")) == (8, 0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_point_of_the_ball_beats_the_step(seed):
+    rng = np.random.default_rng(seed)
+    root, curvatures = rng.standard_normal((3, 3)), np.zeros((3, 3, 3))
+    curvatures[0] = root @ root.T
+    models = Quadratics(np.array([0, 0.1, 0.3]), rng.standard_normal((3, 3)), curvatures)
+    step, _ = best_step(models, np.zeros(3, dtype=bool), Walls(np.eye(1, 3), np.array([0.2])))
+    others = [s for s in rng.uniform(-1, 1, (2000, 3)) if s @ s <= 1 and s[0] >= -0.2]
+    assert min(*models(step)[1:], step[0] + 0.2, 1 - step @ step) > -1e-8
+    assert models(step)[0] <= min(models(s)[0] for s in others if models(s)[1:].min() >= 0)
+
+
+def test_a_violation_too_large_to_mend_is_lessened():
+    models = Quadratics(np.array([0.0, -5]), np.array([[1.0, 0], [1, 0]]), np.zeros((2, 2, 2)))
+    step, _ = best_step(models, np.zeros(2, dtype=bool), Walls(np.empty((0, 2)), np.empty(0)))
+    assert step == pytest.approx([1, 0], abs=1e-4)

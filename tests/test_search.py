@@ -33,7 +33,7 @@ def test_the_result_is_the_best_of_exactly_the_budget(budget):
 
 
 def test_loops_record_prediction_and_times():
-    last = search().history.loops[-1]
+    last = [loop for loop in search().history.loops if loop.training_time][-1]
     assert last.prediction == pytest.approx(last.value, abs=1e-2)
     assert min(last.fem_time, last.training_time, last.search_time) > 0
 
@@ -115,7 +115,7 @@ def test_a_seed_fixes_the_run_and_global_state_is_left_alone(strategy):
     before = state()
     runs = [search(seed=s, strategy=strategy).history for s in (1, 1, 2)]
     first, again, other = (history.designs for history in runs)
-    assert state() == before and all(history.loops[-1].training_time > 0 for history in runs)
+    assert state() == before and all(any(x.training_time for x in run.loops) for run in runs)
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 

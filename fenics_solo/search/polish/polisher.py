@@ -123,7 +123,7 @@ class Polisher:
             self.region.missed(gained=self._centre is not self._stepped_from)
 
     def _error_growth(self, step: Array) -> float:
-        return float(max(np.linalg.norm(step), _SAME) * self.region.radius) ** _ERROR_POWER
+        return (max(float(np.linalg.norm(step)), _SAME) * self.region.radius) ** _ERROR_POWER
 
     def _add_samples(self, batch: Batch, axes: Array, step: Array, doubt: Array) -> None:
         """Each goes the downhill way, unless the bounds would cut that short."""

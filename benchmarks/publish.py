@@ -145,9 +145,22 @@ def draw_prediction_error(records: list[Record]) -> None:
     figure.savefig(DOCS / "images" / "prediction-error.png", dpi=80)
 
 
+def draw_published(records: list[Record]) -> None:
+    figure = Figure(figsize=(15, 6), layout="constrained")
+    for axes, name in zip(figure.subplots(2, 4).flat, PAPER, strict=True):
+        for method, label in (("paper", "the published algorithm"), ("solo", "our default")):
+            runs = select(records, name, method)
+            counts = np.arange(1, max(run["evaluations"] for run in runs) + 1)
+            axes.plot(counts, np.median([curve(r, counts) for r in runs], axis=0), label=label)
+        axes.set(title=name, xlabel="evaluations", xscale="log")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.savefig(DOCS / "images" / "convergence-published.png", dpi=80)
+
+
 def publish() -> None:
     records = load()
     write_tables(records)
     draw_convergence(records, list(PAPER), "convergence-paper.png")
     draw_convergence(records, [*TUNED, *HELD_OUT], "convergence-others.png")
+    draw_published(records)
     draw_prediction_error(records)

@@ -28,7 +28,7 @@ _SURVEY = 3  # a survey takes a third of the patience
 
 
 class AutoStrategy:
-    """`without` names parts to leave out, for the ablations in benchmarks/."""
+    """`without` names parts to leave out, as the ablations in benchmarks/ do."""
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -54,7 +55,9 @@ def value_search(
         scatter @ sparse.block_diag([ladder[min(k, len(ladder) - 1)] for ladder in ladders])
         for k in range(max(map(len, ladders)))
     ]
-    return Refining(AutoStrategy, stages, space, start, batch_size, rng)
+    # The last digits on a coarse grid are worth nothing.
+    search = partial(AutoStrategy, without=frozenset({"polish"} if large.any() else ()))
+    return Refining(search, stages, space, start, batch_size, rng)
 
 
 def _grids(points: Array, most: int, cells: bool) -> list[sparse.csr_matrix]:

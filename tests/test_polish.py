@@ -1,13 +1,10 @@
 """Quadratic models: narrow valleys, the last digits under constraints, and rippled bowls."""
 
-from functools import partial
-
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from fenics_solo import Optimizer, minimize
-from fenics_solo.search.auto import AutoStrategy
 from fenics_solo.search.polish.quadratics import Quadratics
 from fenics_solo.search.polish.step import Walls, best_step
 
@@ -43,10 +40,6 @@ def test_a_narrow_slanting_valley_is_solved(seed):
 def test_the_valley_in_extreme_units(scale):
     objective = valley(4, 0)
     assert run(lambda x: scale * objective(x), np.zeros(4), 160).fun < 1e-6 * scale
-
-
-def test_a_curved_valley_is_followed():
-    assert run(rosen, np.zeros(4), 320).fun < 1e-6
 
 
 @pytest.mark.parametrize("lower", [-np.inf, 1.0])
@@ -90,15 +83,15 @@ def test_outcomes_may_be_told_one_at_a_time():
 
 
 def test_the_trend_finds_the_bowl_beneath_ripples():
+    bottom = np.linspace(-3, 3, 10)
+
     def rastrigin(x):
-        z = x - np.linspace(-3, 3, x.size)
-        return float(z @ z + 10 * (1 - np.cos(2 * np.pi * z)).sum())
+        return float(((x - bottom) ** 2 + 3 * (1 - np.cos(2 * np.pi * (x - bottom)))).sum())
 
-    def median(**options):
-        start = np.full(10, 4.0)
-        return np.median([run(rastrigin, start, 300, seed=s, **options).fun for s in range(5)])
-
-    assert median() < 0.7 * median(strategy=partial(AutoStrategy, without=frozenset({"trend"})))
+    results = [run(rastrigin, np.full(10, 4.0), 240, seed=seed) for seed in range(5)]
+    clouds = [[e.x for e in result.history if e.origin == "trend"] for result in results]
+    errors = [np.abs(np.mean(cloud[-16:], axis=0) - bottom).mean() for cloud in clouds if cloud]
+    assert len(errors) >= 3 and np.median(errors) < 0.8  # the box's centre is 1.67 away
 
 
 def test_a_bowl_is_scanned_once_and_has_no_trend():

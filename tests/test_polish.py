@@ -115,3 +115,26 @@ def test_a_violation_too_large_to_mend_is_lessened():
     models = Quadratics(np.array([0.0, -5]), np.array([[1.0, 0], [1, 0]]), np.zeros((2, 2, 2)))
     step, _ = best_step(models, np.zeros(2, dtype=bool), Walls(np.empty((0, 2)), np.empty(0)))
     assert step == pytest.approx([1, 0], abs=1e-4)
+
+
+ODD_OBJECTIVES = {
+    "constant": lambda x: 0.0,
+    "plateaus": lambda x: float(np.floor(x).sum()),
+    "kink": lambda x: float(np.abs(x - 1).max()),
+    "concave": lambda x: -float(x @ x),
+    "vast": lambda x: float(np.exp(25 * x[0] ** 2)),
+}
+ODD_LIMITS = {
+    "none": (),
+    "constant": NonlinearConstraint(lambda x: [0.0, np.sin(x[0])], -np.inf, [0, 2]),
+    "never met": NonlinearConstraint(lambda x: np.cos(x[0]), 2, 2),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("limits", ODD_LIMITS)
+@pytest.mark.parametrize("name", ODD_OBJECTIVES)
+def test_degenerate_models_do_not_end_a_run(name, limits):
+    for size in (1, 3):
+        result = run(ODD_OBJECTIVES[name], np.zeros(size), 90, constraints=ODD_LIMITS[limits])
+        assert result.nfev == 90 and "slope" in origins(result)

@@ -33,7 +33,7 @@ def test_the_result_is_the_best_of_exactly_the_budget(budget):
 
 
 def test_loops_record_prediction_and_times():
-    last = [loop for loop in search().history.loops if loop.training_time][-1]
+    last = [loop for loop in search().history.loops if np.isfinite(loop.prediction)][-1]
     assert last.prediction == pytest.approx(last.value, abs=1e-2)
     assert min(last.fem_time, last.training_time, last.search_time) > 0
 

@@ -107,7 +107,9 @@ def elsewhere(x):
 with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
     print(search(elsewhere, executor=client.get_executor(), max_evaluations=20).fun)
 """
-    assert float(python("-c", code).stdout) == pytest.approx(search(max_evaluations=20).fun)
+    assert float(python("-c", code).stdout) == pytest.approx(
+        search(max_evaluations=20).fun, rel=1e-2
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from .region import Region, free_directions
 from .step import best_step, walls_near
 
 _MOST_VARIABLES, _MOST_OUTPUTS = 40, 256  # beyond these a loop would take longer than many solves
+_DECADES = 1e4  # so wide a positive range acts by its logarithm, which only the network learns
 _WINDOW = 4.4, 0.4  # samples for each variable, and for each pair
 _AHEAD = 0.7  # of the step: samples lie around there, where the next step will need them
 _SPREAD, _SHORTEST = 0.4, 0.22  # their distance in steps, and the least step that counts
@@ -50,7 +51,8 @@ class Polisher:
     @staticmethod
     def suits(space: Space, sample: Sample) -> bool:
         few = space.size <= _MOST_VARIABLES and sample.evaluation.numbers.size <= _MOST_OUTPUTS
-        smooth = not space.levels and space.sizing is None
+        deep = (space.lower > 0) & (space.upper > _DECADES * space.lower)
+        smooth = not space.levels and space.sizing is None and not deep.any()
         return (
             few
             and smooth

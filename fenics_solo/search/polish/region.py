@@ -19,11 +19,9 @@ _WIDEST = 1.0
 
 
 def free_directions(space: Space) -> Array:
-    """Orthonormal rows that span the moves which keep all discrete values and linear equalities."""
-    directions, rows = np.eye(space.size)[~space.discrete], space.rows
-    if not len(directions) or not (tied := rows.lower == rows.upper).any():
-        return directions
-    return np.asarray(null_space(rows.take(tied) @ directions.T).T @ directions)
+    """Orthonormal rows that span the moves which keep the linear equalities."""
+    tied = space.rows.lower == space.rows.upper
+    return np.asarray(null_space(space.rows.take(tied)).T) if tied.any() else np.eye(space.size)
 
 
 class Region:

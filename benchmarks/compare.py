@@ -31,10 +31,8 @@ ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed. It runs to the paper's
 # count on these problems, and for a fixed time on the others.
-PAPER_COUNTS, PAPER_SECONDS = (
-    {"compliance-25": 5782, "compliance-121": 10_243, "channel-640": 1912},
-    1800,
-)
+PAPER_COUNTS = {"compliance-25": 5782, "compliance-121": 10_243, "channel-640": 1912}
+PAPER_SECONDS = 1800
 PAPER_BASELINES = {
     "compliance-25": (501, ("offline", "stochastic", "gsa")),
     "channel-160": (286, ("bats",)),

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 from ..polish import Polisher
 from ..strategy import Batch, Sample
-from .local import LocalSearch, gain
+from .local import BATCH_SIZE, LocalSearch, gain
 
 # The network's head start. With fewer samples a quadratic has too many unknowns to match it.
 _BY_VARIABLE, _BESIDES, _BY_PAIR = 2, 4, 0.32
-_USUAL_BATCH = 4  # a larger one lengthens that, as the polisher still makes only one step a loop
 _TRIAL = 4  # loops that a new polisher needs to find its scale
 _RATE_MEMORY = 0.3  # the weight of the latest loop's gain
 _NETWORKS_WEIGHT = 0.3  # its gains are jumps, which repeat less surely
@@ -71,7 +70,8 @@ class Contender:
     def _new_polisher(self) -> Polisher | None:
         network, best, size = self.network, self.trail.best, self.network.space.size
         due = max(_BY_VARIABLE * size + _BESIDES, _BY_PAIR * size**2 / 2)
-        due = 1 if self._radius else due * max(1, network.batch_size / _USUAL_BATCH)
+        # A larger batch waits longer, as the polisher still makes only one step a loop.
+        due = 1 if self._radius else due * max(1, network.batch_size / BATCH_SIZE)
         if best is None or self.trail.successes < due or "polish" in network.without:
             return None
         if not Polisher.suits(network.space, best):

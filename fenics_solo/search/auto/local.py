@@ -18,6 +18,7 @@ from .screening import Screening
 from .trail import Trail
 from .trust import TrustRegion
 
+BATCH_SIZE = 4  # one step of the model, and three samples to improve it
 _PLAIN_KINDS = ("around", "probe", "jump", "trade", "group")
 _LAYOUT_KINDS = ("patch", "slide", "copy", "wave")
 _RADII = (1.0, 2.0, 0.5, 4.0)  # one model step for every four designs of the batch

@@ -13,10 +13,9 @@ from ...types import Array
 from ..polish import Scan, Trend
 from ..strategy import Batch, Sample
 from .contender import Contender
-from .local import LocalSearch
+from .local import BATCH_SIZE, LocalSearch
 from .moves import Moves
 
-BATCH_SIZE = 4  # one step of the model, and three samples to improve it
 _SLOW, _STALLED, _HOPELESS = 1e-2, 1e-6, 5e-2  # levels of `Trail.progress`
 _SHARE_IF_SLOW, _SHARE_IF_STALLED = 0.5, 0.8  # of the loops go to a challenger
 _SHARE_OF_TREND = 0.85  # on ripples, the champion's is most likely a poor local optimum

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..auto.strategy import BATCH_SIZE
+from ..auto.local import BATCH_SIZE
 
 _PATIENCE = 6, 30  # a quarter of the variables, within these: little beside what values need
 _PROBATION = 8  # evaluations without a gain, for fields that have not yet shown their worth

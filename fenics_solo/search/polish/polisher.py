@@ -101,10 +101,8 @@ class Polisher:
         self.region.reshape(curvature, self._fit.deviation, self._size)
 
     def _step(self, models: Quadratics) -> Array:
-        walls, equal = (
-            walls_near(self._space.rows, self._centre.point, self.region.axes),
-            self._merit.equal,
-        )
+        equal = self._merit.equal
+        walls = walls_near(self._space.rows, self._centre.point, self.region.axes)
         step, self._mix = best_step(models, equal, walls)
         if len(equal) > 1:
             margins = _MARGIN * self._errors * self._error_growth(step) * ~equal

@@ -94,6 +94,29 @@ def test_the_trend_finds_the_bowl_beneath_ripples():
     assert len(errors) >= 3 and np.median(errors) < 0.8  # the box's centre is 1.67 away
 
 
+def test_ripples_that_a_steep_funnel_hides_are_passed():
+    bottom = np.linspace(-2, 2, 10)
+
+    def ackley(x):
+        z = 3 * (x - bottom)
+        funnel = 20 * np.exp(-0.2 * np.sqrt(np.mean(z**2)))
+        return float(20 + np.e - funnel - np.exp(np.cos(2 * np.pi * z).mean()))
+
+    ends = [run(ackley, np.zeros(10), 300, seed=seed).fun for seed in range(5)]
+    assert np.median(ends) < 0.5  # the lowest false optimum is 1.16
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_corner_missed_by_round_off_is_stepped_into(seed):
+    rng = np.random.default_rng(seed)
+    tilts, corner = np.eye(4) + 0.2 * rng.random((4, 4)), rng.uniform(-2, 2, 4)
+    steep = NonlinearConstraint(lambda x: 1e9 * tilts @ (x - corner), 0, np.inf)
+    result = run(
+        lambda x: float((tilts @ (x - corner)).sum()), corner + 2, 60, seed=seed, constraints=steep
+    )
+    assert result.feasible and result.fun < 1e-6
+
+
 def test_a_bowl_is_scanned_once_and_has_no_trend():
     found = origins(run(valley(3, 0), np.zeros(3), 240))
     assert (found.count("scan"), found.count("trend")) == (8, 0)

@@ -11,6 +11,7 @@ from .local import BATCH_SIZE, LocalSearch, gain
 
 # The network's head start. With fewer samples a quadratic has too many unknowns to match it.
 _BY_VARIABLE, _BESIDES, _BY_PAIR = 2, 4, 0.32
+_ON_RIPPLES = 4  # times that: the network smooths them, and the polisher would end in the first
 _TRIAL = 4  # loops that a new polisher needs to find its scale
 _RATE_MEMORY = 0.3  # the weight of the latest loop's gain
 _NETWORKS_WEIGHT = 0.3  # its gains are jumps, which repeat less surely
@@ -21,11 +22,13 @@ _LEAST_ODDS, _MOST_ODDS = 0.1, 0.87
 class Contender:
     """Loops go to the two by what each has lately gained. Both learn from all the samples.
 
-    With `polish_radius`, the start is taken to be that near an optimum, and polished at once.
+    It may begin with a trend's `cloud`, and so on ripples.
     """
 
-    def __init__(self, network: LocalSearch, polish_radius: float | None = None) -> None:
-        self.network, self.trail, self._radius = network, network.trail, polish_radius
+    def __init__(self, network: LocalSearch, cloud: Sequence[Sample] = ()) -> None:
+        self.network, self.trail = network, network.trail
+        self.trail.extend(cloud)
+        self._head_start = _ON_RIPPLES if cloud else 1
         self.polisher: Polisher | None = None
         self._polishing, self._polished = False, 0
         self._network_rate = self._polish_rate = 0.0
@@ -71,10 +74,10 @@ class Contender:
         network, best, size = self.network, self.trail.best, self.network.space.size
         due = max(_BY_VARIABLE * size + _BESIDES, _BY_PAIR * size**2 / 2)
         # A larger batch waits longer, as the polisher still makes only one step a loop.
-        due = 1 if self._radius else due * max(1, network.batch_size / BATCH_SIZE)
+        due *= self._head_start * max(1, network.batch_size / BATCH_SIZE)
         if best is None or self.trail.successes < due or "polish" in network.without:
             return None
         if not Polisher.suits(network.space, best):
             return None
-        self._polish_rate, radius = self._network_rate, self._radius or network.trust.radius
+        self._polish_rate, radius = self._network_rate, network.trust.radius
         return Polisher(network.space, network.rng, network.batch_size, self.trail.samples, radius)

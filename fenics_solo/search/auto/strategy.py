@@ -94,8 +94,8 @@ class AutoStrategy:
         if self._rippled is None and self._champion.polisher and trail.best:
             return Scan(space, self._rng, self._batch_size, trail.best)
         self._challenges += 1
-        if self._rippled and self._challenges % 2:
-            return Trend(space, self._rng, self._batch_size)
+        if self._rippled and self._challenges % 2 and trail.best:
+            return Trend(space, self._rng, self._batch_size, trail.best)
         points, survey = space.sample(self._rng, 8), trail.patience // _SURVEY
         if trail.best is not None and self._challenges % 2 == 0:
             pull = np.where(space.discrete, self._rng.random(points.shape) < _KICKED_SHARE, _KICK)
@@ -104,7 +104,7 @@ class AutoStrategy:
 
     def _successor(self, finished: Scan | Trend) -> Contender | Scan | Trend | None:
         if isinstance(finished, Trend):
-            return Contender(self._search_from(finished.centre[None]), finished.spread)
+            return Contender(self._search_from(finished.centre[None]), finished.cloud)
         self._rippled = finished.rippled
         return self._new_challenger() if self._rippled else None
 

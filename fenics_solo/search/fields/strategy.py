@@ -14,7 +14,7 @@ from ...history import Evaluation
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
-from ..auto.strategy import BATCH_SIZE
+from ..auto.local import BATCH_SIZE
 from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy
 from .coarse import value_search
 from .model import as_text

@@ -22,6 +22,7 @@ _AHEAD = 0.7  # of the step: samples lie around there, where the next step will 
 _SPREAD, _SHORTEST = 0.4, 0.22  # their distance in steps, and the least step that counts
 _FOLLOW = 0.5  # of the way to another search's better design must lie within the region
 _FINEST, _SAME = 1e-8, 1e-6  # the radius where round-off begins; and a step that is none
+_VISIBLE = 4e-9  # of the range: a shorter move may count as the same design
 _CLIFF = 1e7  # usual rises: a penalty value, which the models would take long to forget
 _MARGIN, _ERROR_POWER = 1.5, 1.5  # a step keeps inside a limit by the error expected at its length
 
@@ -66,14 +67,15 @@ class Polisher:
 
     def adopt(self, samples: Sequence[Sample]) -> None:
         """Take in another search's samples, and move to one that is the best so far."""
-        if self._keep(samples) and (self.finished or self._better(self._best) is self._best):
+        improved = self._keep(self._usable(samples))
+        if improved and (self.finished or self._better(self._best) is self._best):
             length = np.linalg.norm((self._best.point - self._centre.point) @ self.region.dual)
             self.region.scale(max(1.0, _FOLLOW * float(length)))
             self._centre = self._best
 
     def observe(self, samples: Sequence[Sample]) -> None:
-        self._keep(samples)
-        for sample in self._usable(samples):
+        self._keep(usable := self._usable(samples))
+        for sample in usable:
             self._centre = self._better(sample)
         for sample in samples:
             if sample.evaluation.origin == "polish" and self._models is not None:
@@ -92,6 +94,9 @@ class Polisher:
             models = self._fit.update(self.region, self._centre.point, steps, outputs, self._mix)
         self._models, step, before = models, self._step(models), len(batch)
         self._add(batch, step[None] @ axes, "polish")
+        if len(batch) == before and not self._centre.evaluation.feasible:
+            step = self._step(models, _VISIBLE / self.region.radius)
+            self._add(batch, step[None] @ axes, "polish")
         if len(batch) > before:
             batch.prediction = self._merit.cost(models(step))
         else:  # it has been solved before
@@ -100,12 +105,13 @@ class Polisher:
         curvature = np.tensordot(self._mix, models.curvatures, 1)
         self.region.reshape(curvature, self._fit.deviation, self._size)
 
-    def _step(self, models: Quadratics) -> Array:
+    def _step(self, models: Quadratics, clearance: float = 0.0) -> Array:
         equal = self._merit.equal
         walls = walls_near(self._space.rows, self._centre.point, self.region.axes)
         step, self._mix = best_step(models, equal, walls)
         if len(equal) > 1:
-            margins = _MARGIN * self._errors * self._error_growth(step) * ~equal
+            margins = _MARGIN * self._errors * self._error_growth(step)
+            margins = (margins + clearance * np.linalg.norm(models.slopes, axis=1)) * ~equal
             step = best_step(models.lowered(np.r_[0, margins[1:]]), equal, walls)[0]
             self._merit.reprice(models, step, self._mix)
         return step
@@ -159,9 +165,9 @@ class Polisher:
         )
         return steps[order[smooth]], outputs[np.r_[True, smooth]]
 
-    def _keep(self, samples: Sequence[Sample]) -> bool:
+    def _keep(self, usable: list[Sample]) -> bool:
         """Returns whether one of them is the best so far."""
-        before, usable = self._best, self._usable(samples)
+        before = self._best
         self._best = min([before, *usable], key=lambda s: s.rank)
         if self.finished:  # no step will thin them out
             del self._samples[self._window : -self._window]

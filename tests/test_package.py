@@ -3,10 +3,8 @@
 import dataclasses
 import doctest
 import inspect
-import os
 import re
 import shutil
-import subprocess
 
 import dolfin
 import dolfin_adjoint
@@ -125,25 +123,3 @@ def test_the_docs_code_runs(page, tmp_path):
     shutil.copy(DATA / "plate-41-text.msh", tmp_path / "plate.msh")
     first = samples(ROOT / "README.md")[0]
     python("-c", "\n".join([first, "assert solver.result.fun < 1", *samples(page)]), cwd=tmp_path)
-
-
-@pytest.mark.parametrize("ours", [False, True])
-def test_run_clears_only_an_environment_that_it_made(tmp_path, ours):
-    for name in ("run", "setup.cfg"):
-        shutil.copy(ROOT / name, tmp_path)
-    package = tmp_path / ".venv" / "lib" / "mine.py"
-    package.parent.mkdir(parents=True)
-    for path in (
-        package,
-        tmp_path / ".venv" / "pyvenv.cfg",
-        *[tmp_path / ".venv" / "made-by-run"] * ours,
-    ):
-        path.touch()
-    # This Python has every module, and stops the set-up where it would make the environment.
-    (stand_in := tmp_path / "python").write_text('#!/bin/sh\ncase "$*" in *venv*) exit 7;; esac\n')
-    stand_in.chmod(0o755)
-    variables = {"PATH": os.environ["PATH"], "PYTHON": str(stand_in)}
-    assert (
-        subprocess.run([tmp_path / "run", "-V"], env=variables, capture_output=True).returncode == 7
-    )
-    assert package.exists() != ours and (tmp_path / ".venv-solo").exists() != ours

@@ -26,7 +26,7 @@ def is_xml(path: Path) -> bool:
 
 
 def read(path: Path, facets: Path | None) -> Contents:
-    if _root(path).find("mesh") is None:
+    if (element := _root(path).find("mesh")) is None:
         raise MeshError("it holds no mesh in DOLFIN's XML. Give the mesh, and its tags as facets=")
     mesh = _mesh(path)
     top, contents = mesh.topology().dim(), Contents(mesh.coordinates().copy(), [])
@@ -38,7 +38,7 @@ def read(path: Path, facets: Path | None) -> Contents:
         tags = np.zeros(len(corners), dtype=np.int64)
         if source is not None:
             _fill(tags, source, mesh, dimension)
-        elif _root(path).find("mesh/domains/*") is not None:
+        elif element.find("domains/*") is not None:
             for entity, tag in mesh.domains().markers(dimension).items():
                 tags[entity] = tag
         kind, order = CELL_TYPES[mesh.ufl_cell().cellname()]

@@ -1,0 +1,57 @@
+"""./run leaves alone whatever it did not make."""
+
+import os
+import shutil
+import subprocess
+
+import pytest
+
+from support import ROOT
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs a copy of ./run, for which the system's package tools only leave a mark."""
+    for name in ("run", "setup.cfg"):
+        shutil.copy(ROOT / name, tmp_path)
+    for tool in ("apt-get", "dpkg", "dpkg-query", "sudo"):
+        script(tmp_path / "bin" / tool, f"touch {tmp_path}/installed; exit 9")
+
+    def started(**variables):
+        variables["PATH"] = f"{tmp_path}/bin:{os.environ['PATH']}"
+        command = [tmp_path / "run", "-V"]
+        return subprocess.run(command, env=variables, capture_output=True, text=True)
+
+    return started
+
+
+def script(path, text):
+    path.parent.mkdir(exist_ok=True, parents=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+    return path
+
+
+@pytest.mark.parametrize("ours", [False, True])
+def test_only_its_own_environment_is_cleared(run, tmp_path, ours):
+    package = script(tmp_path / ".venv" / "lib" / "mine.py", "")
+    for name in ("pyvenv.cfg", *["made-by-run"] * ours):
+        (tmp_path / ".venv" / name).touch()
+    # This Python has every module, and stops the set-up where it would make the environment.
+    stand_in = script(tmp_path / "python", 'case "$*" in *venv*) exit 7;; esac')
+    assert run(PYTHON=stand_in).returncode == 7
+    assert package.exists() != ours and (tmp_path / ".venv-solo").exists() != ours
+
+
+def test_no_fenics_is_installed_over_one_that_cannot_compile(run, tmp_path):
+    script(tmp_path / "own" / "dolfin.py", "")
+    result = run(PYTHONPATH=tmp_path / "own")
+    assert result.returncode == 1 and "a FEniCS of your own" in result.stderr
+    assert not (tmp_path / "installed").exists()
+
+
+def test_pip_is_kept_inside_the_environment(run, tmp_path):
+    report = 'echo "$PIP_USER ${PIP_TARGET:-nowhere} ${PIP_PREFIX:-nowhere}" >&2'
+    stand_in = script(tmp_path / "python", f'case "$*" in *venv*) {report}; exit 7;; esac')
+    result = run(PYTHON=stand_in, PIP_USER="1", PIP_TARGET="elsewhere", PIP_PREFIX="elsewhere")
+    assert result.stderr.endswith("0 nowhere nowhere\n")

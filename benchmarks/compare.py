@@ -21,12 +21,9 @@ from threadpoolctl import threadpool_limits
 from methods import ABLATIONS, METHODS, PEERS, PUBLISHED
 from problems import HELD_OUT, PAPER, PROBLEMS, TUNED
 from publish import publish
-from records import append, load
+from records import UNTUNED, append, load, missing_seeds, select
 from scoring import Finished, Scorer
 
-Run = tuple[str, str, int]
-UNTUNED = 100  # the first seed of our own search: tuning used those below 30
-COSTLY = ("channel-640", "heat", "truss-1008")
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed. It runs to the paper's
@@ -40,25 +37,22 @@ PAPER_BASELINES = {
 }
 
 
-def plan() -> Iterator[Run]:
+def plan() -> Iterator[tuple[str, str]]:
     for problem in PROBLEMS:
-        ours = 5 if problem in COSTLY else 15
-        theirs = 1 if problem in COSTLY else 3 if problem in PAPER else 5
-        seeds = (
-            {"solo": ours}
-            | dict.fromkeys(PEERS, theirs)
-            | {"bayesian": 2 * (problem == "compliance-25")}
-        )
+        methods = ["solo", *PEERS]
         if problem.startswith(("compliance", "truss")):
-            seeds["solo-16"] = 3 if problem in COSTLY else 5
+            methods.append("solo-16")
         if problem in ABLATED:
-            seeds |= dict.fromkeys(ABLATIONS, 3 if problem in QUICK else 0) | {"no-learning": 5}
+            methods += ABLATIONS if problem in QUICK else ["no-learning"]
         if problem in PAPER:
-            seeds |= dict.fromkeys(("paper", *PAPER_BASELINES.get(problem, (0, ()))[1]), 1)
-        for method, count in seeds.items():
-            first = UNTUNED if method.startswith(("solo", "no-")) else 0
-            for seed in range(first, first + (count if METHODS[method].random else 1)):
-                yield problem, method, seed
+            methods += ["paper", *PAPER_BASELINES.get(problem, (0, ()))[1]]
+        yield from ((problem, method) for method in methods)
+
+
+def missing(problem: str, method: str) -> list[int]:
+    first = UNTUNED if method.startswith(("solo", "no-")) else 0
+    random = METHODS[method].random and method != "paper"
+    return missing_seeds(select(load(), problem, method), first, random)
 
 
 def run(name: str, method: str, seed: int) -> dict[str, object] | None:
@@ -95,18 +89,17 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     flags = parser.parse_args()
     torch.set_num_threads(1)
-    for problem, method, seed in plan():
-        done = {(r["problem"], r["method"], r["seed"]) for r in load()}  # others may be adding
-        if (
+    for problem, method in plan():
+        while (
             problem in flags.problems
             and method in flags.methods
-            and (problem, method, seed) not in done
+            and (seeds := missing(problem, method))
         ):
             with threadpool_limits(1):
-                record = run(problem, method, seed)
-            if record is not None:
-                append(record)
-                print(problem, method, seed, record["evaluations"], record["final"], flush=True)
+                if (record := run(problem, method, seeds[0])) is None:
+                    break
+            append(record)
+            print(problem, method, seeds[0], record["evaluations"], record["final"], flush=True)
     publish()
 
 

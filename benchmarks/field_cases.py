@@ -28,20 +28,23 @@ from fenics_solo.search.task import read_task
 from problems import CHANNEL_640_MMA
 
 ADJOINT_BUDGET = 200
+PLAIN = "mma", "fields", "values"
+USUAL = *PLAIN, "fixed rule"
+ALL = *USUAL, "batch 4"
 Chosen = dict[str, Any]
 
 
 @dataclass
 class Case:
     """Without `targets`, the target is `margin` times adjoint MMA's end. `energy` is the gate
-    and the column that the fixed rule reads. `seeds` says how often each method is run."""
+    and the column that the fixed rule reads."""
 
     search: Callable[[Chosen], Any]
     adjoint: Callable[[], Any]
     variables: int
     budget: int
     table: str
-    seeds: dict[str, int]
+    methods: tuple[str, ...] = USUAL
     targets: tuple[float, ...] = ()
     margin: float = 1.02
     energy: tuple[int, int] = 0, -1
@@ -100,8 +103,8 @@ def hard(
     **keywords: Any,
 ) -> Case:
     """These runs go on to the end of their budget."""
-    seeds, variables = {"fields": 5, "mma": 1, "values": 1}, int(build().domain.sum())
-    return on_arrays(build, variables, budget, table, seeds=seeds, targets=targets, **keywords)
+    variables = int(build().domain.sum())
+    return on_arrays(build, variables, budget, table, methods=PLAIN, targets=targets, **keywords)
 
 
 def heat(options: Chosen) -> Any:
@@ -121,73 +124,50 @@ def on_tape(build: Callable[[], Any], *arguments: Any, **keywords: Any) -> Case:
     )
 
 
-def of_demo(demo: Any, size: int, budget: int, target: float, **others: int) -> Case:
+def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
     def search(options: Chosen) -> Any:
         return demo.optimise(size, "solo", options)
 
-    return Case(
-        search,
-        NotImplemented,
-        size,
-        budget,
-        "tuned",
-        {"fields": 7, "values": 7, **others},
-        (target,),
+    return Case(search, NotImplemented, size, budget, "paper", ("fields",), (target,))
+
+
+def of_compliance(size: int, budget: int, *targets: float) -> Case:
+    return on_tape(
+        lambda: compliance.Compliance(size).problem, size, budget, "paper", PLAIN[:2], targets
     )
 
 
-ALL = {"fields": 7, "mma": 1, "batch 4": 7, "values": 3, "fixed rule": 1}
-USUAL = {"fields": 7, "mma": 1, "values": 3, "fixed rule": 1}
-CLOSE = USUAL | {"values": 7}
 CASES = {
-    "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", seeds=ALL, targets=(216.9,)),
-    "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", seeds=ALL, targets=(2.67,)),
+    "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", methods=ALL, targets=(216.9,)),
+    "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", methods=ALL, targets=(2.67,)),
     "heat sink": on_tape(
         lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", USUAL, (0.052, 0.045)
     ),
-    "compliance-25": on_tape(
-        lambda: compliance.Compliance(25).problem,
-        25,
-        200,
-        "tuned",
-        CLOSE,
-        (0.2998, 0.2957),
-    ),
-    "compliance-121": on_tape(
-        lambda: compliance.Compliance(121).problem,
-        121,
-        400,
-        "tuned",
-        USUAL,
-        (0.2285, 0.2232),
-    ),
-    "channel-160": of_demo(channel, 160, 200, 0.95892, fields=15, values=15),
-    "channel-640": of_demo(channel, 640, 400, CHANNEL_640_MMA),
-    "truss-72": of_demo(truss, 72, 300, 0.068),
-    "truss-432": of_demo(truss, 432, 400, 0.067, values=3),
-    "truss-1008": of_demo(truss, 1008, 400, 0.067, values=3),
-    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", USUAL),
-    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", USUAL),
-    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", USUAL, energy=(0, 1)),
-    "transient": on_tape(taped.transient, 2592, 120, "held out", USUAL, energy=(0, 4)),
-    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", USUAL),
-    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", USUAL, energy=(0, 4)),
-    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", USUAL | {"fixed rule": 0}),
-    "3D table": on_tape(taped.table, 6912, 120, "held out", USUAL),
-    "projection": on_tape(taped.projection, 3600, 120, "held out", USUAL),
-    "graded": on_tape(taped.graded, 1369, 120, "held out", USUAL),
-    "sheet": on_tape(taped.sheet, 3200, 120, "held out", USUAL),
-    "absorber": on_tape(taped.absorber, 4608, 120, "held out", USUAL, energy=(0, 1)),
-    "source": on_tape(taped.source, 4608, 200, "held out", CLOSE, margin=1.3, energy=(0, 1)),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", CLOSE, margin=1.3, energy=(0, 1)),
-    "heating": on_tape(
-        scripts.heating, 1620, 120, "held out", {"fields": 5, "mma": 1, "values": 1}
-    ),
-    "Sink, coarse": on_arrays(
-        lambda: layouts.Sink(50, 2), 2500, 150, "finer", seeds={"fields": 7, "mma": 1, "values": 1}
-    ),
+    "compliance-25": of_compliance(25, 200, 0.2998, 0.2957),
+    "compliance-121": of_compliance(121, 800, 0.2285, 0.2232),
+    "channel-160": of_demo(channel, 160, 400, 0.95892),
+    "channel-640": of_demo(channel, 640, 950, CHANNEL_640_MMA),
+    "truss-72": of_demo(truss, 72, 1000, 0.068),
+    "truss-432": of_demo(truss, 432, 4000, 0.067),
+    "truss-1008": of_demo(truss, 1008, 10_000, 0.067),
+    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out"),
+    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned"),
+    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", energy=(0, 1)),
+    "transient": on_tape(taped.transient, 2592, 120, "held out", energy=(0, 4)),
+    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned"),
+    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", energy=(0, 4)),
+    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", PLAIN),
+    "3D table": on_tape(taped.table, 6912, 120, "held out"),
+    "projection": on_tape(taped.projection, 3600, 120, "held out"),
+    "graded": on_tape(taped.graded, 1369, 120, "held out"),
+    "sheet": on_tape(taped.sheet, 3200, 120, "held out"),
+    "absorber": on_tape(taped.absorber, 4608, 120, "held out", energy=(0, 1)),
+    "source": on_tape(taped.source, 4608, 200, "held out", margin=1.3, energy=(0, 1)),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", margin=1.3, energy=(0, 1)),
+    "heating": on_tape(scripts.heating, 1620, 120, "held out", PLAIN),
+    "Sink, coarse": on_arrays(lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN),
     "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", seeds={"fields": 5, "mma": 1}
+        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", methods=PLAIN[:2]
     ),
     "HotSpot": hard(layouts.HotSpot, 300, 4.04),
     "Bracket": hard(layouts.Bracket, 1000, 1.37),
@@ -196,9 +176,7 @@ CASES = {
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
     "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, values=(0, 1)),
-    "heat storage": Case(
-        heat, NotImplemented, 100, 1000, "hard", {"fields": 7, "values": 1}, (0.0124,)
-    ),
+    "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", PLAIN[1:], (0.0124,)),
     "Chips": hard(layouts.Chips, 300, table="hard, held out", margin=1),
     "Portal": hard(layouts.Portal, 1000, table="hard, held out", margin=1),
     "Jaw": hard(layouts.Jaw, 2000, table="hard, held out", margin=0.95),

@@ -20,12 +20,20 @@ from threadpoolctl import threadpool_limits
 
 from fenics_solo.search.fields import model
 from field_cases import CASES
-from publish import fill, to_target
-from records import Record, append, load, median_final, select
+from publish import fill, final, to_target
+from records import (
+    FIELD_RESULTS,
+    UNTUNED,
+    Record,
+    append,
+    load,
+    median_final,
+    missing_seeds,
+    select,
+)
 
-RECORDS = Path(__file__).with_name("fields.jsonl")
-SEEDS = range(100, 115)  # tuning used seeds below 10
 OPTIONS = {"fields": {}, "batch 4": {"batch_size": 4}, "values": {"state": False}, "fixed rule": {}}
+COLUMNS = {"fields": "fields", "mma": "adjoint MMA"} | {method: method for method in OPTIONS}
 HARD = ("hard", "hard, held out")
 
 
@@ -80,53 +88,23 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
 def targets_of(name: str) -> tuple[float, ...]:
     case = CASES[name]
     return case.targets or (
-        float(f"{case.margin * median_final(select(load(RECORDS), name, 'mma')):.4g}"),
+        float(f"{case.margin * median_final(select(load(FIELD_RESULTS), name, 'mma')):.4g}"),
     )
 
 
 def publish() -> None:
-    records = load(RECORDS)
+    records = load(FIELD_RESULTS)
     tables: dict[str, list[list[object]]] = {"tuned": [], "held out": [], "finer": []}
     for name, case in CASES.items():
-        if case.table in HARD or not (ours := select(records, name, "fields")):
+        if case.table not in tables or not (ours := select(records, name, "fields")):
             continue
         for target in ours[0]["targets"]:
-            others = [
-                to_target(select(records, name, m), target) for m in ("mma", *list(OPTIONS)[1:])
-            ]
-            tables[case.table].append(
-                [
-                    name,
-                    f"{case.variables:,}",
-                    target,
-                    case.budget,
-                    to_target(ours, target, spread=True),
-                    *others,
-                ]
-            )
-    header = [
-        "problem",
-        "variables",
-        "target",
-        "budget",
-        "fields",
-        "adjoint MMA",
-        "batch 4",
-        "values",
-        "fixed rule",
-    ]
+            cells = [to_target(select(records, name, method), target) for method in COLUMNS]
+            tables[case.table].append([name, f"{case.variables:,}", target, case.budget, *cells])
+    header = ["problem", "variables", "target", "budget", *COLUMNS.values()]
     for table, rows in tables.items():
         fill("results.md", table, header, rows)
-    header = [
-        "problem",
-        "variables",
-        "budget",
-        "target",
-        "SOLO",
-        "solves to target",
-        "adjoint MMA",
-        "values",
-    ]
+    header = [*header[:4], "SOLO", "solves to target", "adjoint MMA", "values"]
     for table in HARD:
         rows = [_hard_row(name, records) for name, case in CASES.items() if case.table == table]
         fill("results.md", table, header, rows)
@@ -136,14 +114,18 @@ def _hard_row(name: str, records: list[Record]) -> list[object]:
     case, ours = CASES[name], select(records, name, "fields")
     if not ours:
         return [name]
-    ends, target = [run["final"] for run in ours], ours[0]["targets"][-1]
-    others = [select(records, name, method) for method in ("mma", "values")]
+    target = ours[0]["targets"][-1]
+    others = [final(select(records, name, method), 4) for method in ("mma", "values")]
     return [
-        name, f"{case.variables:,}", f"{case.budget:,}", target,
-        f"**{median_final(ours):.4g}** ({min(ends):.4g} to {max(ends):.4g})",
-        to_target(ours, target).replace(f"({median_final(ours):.5g})", "missed"),
-        *(f"{median_final(runs):.4g}" if runs else "" for runs in others),
+        name, f"{case.variables:,}", target, f"{case.budget:,}", final(ours, 4),
+        to_target(ours, target, missed="missed"), *others,
     ]  # fmt: skip
+
+
+def missing(name: str, method: str) -> list[int]:
+    if method not in CASES[name].methods:
+        return []
+    return missing_seeds(select(load(FIELD_RESULTS), name, method), UNTUNED, method != "mma")
 
 
 def main() -> None:
@@ -155,19 +137,10 @@ def main() -> None:
     flags = parser.parse_args()
     for method in flags.methods:
         for name in flags.problems:
-            for seed in SEEDS[: CASES[name].seeds.get(method, 0)]:
-                if not any(r["seed"] == seed for r in select(load(RECORDS), name, method)):
-                    with threadpool_limits(1):
-                        append(record := run(name, method, seed), RECORDS)
-                    print(
-                        name,
-                        method,
-                        seed,
-                        record["evaluations"],
-                        record["final"],
-                        record["seconds"],
-                        flush=True,
-                    )
+            while seeds := missing(name, method):
+                with threadpool_limits(1):
+                    append(record := run(name, method, seeds[0]), FIELD_RESULTS)
+                print(name, method, seeds[0], record["evaluations"], record["final"], flush=True)
     publish()
 
 

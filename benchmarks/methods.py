@@ -19,6 +19,7 @@ from fenics_solo.search.strategy import Batch, Sample
 from fenics_solo.space.space import Space
 from problems import Problem
 from scoring import Finished, Scorer
+from turbo import turbo
 
 
 def ours(score: Scorer, seed: int, **options: Any) -> list[tuple[int, float, float]]:
@@ -90,6 +91,10 @@ def _continuous(problem: Problem) -> bool:
     return problem.values is None
 
 
+def _up_to(variables: int) -> Callable[[Problem], bool]:
+    return lambda problem: len(problem.start) <= variables
+
+
 def _published(problem: Problem) -> bool:
     return problem.paper is not None
 
@@ -97,8 +102,11 @@ def _published(problem: Problem) -> bool:
 PEERS = {
     "cobyqa": Method(peers.cobyqa, _continuous, random=False),
     "cma-es": Method(peers.cma_es),
+    "lq-cma-es": Method(peers.lq_cma_es, _up_to(200)),
+    "nomad": Method(peers.nomad, lambda p: len(p.start) <= (200 if _continuous(p) else 50)),
     "ngopt": Method(peers.ngopt),
-    "bayesian": Method(peers.bayesian, lambda problem: len(problem.start) <= 50),
+    "bayesian": Method(peers.bayesian, _up_to(50)),
+    "turbo": Method(turbo, _up_to(200)),
     "fd-mma": Method(peers.difference_mma, _continuous, random=False),
     "descent": Method(peers.descent),
 }
@@ -130,8 +138,6 @@ METHODS = {
     "solo": Method(ours),
     "solo-16": Method(lambda score, seed: ours(score, seed, batch_size=16)),
     **PEERS,
-    "lq-cma-es": Method(peers.lq_cma_es),
-    "nomad": Method(peers.nomad),
     **PUBLISHED,
     **ABLATIONS,
 }

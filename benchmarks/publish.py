@@ -11,8 +11,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from methods import ABLATIONS, PEERS
-from problems import HELD_OUT, PAPER, TUNED
-from records import Record, curve, evaluations_to, load, median_final, select
+from problems import HELD_OUT, PAPER, PROBLEMS, TUNED
+from records import (
+    FIELD_RESULTS,
+    Record,
+    curve,
+    evaluations_to,
+    finals,
+    load,
+    median_final,
+    quartiles,
+    select,
+)
 
 DOCS = Path(__file__).parents[1] / "docs"
 PUBLISHED = {  # what Deng et al. report: evaluations, and the objective on their models
@@ -34,55 +44,65 @@ def fill(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[ob
     (DOCS / page).write_text(text)
 
 
-def to_target(runs: list[Record], target: float, spread: bool = False) -> str:
-    """The median count or, in brackets, the median value that the budget allowed."""
+def to_target(runs: list[Record], target: float, missed: str = "") -> str:
+    """The median count and its quartiles or, in square brackets, the median value at the end."""
     if not runs:
         return ""
     counts = [evaluations_to(run, target) for run in runs]
     if math.isinf(median := float(np.median(counts))):
-        return f"({median_final(runs):.5g})"
-    if not spread:
+        return missed or f"[{median_final(runs):.5g}]"
+    if len(runs) == 1:
         return f"{median:,.0f}"
-    low, high = np.quantile(counts, [0.25, 0.75], method="inverted_cdf")
-    missed = f"; {misses} of {len(runs)} miss" if (misses := counts.count(math.inf)) else ""
-    return f"**{median:,.0f}** ({low:,.0f} to {high:,.0f}{missed})".replace("inf", "more")
+    low, high = quartiles(counts)
+    note = f"; {misses} of {len(runs)} miss" if (misses := counts.count(math.inf)) else ""
+    return f"{median:,.0f} ({low:,.0f} to {high:,.0f}{note})".replace("inf", "more")
 
 
-def final(runs: list[Record]) -> str:
-    return f"{median_final(runs):.5g}".replace("inf", "none feasible") if runs else ""
+def final(runs: list[Record], digits: int = 5) -> str:
+    """The median of the best values, and their quartiles if those differ."""
+    if not runs:
+        return ""
+    median, low, high = (f"{x:.{digits}g}" for x in (median_final(runs), *quartiles(finals(runs))))
+    return (median if low == high else f"{median} ({low} to {high})").replace("inf", "infeasible")
+
+
+def write_targets(records: list[Record]) -> None:
+    on_fields, ours, theirs = load(FIELD_RESULTS), [], []
+    for name in PAPER:
+        values = select(records, name, "solo")
+        case = "heat storage" if name == "heat" else name
+        columns = [select(on_fields, case, "fields"), values, select(records, name, "solo-16")]
+        columns.append(select(on_fields, case, "mma"))
+        for target in values[0]["targets"]:
+            cells = [to_target(runs, target) for runs in columns]
+            ours.append([name, target, f"{values[0]['budget']:,}", *cells])
+            cells = [to_target(select(records, name, peer), target) for peer in PEERS]
+            theirs.append([name, target, *cells])
+    header = ["problem", "target", "budget", "with `state`", "values", "batch 16", "adjoint MMA"]
+    fill("results.md", "targets", header, ours)
+    fill("results.md", "peers", [*header[:2], *PEERS], theirs)
 
 
 def write_tables(records: list[Record]) -> None:
-    ours = {name: runs for name in PAPER if (runs := select(records, name, "solo"))}
-    rows = [
-        [name, target, f"{runs[0]['budget']:,}", to_target(runs, target, spread=True)]
-        + [to_target(select(records, name, method), target) for method in ("solo-16", *PEERS)]
-        for name, runs in ours.items()
-        for target in runs[0]["targets"]
-    ]
-    fill("results.md", "targets", ["problem", "target", "budget", "solo", "batch 16", *PEERS], rows)
-
-    rows = []
-    for name in (*TUNED, *HELD_OUT):
-        cells = [final(select(records, name, method)) for method in ("solo", *PEERS)]
-        best = min((c for c in cells if c[-1:].isdigit()), key=float, default=None)
-        rows.append([name, *(f"**{cell}**" if cell == best else cell for cell in cells)])
-    fill("results.md", "others", ["problem", "solo", *PEERS], rows)
-
     def score(name: str, method: str) -> str:
         runs = select(records, name, method)
-        return to_target(runs, runs[0]["targets"][-1]) if runs and name in PAPER else final(runs)
+        return to_target(runs, runs[0]["targets"][-1]) if runs and name in PAPER else final(runs, 4)
 
-    ablated = [n for n in (*PAPER, *TUNED, *HELD_OUT) if select(records, n, "no-learning")]
-    rows = [[name, *(score(name, method) for method in ("solo", *ABLATIONS))] for name in ablated]
-    fill("results.md", "ablations", ["problem", "solo", *ABLATIONS], rows)
+    def compared(table: str, names: Sequence[str], methods: Iterable[str]) -> None:
+        rows = [[method, *(score(name, method) for name in names)] for method in methods]
+        fill("results.md", table, ["", *names], rows)
+
+    compared("others", [*TUNED, *HELD_OUT], ("solo", *PEERS))
+    ablated = [name for name in PROBLEMS if select(records, name, "no-learning")]
+    compared("ablations", ablated, ("solo", *ABLATIONS))
 
     def milliseconds(runs: list[Record], key: str) -> str:
         return f"{1e3 * sum(r[key] for r in runs) / sum(r['evaluations'] for r in runs):.0f}"
 
     rows = [
         [name, milliseconds(runs, "own_seconds"), milliseconds(runs, "solve_seconds")]
-        for name, runs in ours.items()
+        for name in PAPER
+        if (runs := select(records, name, "solo"))
     ]
     fill("results.md", "times", ["problem", "the search, ms", "a solve, ms"], rows)
 
@@ -159,6 +179,7 @@ def draw_published(records: list[Record]) -> None:
 
 def publish() -> None:
     records = load()
+    write_targets(records)
     write_tables(records)
     draw_convergence(records, list(PAPER), "convergence-paper.png")
     draw_convergence(records, [*TUNED, *HELD_OUT], "convergence-others.png")

@@ -25,7 +25,14 @@ from fenics_solo.evaluation.objective import Objective
 from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
-from problems import CHANNEL_640_MMA
+from problems import (
+    CHANNEL_640_MMA,
+    CHANNEL_BUDGETS,
+    COMPLIANCE_BUDGETS,
+    COMPLIANCE_TARGETS,
+    TRUSS_BUDGETS,
+    TRUSS_TARGETS,
+)
 
 ADJOINT_BUDGET = 200
 PLAIN = "mma", "fields", "values"
@@ -131,10 +138,11 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
     return Case(search, NotImplemented, size, budget, "paper", ("fields",), (target,))
 
 
-def of_compliance(size: int, budget: int, *targets: float) -> Case:
+def of_compliance(size: int) -> Case:
     return on_tape(
-        lambda: compliance.Compliance(size).problem, size, budget, "paper", PLAIN[:2], targets
-    )
+        lambda: compliance.Compliance(size).problem, size, COMPLIANCE_BUDGETS[size], "paper",
+        ("mma", "fields"), COMPLIANCE_TARGETS[size],
+    )  # fmt: skip
 
 
 CASES = {
@@ -143,13 +151,10 @@ CASES = {
     "heat sink": on_tape(
         lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", USUAL, (0.052, 0.045)
     ),
-    "compliance-25": of_compliance(25, 200, 0.2998, 0.2957),
-    "compliance-121": of_compliance(121, 800, 0.2285, 0.2232),
-    "channel-160": of_demo(channel, 160, 400, 0.95892),
-    "channel-640": of_demo(channel, 640, 950, CHANNEL_640_MMA),
-    "truss-72": of_demo(truss, 72, 1000, 0.068),
-    "truss-432": of_demo(truss, 432, 4000, 0.067),
-    "truss-1008": of_demo(truss, 1008, 10_000, 0.067),
+    **{f"compliance-{n}": of_compliance(n) for n in COMPLIANCE_BUDGETS},
+    "channel-160": of_demo(channel, 160, CHANNEL_BUDGETS[160], 0.95892),
+    "channel-640": of_demo(channel, 640, CHANNEL_BUDGETS[640], CHANNEL_640_MMA),
+    **{f"truss-{n}": of_demo(truss, n, TRUSS_BUDGETS[n], TRUSS_TARGETS[n]) for n in TRUSS_BUDGETS},
     "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out"),
     "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned"),
     "Stokes": on_tape(taped.stokes, 2048, 120, "held out", energy=(0, 1)),
@@ -167,7 +172,7 @@ CASES = {
     "heating": on_tape(scripts.heating, 1620, 120, "held out", PLAIN),
     "Sink, coarse": on_arrays(lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN),
     "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", methods=PLAIN[:2]
+        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", methods=("mma", "fields")
     ),
     "HotSpot": hard(layouts.HotSpot, 300, 4.04),
     "Bracket": hard(layouts.Bracket, 1000, 1.37),
@@ -176,7 +181,7 @@ CASES = {
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
     "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, values=(0, 1)),
-    "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", PLAIN[1:], (0.0124,)),
+    "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
     "Chips": hard(layouts.Chips, 300, table="hard, held out", margin=1),
     "Portal": hard(layouts.Portal, 1000, table="hard, held out", margin=1),
     "Jaw": hard(layouts.Jaw, 2000, table="hard, held out", margin=0.95),

@@ -13,6 +13,13 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import analytic
 
+# By size. The runs with and without fields share these, as they share a table.
+COMPLIANCE_BUDGETS = {25: 200, 121: 800}
+COMPLIANCE_TARGETS = {25: (0.2998, 0.2957), 121: (0.2285, 0.2232)}
+CHANNEL_BUDGETS = {160: 400, 640: 950}
+TRUSS_BUDGETS = {72: 1000, 432: 4000, 1008: 10_000}
+TRUSS_TARGETS = {72: 0.068, 432: 0.067, 1008: 0.067}
+
 
 @dataclass
 class Problem:
@@ -48,8 +55,8 @@ def compliance(size: int, seed: int) -> Problem:
         demo.Compliance(size).objective,
         np.full(size, 0.5),
         (0.0, 1.0),
-        budget={25: 200, 121: 800}[size],
-        targets={25: (0.2998, 0.2957), 121: (0.2285, 0.2232)}[size],
+        budget=COMPLIANCE_BUDGETS[size],
+        targets=COMPLIANCE_TARGETS[size],
         linear=LinearConstraint(np.outer(edge, edge).ravel(), -np.inf, 0.5),
         layout={"shape": (side, side)},
         paper=demo.PAPER[size],
@@ -72,7 +79,7 @@ def channel(size: int, seed: int) -> Problem:
         model.objective,
         np.zeros(size),
         (0.0, 1.0),
-        budget={160: 400, 640: 950}[size],
+        budget=CHANNEL_BUDGETS[size],
         targets=(target,),
         values=(0.0, 1.0),
         layout={"shape": (size // model.rows, model.rows)},
@@ -103,8 +110,8 @@ def truss(size: int, seed: int) -> Problem:
         tower.objective,
         np.full(size, demo.START),
         (demo.AREAS[0], demo.AREAS[-1]),
-        budget={72: 1000, 432: 4000, 1008: 10_000}[size],
-        targets=(0.068 if size == 72 else 0.067,),
+        budget=TRUSS_BUDGETS[size],
+        targets=(TRUSS_TARGETS[size],),
         values=demo.AREAS,
         layout={"coordinates": tower.nodes[tower.bars].mean(axis=1)},
         feasible=lambda design: tower.analyse(design)[1] < 1e-9,

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
 from fenics_solo import Optimizer, minimize
 from fenics_solo.search.polish.quadratics import Quadratics
@@ -80,6 +80,10 @@ def test_outcomes_may_be_told_one_at_a_time():
         for design in optimizer.ask()[::-1]:
             optimizer.tell([design], [objective(design)])
     assert optimizer.result.fun < 1e-6
+
+
+def test_a_curved_valley_is_followed():
+    assert run(rosen, np.zeros(4), 320).fun < 1e-6
 
 
 def test_the_trend_finds_the_bowl_beneath_ripples():

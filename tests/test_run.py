@@ -3,6 +3,9 @@
 import os
 import shutil
 import subprocess
+import sys
+import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -51,7 +54,17 @@ def test_no_fenics_is_installed_over_one_that_cannot_compile(run, tmp_path):
 
 
 def test_pip_is_kept_inside_the_environment(run, tmp_path):
-    report = 'echo "$PIP_USER ${PIP_TARGET:-nowhere} ${PIP_PREFIX:-nowhere}" >&2'
-    stand_in = script(tmp_path / "python", f'case "$*" in *venv*) {report}; exit 7;; esac')
-    result = run(PYTHON=stand_in, PIP_USER="1", PIP_TARGET="elsewhere", PIP_PREFIX="elsewhere")
-    assert result.stderr.endswith("0 nowhere nowhere\n")
+    wheel, elsewhere = tmp_path / "tiny-1-py3-none-any.whl", tmp_path / "elsewhere"
+    files = {"METADATA": "Name: tiny\nVersion: 1", "WHEEL": "Wheel-Version: 1.0", "RECORD": ""}
+    with zipfile.ZipFile(wheel, "w") as archive:
+        for name, text in files.items():
+            archive.writestr(f"tiny-1.dist-info/{name}", text)
+    (tmp_path / "setup.cfg").write_text(
+        f"[options]\ninstall_requires = {wheel}\n[options.extras_require]"
+    )
+    settings = tmp_path / "pip.conf"
+    settings.write_text(f"[install]\nno-index = 1\nuser = 1\ntarget = {elsewhere}")
+    variables = {"PIP_CONFIG_FILE": settings, "PIP_PREFIX": elsewhere, "PIP_ROOT": elsewhere}
+    result = run(PYTHON=sys.executable, HOME=Path.home(), **variables)
+    assert result.returncode == 0, result.stderr
+    assert list(tmp_path.glob(".venv/lib/*/site-packages/tiny-*")) and not elsewhere.exists()

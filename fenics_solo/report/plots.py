@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -127,19 +128,15 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys", limits: Limi
         axes.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
         return
     else:
-        if picture.cell_type == "quad":
-            cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
-            values = np.tile(values, 2) if picture.on_cells else values
-        style = {"facecolors": values} if picture.on_cells else {"shading": "gouraud"}
-        drawn = axes.tripcolor(
-            *points.T,
-            cells,
-            *([] if picture.on_cells else [values]),
-            cmap=colours,
-            vmin=low,
-            vmax=high,
-            **style,
-        )
+        style: dict[str, Any] = {"cmap": colours, "clim": (low, high)}
+        if picture.on_cells:
+            drawn = PolyCollection(points[cells], array=values, antialiased=False, lw=0, **style)
+            axes.add_collection(drawn)
+            axes.autoscale_view()
+        else:
+            if picture.cell_type == "quad":
+                cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
+            drawn = axes.tripcolor(*points.T, cells, values, shading="gouraud", **style)
         axes.set_aspect("equal")
         axes.margins(0)
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8)

@@ -53,6 +53,13 @@ def test_bats_find_an_optimum():
     assert found[0].tolist() == goal.tolist()
 
 
+def test_binary_bats_find_a_sparse_optimum_among_many_variables():
+    torch.manual_seed(0)
+    goal, cells = torch.arange(640) % 160 == 0, space(640, values=(0, 1))
+    found = BINARY_BATS.search(lambda x: (x != goal).sum(1).float(), cells, np.zeros(640))
+    assert found[0].tolist() == goal.tolist()
+
+
 def test_the_regular_loop_holds_the_volume_and_learns():
     fun, volume = (
         Recorded(lambda x: ((x - [0, 0.4, 0.6, 1]) ** 2).sum() - 3),

@@ -32,9 +32,11 @@ class Bats:
     binary: bool = False
 
     @torch.no_grad()
-    def search(self, cost: Callable[[Tensor], Tensor], space: Space) -> Array:
+    def search(
+        self, cost: Callable[[Tensor], Tensor], space: Space, start: Array | None = None
+    ) -> Array:
         """Minimise `cost` on the unit cube. Returns the best points met, best first."""
-        swarm, met = Swarm(self, space.size), []
+        swarm, met = Swarm(self, space.size, start), []
         for _ in range(self.steps + 1):
             points = swarm.fly() if self.binary else _snapped(swarm.fly(), space)
             values = cost(points)
@@ -49,10 +51,13 @@ class Bats:
 class Swarm:
     """Call `fly` for trial positions and `settle` with their costs, in turn."""
 
-    def __init__(self, bats: Bats, size: int) -> None:
+    def __init__(self, bats: Bats, size: int, start: Array | None) -> None:
         self.bats, self.step = bats, -1
         spread = _uniform(bats.population, size)
         self.position = self.trial = (spread < 0.1).float() if bats.binary else spread
+        if bats.binary and start is not None:
+            # A binary bat's velocity never decays, so one that begins far away never settles.
+            self.position[::2] = as_tensor(start)
         self.velocity = torch.zeros_like(spread)
         self.values = spread.new_full((bats.population,), math.inf)
 

@@ -27,15 +27,16 @@ class DirectBats:
         self, space: Space, start: Array, batch_size: int | None, rng: np.random.Generator
     ) -> _Direct:
         bats = BINARY_BATS if space.binary else Bats()
-        return _Direct(replace(bats, population=self.population, steps=self.steps), space, rng)
+        bats = replace(bats, population=self.population, steps=self.steps)
+        return _Direct(bats, space, start, rng)
 
 
 class _Direct:
     converged = False
 
-    def __init__(self, bats: Bats, space: Space, rng: np.random.Generator) -> None:
-        self.bats, self.space, self.rng = bats, space, rng
-        self.swarm = Swarm(bats, space.size)
+    def __init__(self, bats: Bats, space: Space, start: Array, rng: np.random.Generator) -> None:
+        self.bats, self.space, self.start, self.rng = bats, space, start, rng
+        self.swarm = Swarm(bats, space.size, start)
         self.known: dict[bytes, float] = {}
         self.flown: list[bytes] = []
 
@@ -54,7 +55,7 @@ class _Direct:
                     as_tensor(np.array([self.known.get(k, math.inf) for k in self.flown]))
                 )
             if self.swarm.step >= self.bats.steps:
-                self.swarm = Swarm(self.bats, self.space.size)
+                self.swarm = Swarm(self.bats, self.space.size, self.start)
             self.flown = []
             for trial in self.swarm.fly().double().cpu().numpy():
                 repaired = repair(self.space, trial[None], self.rng)

@@ -111,7 +111,7 @@ class PaperStrategy:
             predict = self.model.fit(points, objectives, settings.epochs)
         cost = self._penalised(predict)
         if self.bats is not None:
-            found = self.bats.search(cost, self.space)
+            found = self.bats.search(cost, self.space, self.start)
         else:
             found = anneal(cost, self.space.size, settings.annealing_iterations, self.rng)[None]
         optima = self.disturber.admissible(found)

@@ -26,8 +26,8 @@ from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
 from problems import (
-    CHANNEL_640_MMA,
     CHANNEL_BUDGETS,
+    CHANNEL_TARGETS,
     COMPLIANCE_BUDGETS,
     COMPLIANCE_TARGETS,
     TRUSS_BUDGETS,
@@ -152,8 +152,10 @@ CASES = {
         lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", USUAL, (0.052, 0.045)
     ),
     **{f"compliance-{n}": of_compliance(n) for n in COMPLIANCE_BUDGETS},
-    "channel-160": of_demo(channel, 160, CHANNEL_BUDGETS[160], 0.95892),
-    "channel-640": of_demo(channel, 640, CHANNEL_BUDGETS[640], CHANNEL_640_MMA),
+    **{
+        f"channel-{n}": of_demo(channel, n, CHANNEL_BUDGETS[n], CHANNEL_TARGETS[n])
+        for n in CHANNEL_BUDGETS
+    },
     **{f"truss-{n}": of_demo(truss, n, TRUSS_BUDGETS[n], TRUSS_TARGETS[n]) for n in TRUSS_BUDGETS},
     "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out"),
     "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned"),

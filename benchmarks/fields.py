@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from fenics_solo.search.fields import model
 from field_cases import CASES
-from publish import fill, final, to_target
+from publish import fill, final, to_target, write_targets
 from records import (
     FIELD_RESULTS,
     UNTUNED,
@@ -108,6 +108,7 @@ def publish() -> None:
     for table in HARD:
         rows = [_hard_row(name, records) for name, case in CASES.items() if case.table == table]
         fill("results.md", table, header, rows)
+    write_targets(load())
 
 
 def _hard_row(name: str, records: list[Record]) -> list[object]:

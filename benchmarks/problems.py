@@ -17,6 +17,8 @@ import analytic
 COMPLIANCE_BUDGETS = {25: 200, 121: 800}
 COMPLIANCE_TARGETS = {25: (0.2998, 0.2957), 121: (0.2285, 0.2232)}
 CHANNEL_BUDGETS = {160: 400, 640: 950}
+# The best known ramp plus 0.0001, and the value of `demos/channel.py --size 640 --method mma`.
+CHANNEL_TARGETS = {160: 0.95892, 640: 0.956405}
 TRUSS_BUDGETS = {72: 1000, 432: 4000, 1008: 10_000}
 TRUSS_TARGETS = {72: 0.068, 432: 0.067, 1008: 0.067}
 
@@ -63,24 +65,16 @@ def compliance(size: int, seed: int) -> Problem:
     )
 
 
-# The thresholded MMA design's value, from `demos/channel.py --size 640 --method mma`.
-CHANNEL_640_MMA = 0.956405
-
-
 def channel(size: int, seed: int) -> Problem:
     import channel as demo
 
     model = demo.Channel(size)
-    target = CHANNEL_640_MMA
-    if size == 160:
-        ramp = np.arange(8) < np.r_[3, 2, 2, 1, 1, np.zeros(15)][:, None]
-        target = round(model.objective(ramp.ravel()) + 1e-4, 5)
     return Problem(
         model.objective,
         np.zeros(size),
         (0.0, 1.0),
         budget=CHANNEL_BUDGETS[size],
-        targets=(target,),
+        targets=(CHANNEL_TARGETS[size],),
         values=(0.0, 1.0),
         layout={"shape": (size // model.rows, model.rows)},
         paper=demo.PAPER["paper"],

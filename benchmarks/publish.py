@@ -130,9 +130,11 @@ def write_tables(records: list[Record]) -> None:
     fill("paper.md", "baselines", ["problem", *methods], rows)
 
 
-def draw_convergence(records: list[Record], names: Sequence[str], file: str) -> None:
+def draw_convergence(
+    records: list[Record], names: Iterable[str], others: Iterable[str], file: str
+) -> None:
     figure = Figure(figsize=(15, 7), layout="constrained")
-    colours = {method: f"C{i}" for i, method in enumerate(PEERS)} | {"solo": "black"}
+    colours = {method: f"C{i}" for i, method in enumerate(others)} | {"solo": "black"}
     legend = {}
     for axes, name in zip(figure.subplots(2, 4).flat, names, strict=True):
         for method, colour in colours.items():
@@ -140,11 +142,9 @@ def draw_convergence(records: list[Record], names: Sequence[str], file: str) -> 
                 counts = np.unique(
                     np.geomspace(1, max(r["evaluations"] for r in runs), 300).round()
                 )
-                low, middle, high = np.quantile(
-                    [curve(r, counts) for r in runs], [0, 0.5, 1], axis=0
-                )
-                (legend[method],) = axes.plot(counts, middle, color=colour)
-                axes.fill_between(counts, low, high, color=colour, alpha=0.15, linewidth=0)
+                curves = [curve(run, counts) for run in runs]
+                (legend[method],) = axes.plot(counts, np.median(curves, axis=0), color=colour)
+                axes.fill_between(counts, *quartiles(curves), color=colour, alpha=0.15, linewidth=0)
         bottom, top = axes.dataLim.intervaly
         axes.set(title=name, xlabel="evaluations", xscale="log")
         axes.set_yscale("log" if bottom > 0 and top > 4 * bottom else "linear")
@@ -165,23 +165,11 @@ def draw_prediction_error(records: list[Record]) -> None:
     figure.savefig(DOCS / "images" / "prediction-error.png", dpi=80)
 
 
-def draw_published(records: list[Record]) -> None:
-    figure = Figure(figsize=(15, 6), layout="constrained")
-    for axes, name in zip(figure.subplots(2, 4).flat, PAPER, strict=True):
-        for method, label in (("paper", "the published algorithm"), ("solo", "our default")):
-            runs = select(records, name, method)
-            counts = np.arange(1, max(run["evaluations"] for run in runs) + 1)
-            axes.plot(counts, np.median([curve(r, counts) for r in runs], axis=0), label=label)
-        axes.set(title=name, xlabel="evaluations", xscale="log")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.savefig(DOCS / "images" / "convergence-published.png", dpi=80)
-
-
 def publish() -> None:
     records = load()
     write_targets(records)
     write_tables(records)
-    draw_convergence(records, list(PAPER), "convergence-paper.png")
-    draw_convergence(records, [*TUNED, *HELD_OUT], "convergence-others.png")
-    draw_published(records)
+    draw_convergence(records, PAPER, PEERS, "convergence-paper.png")
+    draw_convergence(records, [*TUNED, *HELD_OUT], PEERS, "convergence-others.png")
+    draw_convergence(records, PAPER, ["paper"], "convergence-published.png")
     draw_prediction_error(records)

@@ -51,12 +51,12 @@ def median_final(runs: list[Record]) -> float:
     return float(np.median(finals(runs)))
 
 
-def quartiles(values: list[float]) -> Any:
+def quartiles(values: list[Any]) -> Any:
     """Values that occurred, as a miss is infinite and cannot be interpolated."""
-    return np.quantile(values, [0.25, 0.75], method="inverted_cdf")
+    return np.quantile(values, [0.25, 0.75], axis=0, method="inverted_cdf")
 
 
 def curve(run: Record, counts: Any) -> Any:
-    """The best feasible value after each of `counts` evaluations."""
-    at, values = np.array([(0, math.nan), *run["trace"]]).T
+    """The best feasible value after each of `counts` evaluations, or infinity."""
+    at, values = np.array([(0, math.inf), *run["trace"]]).T
     return values[np.searchsorted(at, counts, side="right") - 1]

@@ -67,6 +67,12 @@ def test_a_lost_worker_is_recorded_and_replaced(fault, cause):
     assert errors and all(cause in error for error in errors) and result.fun < 0.01
 
 
+def test_a_slow_start_of_a_worker_is_not_the_designs_timeout(monkeypatch):
+    monkeypatch.setattr("fenics_solo.evaluation.workers.mark_programs", lambda: time.sleep(1.5))
+    result = search(timeout=1.0, max_evaluations=2)
+    assert not any(e.failed for e in result.history)
+
+
 def test_nothing_outlives_a_killed_parent(tmp_path):
     code = f"""
 import os, subprocess

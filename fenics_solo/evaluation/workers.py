@@ -26,6 +26,7 @@ from .offspring import end_programs, mark_programs, separate_random_draws
 from .signals import STOP_SIGNALS, StopRequest, signals_blocked
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_START_SECONDS = 60  # beyond the timeout, for a worker that hangs before it is ready
 
 
 @dataclass
@@ -37,6 +38,7 @@ class _Worker:
     connection: Connection
     index: int | None = None
     began: float = 0.0
+    ready: bool = False
 
     def kill(self) -> int:
         """End the whole group, outside codes included, and return the worker's exit code."""
@@ -105,13 +107,15 @@ class WorkerPool(Evaluator):
         seconds, exited = time.perf_counter() - worker.began, _has_exited(worker.pid)
         if worker.connection.poll():
             with suppress(EOFError, OSError):
-                return worker.connection.recv()
+                if (outcome := worker.connection.recv()) is None:
+                    worker.ready, worker.began = True, time.perf_counter()
+                return outcome
             exited = True
         if exited:
             code = self._retire(worker)
             cause = f"was killed by {_signal_name(-code)}" if code < 0 else f"exited with {code}"
             return Outcome(error=f"the worker {cause}", seconds=seconds)
-        if seconds > self.timeout:
+        if seconds > self.timeout + (0 if worker.ready else _START_SECONDS):
             self._retire(worker)
             return Outcome(
                 error=f"no result within the timeout of {self.timeout:g} s", seconds=seconds
@@ -170,6 +174,7 @@ class WorkerPool(Evaluator):
         separate_random_draws(self._spawned)
         torch.set_num_threads(1)
         threadpool_limits(1)
+        connection.send(None)  # ready: the time until now is not the design's
         while True:
             outcome = self.objective(connection.recv())
             _flush()

@@ -130,7 +130,8 @@ def draw_field(axes: Any, picture: Picture, colours: str = "Greys", limits: Limi
     else:
         style: dict[str, Any] = {"cmap": colours, "clim": (low, high)}
         if picture.on_cells:
-            drawn = PolyCollection([*points[cells]], array=values, antialiased=False, lw=0, **style)
+            corners: Any = points[cells]  # its type asks for a list, but an array is quicker
+            drawn = PolyCollection(corners, array=values, antialiased=False, lw=0, **style)
             axes.add_collection(drawn)
             axes.autoscale_view()
         else:

@@ -110,6 +110,8 @@ def nomad(score: Scorer, seed: int) -> None:
         f"BB_OUTPUT_TYPE OBJ{' PB' * limits}", f"BB_INPUT_TYPE ({kinds})", f"SEED {seed}",
         f"MAX_BB_EVAL {score.problem.budget}", "DISPLAY_DEGREE 0",
     ]  # fmt: skip
+    if box.top.size >= 50:  # it turns its models off, yet would fit a huge one to order its trials
+        settings.append("EVAL_QUEUE_SORT DIR_LAST_SUCCESS")
     PyNomad.optimize(black_box, list(box.start), [0.0] * box.top.size, list(box.top), settings)
 
 
@@ -151,7 +153,7 @@ def bayesian(score: Scorer, seed: int) -> None:
 
 def difference_mma(score: Scorer, seed: int) -> None:
     problem = score.problem
-    step = 1e-2 if problem.truth else 1e-6  # a noisy or remeshed model needs a long step
+    step = 0.3 if problem.truth else 1e-6  # a noisy or remeshed model needs a long step
     options = Options(progress=False, difference_step=step, max_evaluations=10**6)
     objective: Any = _Scored(score)
     run_mma(read_task(problem.start, problem.bounds, problem.constraints, options), objective)

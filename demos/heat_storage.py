@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 from dolfin import vertex_to_dof_map
-from dolfin_adjoint import Constant, Control
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from common import draw_against, parse_flags, report
-from fenics_solo import BlackBoxFunctional, MMASolver, minimize
+from fenics_solo import minimize
 from fenics_solo.paper import Architecture, Bats, PaperSettings
+from heat.direct import restarted_mma
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher
 from heat.outline import Outline
@@ -68,14 +68,8 @@ def optimise(method: str, parameters: dict[str, Any]) -> Any:
         design, field = steady.field(CENTRES), steady.field(fine.mesher.points)
     else:
         model, start = HeatStorage(), np.full(100, 0.5)
-        if method == "direct":  # a flat field has no gradient, so it starts from a random one
-            start = np.random.default_rng(parameters["seed"]).random(100)
-            functional = BlackBoxFunctional(
-                lambda x: model.objective(x.values()), Control(Constant(start))
-            )
-            solver = MMASolver(functional, parameters | {"difference_step": 0.02}, bounds=(0, 1))
-            solver.solve()
-            result = solver.result
+        if method == "direct":
+            result = restarted_mma(model.objective, start.size, parameters)
         else:
             strategy = PAPER if method == "paper" else "auto"
             options = {

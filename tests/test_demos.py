@@ -15,7 +15,7 @@ import compliance
 import heat_sink
 import heat_storage
 import truss
-from heat import melting, mesh, steady
+from heat import direct, melting, mesh, steady
 from support import DATA, ROOT, python
 from tapes import filled, parameters
 
@@ -127,6 +127,19 @@ def test_an_optimised_design_scores_alike_on_both_meshes():
 def test_heat_storage_finds_its_fins_early():
     result = heat_storage.optimise("solo", parameters(max_evaluations=200, target=0.0137))
     assert result.fun < 0.0137
+
+
+@pytest.mark.parametrize("budget", [1, 75, 5000])
+def test_direct_descends_a_staircase_and_counts_every_restart(budget):
+    values = []
+
+    def staircase(x):
+        values.append(1 + np.abs(np.round(10 * x) - 3).sum())
+        return values[-1]
+
+    result = direct.restarted_mma(staircase, 4, parameters(max_evaluations=budget))
+    assert result.history.values.tolist() == values and result.fun == min(values)
+    assert result.nfev == budget if budget < 100 else result.nfev < budget and result.fun == 1
 
 
 def test_the_bracket_is_solid_or_void_and_scores_alike_on_a_finer_mesh():

@@ -110,8 +110,8 @@ def nomad(score: Scorer, seed: int) -> None:
         f"BB_OUTPUT_TYPE OBJ{' PB' * limits}", f"BB_INPUT_TYPE ({kinds})", f"SEED {seed}",
         f"MAX_BB_EVAL {score.problem.budget}", "DISPLAY_DEGREE 0",
     ]  # fmt: skip
-    if box.top.size >= 50:  # it turns its models off, yet would fit a huge one to order its trials
-        settings.append("EVAL_QUEUE_SORT DIR_LAST_SUCCESS")
+    if box.top.size >= 50:  # it turns its models off, but for two uses that are then far too slow
+        settings += ["EVAL_QUEUE_SORT DIR_LAST_SUCCESS", "DIRECTION_TYPE ORTHO N+1 NEG"]
     PyNomad.optimize(black_box, list(box.start), [0.0] * box.top.size, list(box.top), settings)
 
 

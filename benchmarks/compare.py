@@ -51,7 +51,7 @@ def plan() -> Iterator[tuple[str, str]]:
 
 def missing(problem: str, method: str) -> list[int]:
     first = UNTUNED if method.startswith(("solo", "no-")) else 0
-    random = METHODS[method].random and method != "paper"
+    random = (METHODS[method].random or problem == "noisy") and method != "paper"
     return missing_seeds(select(load(), problem, method), first, random)
 
 

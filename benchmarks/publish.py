@@ -51,7 +51,7 @@ def to_target(runs: list[Record], target: float, missed: str = "") -> str:
     counts = [evaluations_to(run, target) for run in runs]
     if math.isinf(median := float(np.median(counts))):
         return missed or f"[{median_final(runs):.5g}]"
-    if len(runs) == 1:
+    if len(set(counts)) == 1:
         return f"{median:,.0f}"
     low, high = quartiles(counts)
     note = f"; {misses} of {len(runs)} miss" if (misses := counts.count(math.inf)) else ""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.optimize import OptimizeResult
 
+from fenics_solo import MMASolver
 from fenics_solo.report.plots import draw_convergence
 from fenics_solo.report.tables import tabulate
 
@@ -52,6 +53,22 @@ def count_in(result: OptimizeResult, mma: OptimizeResult) -> None:
     """Add to `result` the solves and the time of the MMA run that gave its start."""
     result.update(nfev=result.nfev + mma.nfev, njev=result.get("njev", 0) + mma.njev)
     result.history.loops += mma.history.loops
+
+
+def raise_power(
+    problem_at: Callable[[int, Any], Any], top: int, start: Any, parameters: dict[str, Any]
+) -> OptimizeResult:
+    """MMA on `problem_at(power, start)` in equal stages, with SIMP powers from 1 to `top`."""
+    budget, result = parameters["max_evaluations"], None
+    powers = range(1, top + 1)[-budget:]
+    for power in powers:
+        problem = problem_at(power, start if result is None else result.x)
+        solver = MMASolver(problem, parameters | {"max_evaluations": budget // len(powers)})
+        solver.solve()
+        if result is not None:
+            count_in(solver.result, result)
+        result = solver.result
+    return result
 
 
 def draw_against(

@@ -7,7 +7,7 @@ from typing import Any
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import count_in, draw_against, parse_flags, report
+from common import draw_against, parse_flags, raise_power, report
 from fenics_solo import MMASolver, SOLOSolver, plot, write_design
 
 
@@ -59,23 +59,20 @@ def optimise(n: int, method: str, parameters: dict[str, Any]) -> Any:
 
 def continued_mma(n: int, parameters: dict[str, Any]) -> Any:
     """Raise the power step by step, as a practitioner would to avoid a poor local optimum."""
-    share, stages = max(1, parameters["max_evaluations"] // 5), []
-    for power in (1, 2, 3, 4):
-        start = stages[-1].x if stages else 0.4
-        solver = MMASolver(heat_sink(n, power, start), parameters | {"max_evaluations": share})
-        solver.solve()
-        stages.append(solver.result)
-    problem = heat_sink(n)
-    control = problem.reduced_functional.controls[0]
-    last = Function(control.function_space())
-    last.vector()[:] = stages[-1].x
-    control.update(last)
-    solver = MMASolver(problem, parameters | {"max_evaluations": share})
-    solver.solve()
-    solver.result.design = solver.result.x
-    for stage in stages:
-        count_in(solver.result, stage)
-    return solver.result
+
+    def problem_at(power: int, start: Any) -> Any:
+        if power < 5:
+            return heat_sink(n, power, start)
+        problem = heat_sink(n)  # scaled by the uniform design's heat, as for the other methods
+        control = problem.reduced_functional.controls[0]
+        first = Function(control.function_space())
+        first.vector()[:] = start
+        control.update(first)
+        return problem
+
+    result = raise_power(problem_at, 5, 0.4, parameters)
+    result.design = result.x
+    return result
 
 
 if __name__ == "__main__":

@@ -142,6 +142,15 @@ def test_direct_descends_a_staircase_and_counts_every_restart(budget):
     assert result.nfev == budget if budget < 100 else result.nfev < budget and result.fun == 1
 
 
+@pytest.mark.parametrize("budget", [1, 3, 20])
+def test_continuation_keeps_to_its_budget_and_ends_on_the_true_objective(budget):
+    result = heat_sink.continued_mma(8, parameters(max_evaluations=budget))
+    functional = heat_sink.heat_sink(8).reduced_functional
+    design = adjoint.Function(functional.controls[0].function_space())
+    design.vector()[:] = result.x
+    assert result.nfev == budget and result.fun == pytest.approx(functional(design))
+
+
 def test_the_bracket_is_solid_or_void_and_scores_alike_on_a_finer_mesh():
     result = bracket.optimise(["solo"], parameters(max_evaluations=80))["solo"]
     model = bracket.Bracket()

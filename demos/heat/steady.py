@@ -22,8 +22,7 @@ from dolfin_adjoint import (
     solve,
 )
 
-from common import count_in
-from fenics_solo import MMASolver
+from common import raise_power
 
 from .mesh import COPPER_FRACTION, ON_WALL, dolfin_mesh, triangulate
 
@@ -62,12 +61,11 @@ class SteadyConduction:
 
 def continued_mma(budget: int) -> tuple[SteadyConduction, Any]:
     """Raise the SIMP power from 1 to 4 in equal stages. Returns the last model, and the result."""
-    powers, result = (1, 2, 3, 4)[-budget:], None
-    for power in powers:
-        model = SteadyConduction(power=power, start=COPPER_FRACTION if result is None else result.x)
-        solver = MMASolver(model.problem, {"max_evaluations": budget // len(powers)})
-        solver.solve()
-        if result is not None:
-            count_in(solver.result, result)
-        result = solver.result
-    return model, result
+    models = []
+
+    def problem_at(power: int, start: Any) -> Any:
+        models.append(SteadyConduction(power=power, start=start))
+        return models[-1].problem
+
+    result = raise_power(problem_at, 4, COPPER_FRACTION, {"max_evaluations": budget})
+    return models[-1], result

@@ -53,7 +53,8 @@ def test_no_fenics_is_installed_over_one_that_cannot_compile(run, tmp_path):
     assert not (tmp_path / "installed").exists()
 
 
-def test_pip_is_kept_inside_the_environment(run, tmp_path):
+@pytest.mark.parametrize("told_by", ["file", "variables"])
+def test_pip_is_kept_inside_the_environment(run, tmp_path, told_by):
     wheel, elsewhere = tmp_path / "tiny-1-py3-none-any.whl", tmp_path / "elsewhere"
     files = {"METADATA": "Name: tiny\nVersion: 1", "WHEEL": "Wheel-Version: 1.0", "RECORD": ""}
     with zipfile.ZipFile(wheel, "w") as archive:
@@ -62,9 +63,12 @@ def test_pip_is_kept_inside_the_environment(run, tmp_path):
     (tmp_path / "setup.cfg").write_text(
         f"[options]\ninstall_requires = {wheel}\n[options.extras_require]"
     )
-    settings = tmp_path / "pip.conf"
-    settings.write_text(f"[install]\nno-index = 1\nuser = 1\ntarget = {elsewhere}")
-    variables = {"PIP_CONFIG_FILE": settings, "PIP_PREFIX": elsewhere, "PIP_ROOT": elsewhere}
-    result = run(PYTHON=sys.executable, HOME=Path.home(), **variables)
+    settings = {"user": "1", "target": elsewhere, "prefix": elsewhere, "root": elsewhere}
+    variables = {f"PIP_{name.upper()}": value for name, value in settings.items()}
+    if told_by == "file":
+        lines = [f"{name} = {value}" for name, value in settings.items()]
+        (tmp_path / "pip.conf").write_text("\n".join(["[install]", *lines]))
+        variables = {"PIP_CONFIG_FILE": tmp_path / "pip.conf"}
+    result = run(PYTHON=sys.executable, HOME=Path.home(), PIP_NO_INDEX="1", **variables)
     assert result.returncode == 0, result.stderr
     assert list(tmp_path.glob(".venv/lib/*/site-packages/tiny-*")) and not elsewhere.exists()

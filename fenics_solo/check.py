@@ -10,8 +10,10 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from importlib import metadata, util
+from pathlib import Path
 
 _PIP = f"{shlex.quote(sys.executable)} -m pip"
+_FROM_CONDA = "from conda"
 _PACKAGES = (
     "numpy", "scipy", "sympy", "torch", "nlopt", "dolfin-adjoint", "pyadjoint", "pyadjoint-ad",
     "checkpoint_schedules",
@@ -25,6 +27,8 @@ _TRIALS = {
 def installed() -> dict[str, str]:
     """Versions of the packages that matter. DOLFIN and UFL count if they can be found."""
     found = {name: "present" for name in ("dolfin", "ufl", "ufl_legacy") if util.find_spec(name)}
+    if "dolfin" in found and any(Path(sys.base_prefix).glob("conda-meta/fenics-dolfin-*")):
+        found["dolfin"] = _FROM_CONDA
     found["python"] = sys.version.split()[0]
     for name in _PACKAGES:
         try:
@@ -79,16 +83,19 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     elif version("pyadjoint-ad") >= (2025, 10):
         yield "pyadjoint-ad 2025.10 changed what dolfin-adjoint 2025.0 relies on.", adjoint
     sympy = f"{_PIP} install sympy==1.13.3"
-    if not modern and version("sympy") >= (1, 14):
+    # conda-forge mends and rebuilds the old release for each new SymPy and NumPy.
+    dated = not modern and found["dolfin"] != _FROM_CONDA
+    if dated and version("sympy") >= (1, 14):
         yield "SymPy 1.14 breaks this FIAT on the first new form.", sympy
     if () < version("sympy") < (1, 13):
         yield "A SymPy before 1.13 breaks torch.optim.", sympy
-    if not modern and (version("numpy") >= (2,) or version("scipy") >= (1, 14)):
+    if dated and (version("numpy") >= (2,) or version("scipy") >= (1, 14)):
         yield "This DOLFIN was built for NumPy 1.", f"{_PIP} install 'numpy<2' 'scipy<1.14'"
     if modern and version("python") >= (3, 13) and () < version("numpy") < (2,):
         yield "A NumPy 1 hides the NumPy 2 that DOLFIN was built for.", f"{_PIP} uninstall -y numpy"
     if "nlopt" not in found:
-        fix = "sudo apt-get install python3-nlopt" if modern else f"{_PIP} install nlopt==2.7.1"
+        wheel = "'nlopt>=2.8'" if version("numpy") >= (2,) else "nlopt==2.7.1"
+        fix = "sudo apt-get install python3-nlopt" if modern else f"{_PIP} install {wheel}"
         yield "NLopt is missing, which only MMASolver needs.", fix
 
 

@@ -25,6 +25,7 @@ TRIXIE = BOOKWORM | {
     "ufl_legacy": "present", "numpy": "2.2.4", "scipy": "1.15.3", "dolfin-adjoint": "2025.0.0",
     "python": "3.13.5", "pyadjoint-ad": "2025.4.1", "checkpoint_schedules": "1.0.4",
 }  # fmt: skip
+CONDA = BOOKWORM | {"dolfin": "from conda", "numpy": "2.5.4", "scipy": "1.18.1", "sympy": "1.14.0"}
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,8 @@ TRIXIE = BOOKWORM | {
         (TRIXIE, {"checkpoint_schedules": None}, "checkpoint_schedules"),
         (TRIXIE, {"numpy": "1.26.4"}, "uninstall -y numpy"),
         (TRIXIE, {"torch": None}, "python3-torch"),
+        (CONDA, {"dolfin-adjoint": None}, "dolfin-adjoint==2023.0.0"),
+        (CONDA, {"nlopt": None}, "install 'nlopt>=2.8'"),
     ],
 )
 def test_each_trap_names_its_fix(stack, change, fix):

@@ -53,6 +53,14 @@ def test_no_fenics_is_installed_over_one_that_cannot_compile(run, tmp_path):
     assert not (tmp_path / "installed").exists()
 
 
+def test_the_environment_has_the_headers_that_condas_compiler_seeks_there(run, tmp_path):
+    header = script(tmp_path / "conda" / "include" / "ufc.h", "")
+    answers = f"*base_prefix*) echo {tmp_path}/conda;; *venv*) exec {sys.executable} $*;;"
+    stand_in = script(tmp_path / "python", f'case "$*" in {answers} esac')
+    run(PYTHON=stand_in, PIP_NO_INDEX="1")
+    assert (tmp_path / ".venv" / "include" / "ufc.h").samefile(header)
+
+
 @pytest.mark.parametrize("told_by", ["file", "variables"])
 def test_pip_is_kept_inside_the_environment(run, tmp_path, told_by):
     wheel, elsewhere = tmp_path / "tiny-1-py3-none-any.whl", tmp_path / "elsewhere"

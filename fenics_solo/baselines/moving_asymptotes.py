@@ -30,12 +30,20 @@ _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
 _MARGIN = 2e-10  # NLopt may end that far outside a nonlinear inequality, so it aims inside
 _FIRST_REACH, _GROWTH = 10, 30  # of the box that stands for open bounds, and when it is too small
+# NLopt damps each variable as if its slope were 1, at first. The typical slope should outweigh that.
+_MEAN_SLOPE = 10.0
+_FADED = 1e-4  # of the slopes that set the scale: NLopt's least damping then outweighs them again
+_NO_GAIN = 1e-7  # of the objective: a fresh run of NLopt that gains less confirms an optimum
 _MOST_TURNS = 3  # of an equality from one inequality to the other
 _MOST_ITERATIONS = 1000  # when no budget is given
 
 
 class _Relearn(Exception):
     """A row has proved not to be linear, so NLopt must be set up anew."""
+
+
+class _Rescale(Exception):
+    """The slopes have faded, so NLopt must be started with another scale."""
 
 
 def require_few_entries(task: Task) -> None:
@@ -82,6 +90,7 @@ class _Mma:
         self.reach = np.where(wide, _FIRST_REACH * natural_steps(task.starts[0]), np.inf)
         self.frame(task.starts[0])
         self.history, self.adjoints = self.ledger.history, 0
+        self.resolution = 0.0  # the size below which an objective counts as zero
 
     def frame(self, start: Array) -> None:
         self.space, self.epoch = around(self.ledger.space, start, self.reach), self.ledger.epoch
@@ -105,13 +114,10 @@ class _Mma:
         if self.space.size == 0:
             self.evaluate(self.start)
             return "No design is left to evaluate."
-        values, slopes = self.linearise(self.start)
-        # NLopt's first model suits functions whose slopes are about 1.
-        largest = np.abs(slopes).max(axis=1)
-        self.scale = 1 / np.where(largest > 0, largest, 1.0)
+        slopes = self.linearise(self.start)[1]
         rows, first = self.space.rows, self.ledger.as_learned(self.history.best or self.history[0])
         counts = [1 + first.inequalities.size, first.equalities.size]
-        lower = np.r_[values[0], np.zeros(sum(counts) - 1), rows.lower]
+        lower = np.r_[-np.inf, np.zeros(sum(counts) - 1), rows.lower]
         upper = np.r_[np.repeat([np.inf, 0.0], counts), rows.upper]
 
         # MMA takes inequalities only. Each equality becomes the one that the objective presses
@@ -121,8 +127,10 @@ class _Mma:
         from_below[equal] = self.options.sign * slopes[equal] @ slopes[0] < 0
         for _ in range(_MOST_TURNS):
             floors = np.where(equal & from_below, -np.inf, lower)
-            point = self.solve(nlopt, point, floors, np.where(equal & ~from_below, np.inf, upper))
-            slack = equal & (np.abs(self.linearise(point)[0] - lower) * self.scale > 1e-4)
+            ceilings = np.where(equal & ~from_below, np.inf, upper)
+            point = self.converge(nlopt, point, floors, ceilings)
+            values, slopes = self.linearise(point)
+            slack = equal & (np.abs(values - lower) > 1e-4 * np.abs(slopes).max(axis=1))
             if not slack.any():
                 break
             from_below ^= slack
@@ -130,24 +138,49 @@ class _Mma:
             self.evaluate(self.admissible(point))
         return self.ledger.convergence()
 
+    def converge(self, nlopt: ModuleType, point: Array, lower: Array, upper: Array) -> Array:
+        """Run NLopt until a fresh run gains nothing.
+
+        Its tolerances and its damping are absolute, so a scale that suited a poor start makes it
+        stop, or crawl, far from the optimum.
+        """
+        while True:
+            before = self.linearise(point)[0][0]
+            try:
+                point = self.solve(nlopt, point, lower, upper)
+            except _Rescale:
+                assert self.latest is not None
+                point = self.latest[0]
+                continue
+            after = self.linearise(point)[0][0]
+            if abs(after - before) <= _NO_GAIN * max(abs(after), self.resolution):
+                return point
+
     def solve(self, nlopt: ModuleType, start: Array, lower: Array, upper: Array) -> Array:
-        """One run of NLopt. Entry 0 of `lower` is the objective's zero."""
+        """One run of NLopt, with each function scaled by its mean slope at `start`."""
         failures: list[BaseException] = []
         slacks = self.ledger.as_learned(self.history.best or self.history[0]).inequalities.size
+        first, steepness = self.linearise(start)
+        # A row that holds few variables is scaled by those.
+        means = np.abs(steepness).sum(axis=1) / np.maximum((steepness != 0).sum(axis=1), 1)
+        scale = _MEAN_SLOPE / np.where(means > 0, means, _MEAN_SLOPE)
+        self.resolution = self.resolution or _NO_GAIN * np.abs(steepness[0]).sum()
+        faded = _FADED * np.abs(steepness[0]).sum()
 
         def scaled(i: int, limit: float, sign: float) -> Callable[[Array, Array], float]:
             def function(point: Array, gradient: Array) -> float:
                 try:
+                    best = self.history.best
                     values, slopes = self.linearise(point)
+                    if self.history.best is not best and np.abs(slopes[0]).sum() < faded:
+                        raise _Rescale
                 except BaseException as error:  # NLopt would garble it
                     failures.append(error)
                     solver.force_stop()
                     return 0.0
                 if gradient.size:
-                    gradient[:] = sign * self.scale[i] * slopes[i]
-                return float(sign * self.scale[i] * (values[i] - limit)) + _MARGIN * (
-                    0 < i <= slacks
-                )
+                    gradient[:] = sign * scale[i] * slopes[i]
+                return float(sign * scale[i] * (values[i] - limit)) + _MARGIN * (0 < i <= slacks)
 
             return function
 
@@ -156,7 +189,7 @@ class _Mma:
         solver.set_ftol_abs(1e-9)
         solver.set_lower_bounds(0.0)
         solver.set_upper_bounds(1.0)
-        solver.set_min_objective(scaled(0, lower[0], self.options.sign))
+        solver.set_min_objective(scaled(0, first[0], self.options.sign))
         for limits, sign in ((lower, -1.0), (upper, 1.0)):
             for i in 1 + np.flatnonzero(np.isfinite(limits[1:])):
                 solver.add_inequality_constraint(scaled(i, limits[i], sign), 1e-10)
@@ -184,6 +217,12 @@ class _Mma:
         if not evaluation.failed:
             values = np.concatenate([evaluation.numbers, rows.matrix @ point])
             slopes = np.vstack([self.slopes(point, evaluation), dense(rows.matrix)])
+            if not np.isfinite(slopes).all():
+                which = "a constraint" if np.isfinite(slopes[0]).all() else "the objective"
+                raise EvaluationError(
+                    f"The gradient of {which} is not finite at evaluation {len(self.history)}. "
+                    "Look for a root, a power or a division at zero, or use SOLOSolver."
+                )
         elif self.latest is not None:  # report a steep rise, so that MMA shortens its step
             _, values, slopes = self.latest
             values = values.copy()

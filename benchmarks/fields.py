@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fenics_solo.search.fields import model
+from fenics_solo.search.fields.local import estimator
 from field_cases import CASES
 from publish import fill, final, to_target, write_targets
 from records import (
@@ -32,7 +32,12 @@ from records import (
     select,
 )
 
-OPTIONS = {"fields": {}, "batch 4": {"batch_size": 4}, "values": {"state": False}, "fixed rule": {}}
+OPTIONS = {
+    "fields": {},
+    "batch 4": {"batch_size": 4},
+    "values": {"state": False},
+    "fixed rule": {"sensitivity": "local"},
+}
 COLUMNS = {"fields": "fields", "mma": "adjoint MMA"} | {method: method for method in OPTIONS}
 HARD = ("hard", "hard, held out")
 
@@ -71,9 +76,11 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         with ExitStack() as stack:
             if method == "fixed rule":
                 stack.enter_context(
-                    mock.patch.object(model, "Regression", fixed_rule(*case.energy))
+                    mock.patch.object(estimator, "Regression", fixed_rule(*case.energy))
                 )
-                stack.enter_context(mock.patch("fenics_solo.search.fields.turns.Turns.review"))
+                stack.enter_context(
+                    mock.patch("fenics_solo.search.fields.schedule.Schedule.review")
+                )
             result = case.search(options)
     best = result.history.best_values
     gains = np.flatnonzero(np.isfinite(best) & (best != np.r_[np.nan, best[:-1]]))

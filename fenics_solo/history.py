@@ -27,6 +27,7 @@ class Outcome:
     seconds: float = 0.0
     levels: Array = field(default_factory=lambda: _EMPTY)  # true, of rows only taken for linear
     fields: Array | None = None  # never kept in a history
+    solution: Array | None = None  # nor are the nodal values, which the twin learns from
 
     @property
     def failed(self) -> bool:
@@ -174,6 +175,8 @@ class History:
             nfev=len(self),
             nit=len(self.loops),
             history=self,
+            sensitivity=None,
+            explanation="",
         )
 
 

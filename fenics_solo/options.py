@@ -20,11 +20,12 @@ from .history import EarlierLike
 from .types import Callback, Communicator, FilePath, ValuesLike
 
 STRATEGIES = ("auto", "paper", "paper-greedy")
+SENSITIVITIES = ("auto", "twin", "local")
 
 SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
-    "state", "min_feature_size", "max_iterations", "gain_tolerance",
+    "state", "min_feature_size", "max_iterations", "gain_tolerance", "sensitivity",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
 
@@ -60,6 +61,7 @@ class Options:
     executor: Executor | None = None
     basis: object = None
     difference_step: float | None = None
+    sensitivity: str = "auto"
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -132,6 +134,7 @@ _RULES: dict[str, _Rule] = {
         "a tuple of positive whole numbers",
     ),
     "strategy": (lambda v: callable(v) or v in STRATEGIES, f"one of {STRATEGIES}"),
+    "sensitivity": (lambda v: isinstance(v, str) and v in SENSITIVITIES, f"one of {SENSITIVITIES}"),
     "run_dir": (lambda v: isinstance(v, str | os.PathLike) and v != "", "a path"),
     "callback": (callable, "a function"),
     "comm": (lambda v: hasattr(v, "allgather"), "an mpi4py communicator"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,10 @@ def usable_fields(outcome: Outcome) -> Array | None:
     if outcome.failed or fields is None or not np.abs(fields).max() < _LARGEST_FIELD:
         return None
     return fields
+
+
+def usable_solution(outcome: Outcome) -> Array | None:
+    return usable_fields(replace(outcome, fields=outcome.solution))
 
 
 class FieldReader:

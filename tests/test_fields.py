@@ -7,7 +7,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import layouts
 from fenics_solo import Optimizer, OptionError, ProblemError, load_run, minimize
-from fenics_solo.search.fields.features import Features
+from fenics_solo.search.fields.local.features import Features
+from fenics_solo.search.fields.regions import Regions
 from fenics_solo.space.parts import Part
 from fenics_solo.space.smoothing import means
 from support import Recorded, bowl, search
@@ -80,13 +81,14 @@ def test_an_equation_is_the_integral_of_the_slope(size, emphasised):
     rng = np.random.default_rng(0)
     space = Optimizer(np.ones(size), bounds=(-1, 3)).space
     volumes = rng.uniform(1, 2, size)
-    features = Features(space, [Part(np.arange(size), rng.random((size, 2)), volumes, volumes)])
+    regions = Regions(space, [Part(np.arange(size), rng.random((size, 2)), volumes, volumes)])
+    features = Features(regions)
     designs, emphasis = rng.uniform(-1, 3, (2, size)), rng.random((2, size)) if emphasised else None
     here, there = (
         features.read(x, rng.normal(size=(size, 2)) * [1e-9, 1e9], emphasis, False) for x in designs
     )
     weights = rng.normal(size=here.sizes.size) / here.sizes
-    move = np.diff(space.to_point(designs), axis=0)[0] * features.weights
+    move = np.diff(space.to_point(designs), axis=0)[0] * regions.weights
     by_slopes = (here.slope(weights) + there.slope(weights)) @ move / 2
     assert here.path_to(there) @ weights == pytest.approx(by_slopes, rel=1e-3)
 

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError, JournalError, OptionError, ProblemError, SoloError
 from ..history import NOT_FEASIBLE, Outcome
-from ..outcomes import FieldReader, usable_fields
+from ..outcomes import FieldReader, usable_fields, usable_solution
 from ..ranks import parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
@@ -99,7 +99,7 @@ class _Run:
                 result = conclude(self.search.ledger, self.request, self._search)
             except SoloError as error:
                 if error.result is not None and not isinstance(error, JournalError):
-                    self._end(error.result)
+                    self._end(self.search.explained(error.result))
                 raise
             best = result.history.best
             if (
@@ -109,7 +109,7 @@ class _Run:
                 and not self._earlier_checked
             ):
                 result.message += " Its value is from initial_evaluations, and was not checked."
-            self._end(result)
+            self._end(self.search.explained(result))
             return result
 
     def _search(self) -> str:
@@ -196,7 +196,8 @@ class _Run:
                 if journal is not None:
                     evaluation = search.annotate(designs[slot], outcome)
                     loop = search.history.loops[-1]
-                    journal.append(evaluation, slot, loop, usable_fields(outcome), self._memory)
+                    fields, solution = usable_fields(outcome), usable_solution(outcome)
+                    journal.append(evaluation, slot, loop, fields, self._memory, solution)
                     self._memory = {}
                 self._advance(1)
                 if self._fault is not None:

@@ -128,9 +128,10 @@ class MpiEvaluator(Evaluator):
                 )
                 self.world.Abort(1)
             time.sleep(_NAP / 10)
-        outcomes = self.group.allgather(replace(outcome, fields=None))  # each rank has those
+        outcomes = self.group.allgather(replace(outcome, fields=None, solution=None))
         agreed = next((o for o in outcomes if o.failed), outcomes[0])
-        return replace(agreed, seconds=max(o.seconds for o in outcomes), fields=outcome.fields)
+        seconds = max(o.seconds for o in outcomes)  # and each rank has the fields already
+        return replace(agreed, seconds=seconds, fields=outcome.fields, solution=outcome.solution)
 
 
 def _receive(comm: Communicator, source: int) -> Any:

@@ -24,6 +24,7 @@ class Objective:
     limits: Sequence[Limits] = ()
     paired: bool = False  # `function` returns its fields beside its value
     fields: Callable[[], Array | None] | None = None  # or this reads them after it
+    solution: Callable[[], Array | None] | None = None  # and this the nodal values
     levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     first_exception: BaseException | None = None  # kept for its traceback
@@ -56,7 +57,8 @@ class Objective:
         return replace(judge(returned), fields=np.empty(0))  # the driver names the mistake
 
     def _read_fields(self, _: Array, solved: Outcome) -> Outcome:
-        return solved if self.fields is None else replace(solved, fields=self.fields())
+        fields, solution = (None if it is None else it() for it in (self.fields, self.solution))
+        return replace(solved, fields=fields, solution=solution)
 
     def _constrain(self, design: Array, solved: Outcome) -> Outcome:
         outcome = judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)
@@ -64,4 +66,4 @@ class Objective:
             if not np.isfinite(levels := self.levels(design)).all():
                 raise ValueError("a constraint gave NaN or infinity")
             outcome = replace(outcome, levels=levels)
-        return replace(outcome, fields=solved.fields)
+        return replace(outcome, fields=solved.fields, solution=solved.solution)

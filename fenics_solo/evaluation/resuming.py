@@ -123,8 +123,10 @@ def mend(
                 record, outcome = records[members[index]], read(outcome)
                 e = record.evaluation
                 fresh = outcome.at(e.x, e.loop, e.origin, math.inf, e.control)  # judged on replay
-                journal.store(record._replace(evaluation=fresh), outcome.fields)
-                fresh = replace(fresh, fields=outcome.fields)
+                journal.store(
+                    record._replace(evaluation=fresh), outcome.fields, (), outcome.solution
+                )
+                fresh = replace(fresh, fields=outcome.fields, solution=outcome.solution)
                 records[members[index]] = record._replace(evaluation=fresh)
         return not any(records[i].evaluation.failed for i in members)
 

@@ -42,6 +42,8 @@ from .posing import constraints_of
 from .series import find_series
 from .shapes import MovingMeshes
 from .state.reading import StateReader, find_state
+from .state.solutions import SolutionReader, TooLarge
+from .state.spaces import Unsupported
 from .tape import Snapshot, TapeView
 from .variables import Variables
 
@@ -101,8 +103,10 @@ class ArrayProblem:
         bounds = Bounds(variables.lower, variables.upper)
         layouts = variables.layouts() if sized and points is None else None
         task = read_task(restricted[0], bounds, self._array_constraints(), self.options, layouts)
+        solution = self._find_solution(options)
         self.task = replace(
             task,
+            layout=solution if isinstance(solution, str) else solution.layout,
             parts=self._parts(task.parts),
             controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
             meaning=meaning,
@@ -112,6 +116,7 @@ class ArrayProblem:
         self._feasibility = Feasibility(task.space, options.constraint_tolerance)
         self.objective = Objective(
             self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
+            solution=None if isinstance(solution, str) else solution,
             levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
         )  # fmt: skip
 
@@ -147,6 +152,18 @@ class ArrayProblem:
                 logger.warning("The stored run was made without fields, and goes on without them.")
             return None
         return find_state(self.functional, self.controls, self.tape, options.state, self.series)
+
+    def _find_solution(self, options: Options) -> SolutionReader | str:
+        """What the twin learns from, or why there is no twin."""
+        if self.state is None or options.sensitivity == "local":
+            return 'sensitivity is "local"'
+        tape = None if isinstance(self.functional, BlackBoxFunctional) else self.tape
+        try:
+            return SolutionReader(self.variables, tape, options.state)
+        except Unsupported as reason:
+            if is_root() and (isinstance(reason, TooLarge) or options.sensitivity == "twin"):
+                logger.warning("The twin stands aside: %s.", reason)
+            return str(reason)
 
     def _parts(self, whole: list[Part]) -> list[Part]:
         if self.state is None and not self.coarsened:
@@ -245,6 +262,8 @@ class ArrayProblem:
         result.variables, best = result.x, result.history.best
         if best is not None:
             result.x = self.expand(best.x) if best.control is None else best.control.copy()
+        if result.sensitivity is not None:
+            result.sensitivity = self.variables.spread(result.sensitivity)
         return result
 
     def _translated(self, callback: Callback | None) -> Callback | None:

@@ -132,6 +132,16 @@ class Variables:
         )
         return sparse.hstack([rows[:, where] @ part.matrix for part, where in pairs], format="csr")
 
+    def spread(self, slopes: Array) -> Array:
+        """Share out derivatives by the variables among the controls' numbers, by their measures."""
+        if self.direct:
+            return slopes
+        found, pieces = [], np.split(slopes, self._ends)
+        for layout, part, piece in zip(self.controls.layouts, self.parts, pieces, strict=True):
+            totals = part.shares.T @ layout.measures
+            found.append(layout.measures * (part.shares @ (piece / np.maximum(totals, 1e-300))))
+        return np.concatenate(found)
+
     def usual_sums(self) -> list[Callable[[], Array]]:
         """The weights of sums and integrals: over all controls, and over each."""
 

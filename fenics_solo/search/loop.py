@@ -12,14 +12,23 @@ from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError
 from ..history import Evaluation, Loop, Outcome
-from ..outcomes import usable_fields
+from ..outcomes import usable_fields, usable_solution
 from ..space.repair import polished
 from ..types import Array, Verbatim
 from .frames import Frames
 from .isolation import isolated, single_threaded
 from .ledger import Entry, Ledger
 from .orders import Order, Orders, alike
-from .strategy import Batch, Memory, Remembering, Sample, Strategy, StrategyFactory, fingerprint
+from .strategy import (
+    Batch,
+    Explaining,
+    Memory,
+    Remembering,
+    Sample,
+    Strategy,
+    StrategyFactory,
+    fingerprint,
+)
 from .task import Task
 
 FIRST_FAILURES = 20  # stop if this many fail before any succeeds
@@ -105,7 +114,7 @@ class SearchLoop:
         elif evaluations:
             began = time.perf_counter()
             self._observe([
-                self._sample(e, usable_fields(outcome), order and order.asked)
+                self._sample(e, outcome, order and order.asked)
                 for e, outcome, order in zip(evaluations, outcomes, orders, strict=True)
             ])  # fmt: skip
             if self.history.loops and any(o.fields is not None for o in outcomes):
@@ -180,7 +189,21 @@ class SearchLoop:
     @property
     def result(self) -> OptimizeResult:
         """The best feasible design evaluated so far, or else the least infeasible."""
-        return self.ledger.result(self.stop_reason)
+        return self.explained(self.ledger.result(self.stop_reason))
+
+    def explained(self, result: OptimizeResult) -> OptimizeResult:
+        """Give `result` its `sensitivity` and its `explanation`."""
+        strategy, best = self._strategy, self.history.best
+        if not isinstance(strategy, Explaining):
+            result.explanation = (
+                "The search used values alone. It was given no fields to learn from."
+            )
+            return result
+        with single_threaded():
+            slopes = None if best is None else strategy.sensitivity(best)
+            result.explanation = "\n".join(strategy.explanation([e.origin for e in self.history]))
+        result.sensitivity = None if slopes is None else self.options.sign * slopes
+        return result
 
     def _propose(self, stored: Collection[bytes] | None) -> None:
         began, starts = time.perf_counter(), self._unsolved_starts()
@@ -290,13 +313,17 @@ class SearchLoop:
         return Entry(design, outcome, order.loop, order.origin, control, rounded)
 
     def _sample(
-        self, evaluation: Evaluation, fields: Array | None = None, asked: bytes | None = None
+        self, evaluation: Evaluation, outcome: Outcome | None = None, asked: bytes | None = None
     ) -> Sample:
         space, x = self._searched, evaluation.x
         point, cost = space.to_point(x), self.options.sign * evaluation.value
         if math.isfinite(evaluation.violation) and self._frames.holds(x):  # but for rounding
             point = np.clip(point, 0, 1)
-        return Sample(point, cost, self.ledger.as_learned(evaluation), fields, asked)
+        fields, solution = (
+            usable_fields(outcome or evaluation),
+            usable_solution(outcome or evaluation),
+        )
+        return Sample(point, cost, self.ledger.as_learned(evaluation), fields, asked, solution)
 
     def _observe(self, samples: Sequence[Sample]) -> None:
         with single_threaded():

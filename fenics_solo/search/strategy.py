@@ -30,7 +30,8 @@ class Sample:
     """An evaluation as a strategy sees it: a point, and a cost to minimise.
 
     `fields` has a row for each variable of the design. `asked` is the `fingerprint` of the point
-    as it was proposed, which rounding may since have changed.
+    as it was proposed, which rounding may since have changed. `solution` holds the nodal values
+    that `fem.layout.Layout` describes.
     """
 
     point: Array
@@ -38,6 +39,7 @@ class Sample:
     evaluation: Evaluation
     fields: Array | None = None
     asked: bytes | None = None
+    solution: Array | None = None
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -130,6 +132,24 @@ class Remembering(Protocol):
     def memory(self) -> Memory: ...
 
     def recall(self, memory: Memory) -> None: ...
+
+
+@runtime_checkable
+class Explaining(Protocol):
+    """A strategy that can say more of its result."""
+
+    def sensitivity(self, best: Evaluation) -> Array | None: ...
+
+    def explanation(self, origins: Sequence[str]) -> list[str]: ...
+
+
+def nested(name: str, memory: Memory) -> Memory:
+    return {f"{name}/{key}": array for key, array in memory.items()}
+
+
+def part(memory: Memory, name: str) -> Memory:
+    """What was `nested` under `name`."""
+    return {k.removeprefix(f"{name}/"): a for k, a in memory.items() if k.startswith(f"{name}/")}
 
 
 StrategyFactory = Callable[[Space, Array, int | None, np.random.Generator], Strategy]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
+from ..fem.layout import Layout
 from ..history import EarlierLike, History, Outcome
 from ..options import Options
 from ..outcomes import judge
@@ -38,6 +39,7 @@ class Task:
 
     `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
     solved in its place. `meaning` says what the variables stand for, if not for themselves.
+    `layout` describes the solutions to the twin, or says why there is none.
     """
 
     space: Space
@@ -49,6 +51,7 @@ class Task:
     parts: list[Part]
     controls: Mapping[bytes, Array] = field(default_factory=dict)
     meaning: Described = field(default_factory=dict)
+    layout: Layout | str = "it needs fields on a mesh, as `SOLOSolver` has them"
 
 
 def read_task(

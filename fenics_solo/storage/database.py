@@ -16,9 +16,12 @@ from typing import NamedTuple, TypeAlias
 from ..errors import JournalError
 from .tables import APPLICATION_ID, FORMAT, SCHEMA, TABLES, Row
 from .version_1 import FROM_VERSION_1
+from .version_2 import FROM_VERSION_2
 
 FILE_NAME, BACKLOG_NAME = "journal.sqlite", "backlog.sqlite"
 _WRITER_PATIENCE, _READER_PATIENCE = 1.0, 60.0  # seconds
+_UPGRADES = {0: SCHEMA, 1: FROM_VERSION_1 + FROM_VERSION_2, 2: FROM_VERSION_2}
+_LONGEST_BLOB = 2**27  # bytes, well within the usual limit of 10⁹
 Statement: TypeAlias = tuple[str, Row]
 
 
@@ -31,6 +34,12 @@ class Database:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._main = _connect(directory / FILE_NAME, _WRITER_PATIENCE)
+
+    @property
+    def longest_blob(self) -> int:
+        if not hasattr(self._main, "getlimit"):  # before Python 3.11
+            return _LONGEST_BLOB
+        return min(self._main.getlimit(sqlite3.SQLITE_LIMIT_LENGTH) // 2, _LONGEST_BLOB)
 
     def close(self) -> None:
         with suppress(sqlite3.Error, OSError):  # a backlog that stays is read, and merged later
@@ -107,7 +116,7 @@ def _transact(database: sqlite3.Connection, statements: Sequence[Statement]) -> 
         database.execute("PRAGMA auto_vacuum = FULL")  # what is overwritten gives its room back
     try:
         database.execute("BEGIN EXCLUSIVE")
-        for statement in {0: SCHEMA, 1: FROM_VERSION_1}.get(_pragma(database, "user_version"), ()):
+        for statement in _UPGRADES.get(_pragma(database, "user_version"), ()):
             database.execute(statement)
         for statement, values in statements:
             database.execute(statement, values)

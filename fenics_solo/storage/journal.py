@@ -16,11 +16,13 @@ from ..errors import JournalError
 from ..history import Evaluation, History, Loop
 from ..search.strategy import Memory
 from ..types import Array, Described, FilePath
+from .arrays import ArrayWriter, read_memory, unpacked
 from .database import FILE_NAME, Database, Statement, explained, put, read_contents
 from .identity import meaning_of
 from .lock import Lock
-from .tables import Record, loop_from_row, packed, unpacked
+from .tables import Record, loop_from_row
 from .version_1 import current_meta
+from .version_2 import current_memory
 
 _EARLIER = -1  # the id and the loop of an earlier run's evaluation that is this run's best
 RUNNING = "Running, or killed."
@@ -36,6 +38,7 @@ class Stored:
     problem: Described | None  # version 1 has only sums, in `meta`
     memory: Memory  # the strategy's, from before its `loop`
     earlier: Evaluation | None
+    large: dict[str, int]  # where its large arrays are
 
 
 class _Place(NamedTuple):
@@ -64,12 +67,13 @@ class Journal:
             self.close = stack.pop_all().close
         records = [] if self.stored is None else self.stored.records
         self._places = {record.id: _place(record) for record in records}
-        self.begun = False
+        known = ({}, {}) if self.stored is None else (self.stored.memory, self.stored.large)
+        self._arrays, self.begun = ArrayWriter(*known, self._database.longest_blob), False
 
     def begin(self, problem: Described, meta: Mapping[str, object]) -> None:
         """What all evaluations share is stored here, once."""
         described = self.stored is not None and self.stored.problem is not None
-        shared = [] if described else [put("arrays", ("problem", packed(problem, compressed=True)))]
+        shared = [] if described else self._arrays.rows("problem", problem, compressed=True)
         self._database.write(
             [*shared, *_meta_rows({**meta, "status": RUNNING, "completed": False})]
         )
@@ -84,6 +88,7 @@ class Journal:
             "status": status,
             "completed": not result.interrupted,
             "extra_solves": result.extra_solves,
+            "explanation": result.explanation,
         }
         self._database.write([*rows, *_meta_rows(meta)])
 
@@ -94,18 +99,25 @@ class Journal:
         loop: Loop,
         fields: Array | None = None,
         memory: Memory | None = None,
+        solution: Array | None = None,
     ) -> None:
         """Return once the evaluation is on disk. A `memory` replaces the last, and older fields."""
         rows = [put("loops", (e.loop, loop.prediction, loop.training_time, loop.search_time))]
         if memory:
-            rows.append(("DELETE FROM arrays WHERE key LIKE 'fields %'", ()))
-            rows.append(put("arrays", ("memory", packed(memory | {"loop": np.array(e.loop)}))))
-        self.store(Record(len(self._places) + 1, slot, e), fields, rows)
+            rows += self._arrays.replacing(memory | {"loop": np.array(e.loop)})
+        self.store(Record(len(self._places) + 1, slot, e), fields, rows, solution)
 
-    def store(self, record: Record, fields: Array | None, rows: Sequence[Statement] = ()) -> None:
+    def store(
+        self,
+        record: Record,
+        fields: Array | None,
+        rows: Sequence[Statement] = (),
+        solution: Array | None = None,
+    ) -> None:
         rows = [*rows, put("evaluations", record.as_row())]
-        if fields is not None:
-            rows.append(put("arrays", (f"fields {record.id}", packed({"fields": fields}))))
+        both = {"fields": fields, "solution": solution}
+        if kept := {name: array for name, array in both.items() if array is not None}:
+            rows += self._arrays.rows(f"fields {record.id}", kept)
         self._database.write(rows)
         self._places[record.id] = _place(record)
 
@@ -148,11 +160,12 @@ def load_run(directory: FilePath) -> OptimizeResult:
     if stored.earlier is not None:
         history.consider(stored.earlier)
     for _, slot, evaluation in stored.records:
-        history.append(replace(evaluation, fields=None))
+        history.append(replace(evaluation, fields=None, solution=None))
         stored.loops[evaluation.loop].count(evaluation, len(history), first=slot == 0)
     history.loops = list(stored.loops.values())
     result = history.result(meta["status"], meta["completed"])
     result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
+    result.explanation = meta.get("explanation", "")
     return result
 
 
@@ -168,21 +181,25 @@ def _read(directory: Path) -> Stored | None:
         return None
     rows = contents.rows
     with explained(directory, "read"):
-        arrays = {key: unpacked(blob) for key, blob in rows["arrays"]}
+        arrays = unpacked(rows["arrays"])
         records = {row[0]: Record.from_row(row) for row in rows["evaluations"]}
         earlier = records.pop(_EARLIER, None)
         for number, record in records.items():
             if (kept := arrays.get(f"fields {number}")) is not None:
                 records[number] = record._replace(
-                    evaluation=replace(record.evaluation, fields=kept["fields"])
+                    evaluation=replace(
+                        record.evaluation, fields=kept.get("fields"), solution=kept.get("solution")
+                    )
                 )
+        memory, large = read_memory(arrays)
         return Stored(
             current_meta({key: json.loads(value) for key, value in rows["meta"]}),
             sorted(records.values(), key=_place),
             {row[0]: loop_from_row(row) for row in sorted(rows["loops"])},
             arrays.get("problem"),
-            arrays.get("memory", {}),
+            current_memory(memory, [record.evaluation for record in records.values()]),
             earlier and earlier.evaluation,
+            large,
         )
 
 

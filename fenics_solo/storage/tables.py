@@ -5,9 +5,7 @@ docs/long-runs.md describes the format. A change to it needs a new FORMAT and a 
 
 from __future__ import annotations
 
-import io
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +13,7 @@ import numpy as np
 from ..history import Evaluation, Loop
 from ..types import Array
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = 0x534F4C4F  # "SOLO"
 TABLES = ("meta", "loops", "evaluations", "arrays")
 ARRAYS_TABLE = "CREATE TABLE arrays (key TEXT PRIMARY KEY, value BLOB NOT NULL)"
@@ -67,17 +65,6 @@ class Record(NamedTuple):
 
 def loop_from_row(row: Row) -> Loop:
     return Loop(prediction=_number(row[1]), training_time=row[2], search_time=row[3])
-
-
-def packed(arrays: Mapping[str, Any], compressed: bool = False) -> bytes:
-    file = io.BytesIO()
-    (np.savez_compressed if compressed else np.savez)(file, **arrays)
-    return file.getvalue()
-
-
-def unpacked(blob: bytes) -> dict[str, Array]:
-    with np.load(io.BytesIO(blob), allow_pickle=False) as arrays:
-        return dict(arrays)
 
 
 def _blob(array: Array) -> bytes:

@@ -15,8 +15,7 @@ from ...types import Array
 from ..auto.strategy import AutoStrategy
 from ..refining import Refining
 from ..strategy import Strategy
-
-_LARGE_IN_TIME = 200  # a history is most often smooth, so a coarse grid serves it well
+from . import constants as c
 
 
 def value_search(
@@ -32,7 +31,7 @@ def value_search(
     for part in parts:
         if (own := varies[part.columns] & (part.influence > 0)).any():
             groups.append((part.columns[own], part.points[own]))
-            limits.append(_LARGE_IN_TIME if part.timed else LARGE_FIELD)
+            limits.append(c.LARGE_IN_TIME if part.timed else LARGE_FIELD)
             inert[part.columns[own]] = False
     counts = np.array([len(columns) for columns, _ in groups])
     large = counts > limits

@@ -8,55 +8,58 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...space.space import Space
 from ...types import Array
 from ..strategy import REMEMBERED, Batch, Sample, fingerprint
-from .drafts import ERODED, Drawing
-from .features import Features
-from .melts import Melts
+from . import constants as c
+from .drafts import Drafting, Drawing
+from .estimator import Estimator
+from .regions import Regions
 from .rounding import Rounding
 from .survey import Stripes
+from .walk import Stride
 
 
 class Role(Enum):
     STEP = auto()
-    TAP = auto()
+    PROBE = auto()  # of the response under a peak
     PROOF = auto()  # a draft made to `min_feature_size`, so that the run has a result
     SURVEY = auto()
 
 
 class Trial(NamedTuple):
+    """A point to be solved, and what is needed to judge it then.
+
+    It ends a walk of so many `steps` on an estimate of `estimator`, which lost `gain` on the way.
+    """
+
     latent: Array
     role: Role = Role.STEP
-    prices: Array = np.zeros(1)  # of the learned constraints
+    estimator: Estimator | None = None
+    stride: Stride | None = None
+    steps: int = 1
+    gain: float = 0.0
     gross: float = 0.0  # the summed magnitude of the predicted effects on the merit
     stripes: Stripes | None = None
 
 
 class Offers:
-    def __init__(self, space: Space, features: Features, rng: np.random.Generator) -> None:
-        self._space, self._rng, self._rounding = space, rng, Rounding(space, features, rng)
+    def __init__(self, regions: Regions, rng: np.random.Generator) -> None:
+        self._space, self._rng, self._rounding = regions.space, rng, Rounding(regions, rng)
         self._pending: dict[bytes | None, Trial] = {}
 
-    def add(
-        self,
-        batch: Batch,
-        trial: Trial,
-        melts: Melts,
-        lean: Array | None = None,
-        worth: Array | None = None,
-    ) -> bool:
-        """Moving along `lean` eases the active rows. `worth` is what material gains at a place."""
-        space = self._space
+    def add(self, batch: Batch, trial: Trial, drafting: Drafting, draw: int) -> bool:
+        """Returns whether it gave a new design. Each `draw` rounds in another way."""
+        space, stride = self._space, trial.stride
+        lean, worth = (None, None) if stride is None else (stride.lean, stride.worth)
         if not np.isfinite(trial.latent).all():
             return False
-        draft = trial.role is Role.TAP or (trial.role is Role.STEP and melts.drafts is not None)
+        draft = trial.role is Role.PROBE or (trial.role is Role.STEP and drafting.active)
         shown = trial.latent
         if space.sizing is not None and trial.role in (Role.STEP, Role.PROOF):
-            drawing = Drawing(space.sizing, shown, melts.sharpness)
-            shown = drawing.cut(ERODED) if draft else drawing.height
+            drawing = Drawing(space.sizing, shown, drafting.sharpness)
+            shown = drawing.cut(c.ERODED) if draft else drawing.height
         if space.sizing is None or draft:
-            point = next(iter(self._rounding(shown, self._rng, lean, melts.count)), None)
+            point = next(iter(self._rounding(shown, self._rng, lean, draw)), None)
         else:
             point = space.sizing.formed(space, shown, lean, worth)
         if point is None or not batch.add(point, REMEMBERED, draft):

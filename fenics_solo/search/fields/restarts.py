@@ -1,106 +1,188 @@
-"""What the descent does once it has settled: it starts afresh from somewhere promising."""
+"""What the descent does besides stepping: it sharpens drafts and, once settled, starts afresh.
+
+A layout stops moving once its edges are sharp, though another may be better. Blurring it lets thin
+members merge or go, and with the law already learned it soon sets again. This is iterated local
+search (Lourenço, Martin and Stützle 2003). The twin first tries continuation, which costs it no solve.
+"""
 
 from __future__ import annotations
 
-import json
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...space.parts import Part
-from ...space.space import Space
 from ...types import Array
-from ..strategy import Batch, Memory, Sample
-from .descent import FIRST_SIZE, LEAST_SIZE, TRIAL, FieldDescent
-from .melts import Melts, is_layout
-from .model import SlopeModel, as_text
+from ..strategy import Batch, Memory, Sample, nested, part
+from . import constants as c
+from .descent import Descent, Phase
+from .drafts import Drafting
 from .offers import Role, Trial
+from .step import Asymptotes
 from .survey import Survey, striped
 
-_MELTED_SIZE = 0.5  # of the first steps after a melt, when the law is known
-_FAR = 0.1  # the mean distance from the best design of a descent that has led elsewhere
-_DETOUR = 3  # patiences: time to set again, or for a blunt stand-in to do its work
 
+class Restarts:
+    """Steers `descent`, which began at the point `start`."""
 
-class RestartingDescent(FieldDescent):
-    def __init__(self, space: Space, parts: Sequence[Part], rng: np.random.Generator) -> None:
-        super().__init__(space, parts, rng)
+    def __init__(self, descent: Descent, start: Array) -> None:
+        self._descent, self._space, self._start = descent, descent.space, start
         self._survey = Survey()
+        self._twin_restarts = self._fruitless = 0
+        self._twin_best = math.inf
 
     @property
     def indulgence(self) -> int:
         """For how many patiences it may be gaining in a way that the best value does not show."""
-        model, melts = self._model, self._melts
-        detour = bool(melts.count or self._space.sizing)
-        if model is None or self.lost:
-            return _DETOUR * detour
-        if self._survey.running or ((detour or model.peak) and not self._settled(model)):
-            return _DETOUR
-        return int(
-            self._has_few_levels(model) and (melts.age < TRIAL or melts.spreading is not None)
-        )
+        descent, local = self._descent, self._descent.local
+        detour = bool(descent.progress.restarts or self._space.sizing)
+        if descent.twin.leads:
+            return c.DETOUR
+        if descent.centre is None:
+            return c.DETOUR * detour
+        if self._survey.running or ((detour or local.peak) and not local.settled):
+            return c.DETOUR
+        return int(local.may_lack_filter)
 
     def consider_survey(self, spent: int) -> None:
         """For when it has stalled, after `spent` evaluations by either search."""
-        survey = self._survey
-        idle = not survey.running and self._melts.drafts is None
-        if idle and survey.due(self._space, spent, self._steps, self.foretold):
-            survey.begin(self._space, spent, self._rng)
+        descent, survey = self._descent, self._survey
+        idle = not (survey.running or descent.drafting.active or descent.twin.leads)
+        if idle and survey.due(self._space, spent, descent.progress):
+            survey.begin(self._space, spent, descent.rng)
 
-    def propose(self, batch: Batch, best: Array, size: int, spent: int) -> None:
-        assert self._model is not None
-        settled = self._settled(self._model)
-        if self._melts.sharpen(settled):
-            self._jump(batch)
-        elif self._survey.waiting or settled:
-            self.consider_survey(spent)
-            self._start_afresh(self._model, batch, best, size)
-        else:
-            self._add_aside(self._model, batch)
-        self._fill(batch, size)
+    def propose(self, batch: Batch, best: Sample, size: int, spent: int) -> None:
+        descent, twin = self._descent, self._descent.twin
+        while True:
+            led_by_twin, leader = twin.leads, descent.leader
+            settled = leader is not None and leader.settled
+            if descent.drafting.sharpen(settled):
+                self._jump(batch)
+            elif self._survey.waiting or settled:
+                self.consider_survey(spent)
+                self._start_afresh(batch, best, size)
+            else:
+                self._add_aside(batch)
+            if descent.phase is Phase.DESCEND or not led_by_twin:
+                descent.fill(batch, size)
+            elif batch.points and descent.centre is None:
+                descent.nudge(batch, batch.points[0], size)
+            if batch.points or not led_by_twin:
+                return
+            # The twin has found no new design. It has settled or, if it had, it gives way.
+            if settled and twin.leads:
+                twin.converge()
+            twin.settled, descent.phase = True, Phase.DESCEND
+
+    def observe(self, samples: Sequence[Sample]) -> None:
+        for sample, trial in self._descent.observe(samples):
+            if trial.stripes is not None and not sample.evaluation.failed:
+                self._survey.note(trial.stripes, sample.rank)
 
     def _jump(self, batch: Batch) -> None:
         """The point now stands for another design, so the next step is taken whatever it costs."""
-        self.lost = self._add_step(batch, 0, LEAST_SIZE)
+        descent = self._descent
+        if (leader := descent.leader) is not None:
+            moved = descent.step(batch, leader, 0, None if descent.twin.leads else c.LEAST_RADIUS)
+            descent.phase = Phase.ANCHOR if moved else Phase.DESCEND
 
-    def memory(self) -> Memory:
-        return super().memory() | {"survey": as_text(self._survey)}
+    def _add_aside(self, batch: Batch) -> None:
+        """A draft made to size, or a probe under a peak, if one is due."""
+        descent, leader = self._descent, self._descent.leader
+        if (
+            leader is not None
+            and descent.drafting.active
+            and descent.drafting.unproved >= c.PROOF_EVERY
+        ):
+            descent.drafting.unproved = 0
+            descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF)
+        elif leader is descent.local:
+            any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
 
-    def recall(self, memory: Memory) -> None:
-        super().recall(memory)
-        self._survey = Survey(**json.loads(str(memory.get("survey", "{}"))))
-
-    def _take_aside(self, sample: Sample, trial: Trial) -> None:
-        super()._take_aside(sample, trial)
-        if trial.stripes is not None and not sample.evaluation.failed:
-            self._survey.note(trial.stripes, sample.rank)
-
-    def _settled(self, model: SlopeModel) -> bool:
-        if model.peak is not None and not model.peak.output:
-            return model.peak.ripe
-        return not self._melts.gaining(model.centre.outputs[0, 0])
-
-    def _start_afresh(self, model: SlopeModel, batch: Batch, best: Array, size: int) -> None:
-        """Make a draft to size, or go on from other stripes, or from the `best` point blurred."""
-        space, melts, survey = self._space, self._melts, self._survey
-        if melts.drafts is not None:
-            melts.drafts = None
-            model.soften()
+    def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
+        """Make the drafts to size, or go on from other stripes, or from the best design blurred."""
+        descent, space, survey, local = (
+            self._descent,
+            self._space,
+            self._survey,
+            self._descent.local,
+        )
+        assert descent.centre is not None
+        if descent.drafting.active:
+            descent.drafting.active = False
+            local.soften()
             self._jump(batch)
             return
         while survey.waiting and len(batch) < size:
             stripes = survey.waiting.pop()
-            trial = Trial(striped(space, stripes), Role.SURVEY, stripes=stripes)
-            self._offers.add(batch, trial, melts)
-        strayed = np.abs(model.centre.latent - best) @ self._features.weights > _FAR
-        if batch.points or not (survey.ranked or is_layout(best) or strayed):
+            descent.offer(batch, Trial(striped(space, stripes), Role.SURVEY, stripes=stripes))
+        layout = _is_layout(best.point)
+        if descent.twin.leads and not self._restart_twin(batch, best, layout):
             return
-        scale = melts.begin(drafting=space.sizing is not None)
+        strayed = np.abs(descent.centre.latent - best.point) @ descent.regions.weights > c.STRAYED
+        if batch.points or not (survey.ranked or layout or strayed):
+            return
+        progress = descent.progress
+        progress.restarts, progress.gains = progress.restarts + 1, []
         if survey.ranked:  # what was learned in another family of layouts would mislead
-            self.forget()
-            self._size, self._melts = FIRST_SIZE, Melts(melts.count, melts.drafts)
-            self.nudge(batch, striped(space, survey.best()), size)
+            descent.forget()
+            descent.drafting, progress.age = Drafting(space.sizing is not None), 0
+            local.trust, progress.early_cost = local.trust.with_radius(c.FIRST_RADIUS), math.nan
+            local.spreading = None
+            descent.nudge(batch, striped(space, survey.best()), size)
         else:
-            model.soften()
-            self.lost, self._size = True, _MELTED_SIZE
-            self.nudge(batch, self._features.smoothed(best, scale * is_layout(best)), size)
+            scale = c.BLUR_SCALES[(progress.restarts - 1) % len(c.BLUR_SCALES)]
+            descent.drafting = Drafting(space.sizing is not None, sharpness=2, steps=0)
+            local.soften()
+            descent.phase, local.trust = Phase.ANCHOR, local.trust.with_radius(c.RESTART_RADIUS)
+            descent.nudge(batch, descent.regions.smoothed(best.point, scale * layout), size)
+
+    def _restart_twin(self, batch: Batch, best: Sample, layout: bool) -> bool:
+        """Returns whether it is to go on from a blurred design, or to leave that to the local one."""
+        twin, violation, cost = self._descent.twin, *best.rank
+        gained = not violation and cost < self._twin_best - c.SETTLED * abs(cost)
+        self._twin_best = cost if gained else self._twin_best
+        self._fruitless = 0 if gained else self._fruitless + 1
+        self._twin_restarts += 1
+        if not layout or self._fruitless >= c.FRUITLESS_RESTARTS:
+            twin.converge()
+            return False
+        return not (self._twin_restarts == 1 and twin.penalises and self._continuation(batch))
+
+    def _continuation(self, batch: Batch) -> bool:
+        """Descend on the twin from the start, with its laws softened and stiffened again."""
+        descent, twin, point = self._descent, self._descent.twin, self._start
+        if self._space.sizing is not None:
+            return False
+        try:
+            for softness in c.SOFTNESSES:
+                estimate, asymptotes = (
+                    twin.estimate(descent.rng, 0, softness),
+                    Asymptotes.first(point.size),
+                )
+                stride, _ = descent.walker(twin).walk(
+                    estimate, point, asymptotes, c.CONTINUATION_STEPS, 1
+                )
+                point = stride.stretched()
+        except np.linalg.LinAlgError:
+            return False
+        if offered := descent.offer(batch, Trial(point, stride=stride)):
+            descent.phase = Phase.ANCHOR
+        return offered
+
+    def memory(self) -> Memory:
+        return nested("survey", self._survey.memory()) | {
+            "twin restarts": np.array(self._twin_restarts),
+            "fruitless restarts": np.array(self._fruitless),
+            "best before restart": np.array(self._twin_best),
+        }
+
+    def recall(self, memory: Memory) -> None:
+        self._survey = Survey.recalled(part(memory, "survey"))
+        self._twin_restarts = int(memory["twin restarts"])
+        self._fruitless = int(memory["fruitless restarts"])
+        self._twin_best = float(memory["best before restart"])
+
+
+def _is_layout(point: Array) -> bool:
+    return bool(np.mean(np.abs(point - 0.5) > 0.5 - c.NEAR_BOUND) >= c.LAYOUT_SHARE)

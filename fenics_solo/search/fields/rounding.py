@@ -5,14 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...space.repair import repair
-from ...space.space import Space
 from ...types import Array
-from .features import Features
-
-_GOLDEN = 0.618034  # a shift by it renews the noise, and keeps it blue
-_DITHER = 0.5  # of the gap between levels; under 1, so that a variable on a level stays there
-_WHITENINGS = 4  # each takes more of the clumps out of the noise
-_HALVINGS = 20  # enough to fill a limit to the last cell of a million
+from . import constants as c
+from .regions import Regions
 
 
 class Rounding:
@@ -22,12 +17,12 @@ class Rounding:
     step changes few variables.
     """
 
-    def __init__(self, space: Space, features: Features, rng: np.random.Generator) -> None:
-        self._space = space
+    def __init__(self, regions: Regions, rng: np.random.Generator) -> None:
+        self._space = space = regions.space
         if space.levels:
             noise = rng.random(space.size)
-            for _ in range(_WHITENINGS):
-                noise = (noise - features.smoothed(noise, 1)).argsort().argsort() / space.size
+            for _ in range(c.WHITENINGS):
+                noise = (noise - regions.smoothed(noise, 1)).argsort().argsort() / space.size
             self._noise = noise
 
     def __call__(
@@ -43,7 +38,7 @@ class Rounding:
         near = space.snap(point)
         below = np.where(near > point, space.next_level(near, -np.ones(point.size)), near)
         above = space.next_level(below, np.ones(point.size))
-        thresholds = 0.5 + _DITHER * ((self._noise + _GOLDEN * draw) % 1 - 0.5)
+        thresholds = 0.5 + c.DITHER * ((self._noise + c.GOLDEN_SHIFT * draw) % 1 - 0.5)
         height = (point - below) / np.maximum(above - below, 1e-300) - thresholds
 
         def rounded(shift: Array | float) -> Array:
@@ -52,7 +47,7 @@ class Rounding:
         if lean is None or not lean.any():
             return repair(space, rounded(0)[None], rng, np.abs(height)[None])
         low, high = -1.0, 1.0
-        for _ in range(_HALVINGS):
+        for _ in range(c.FILL_BISECTIONS):
             middle = (low + high) / 2
             eased = (
                 space.rows.excess(rounded(middle * lean)) * (space.rows.matrix @ lean) >= 0

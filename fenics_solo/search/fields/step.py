@@ -1,7 +1,12 @@
-"""A step of the method of moving asymptotes (Svanberg 1987), on learned slopes.
+"""A step of the method of moving asymptotes (Svanberg 1987).
 
-It depends on the ratio of what pulls a variable up to what pulls it down, so it copes with slopes
-that span many decades. Each constraint joins in at the price that just makes it hold.
+With asymptotes at a distance r on both sides, and P and Q the pulls down and up on a variable, the
+Lagrangian's approximation P r² / (r - d) + Q r² / (r + d) is least at
+
+    d = r (√Q - √P) / (√Q + √P).
+
+That depends only on the ratio of the pulls, so it copes with slopes that span many decades. Each
+constraint adds its slope to the pulls, times the multiplier that just makes it hold.
 """
 
 from __future__ import annotations
@@ -11,43 +16,33 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, minimize
 
-from ...types import Array
-
-_FIRST_REACH, _NEAREST, _FARTHEST = 0.5, 0.01, 3.0  # the asymptotes' distance, in ranges
-_STEADY, _SWINGING = 1.2, 0.7  # Svanberg's factors on it, for a variable that goes on or turns
-_BOLD = (
-    1.4,
-    12.0,
-)  # steady and farthest while the slopes are sure: an edge has many fine cells to cross
-_FLOOR = 0.003  # of the mean slope: weaker pulls are taken for noise
-_SIGNED_FLOOR = 1.5  # more, by how evenly the slope takes both signs: it then passes through zero
-_LONGEST = 0.12  # of the range: the trapezoid rule holds that far
-# A variable at zero often has no slope and never returns, so it loses only a share at a time.
-_FALL, _LAST_FALL = 0.2, 0.003
-_MOMENTUM = 0.2  # of the last move: more overshoots into poorer layouts
-_HIGHEST_PRICE = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
-_HALVINGS = 9  # the blend at the end is exact, so the price need only be near
-_LARGEST = 1e25  # times that price, still a single-precision number
-_SWEEPS = 12  # over several constraints
+from ...types import Array, Matrix
+from . import constants as c
+from .regions import Regions
 
 
 @dataclass(frozen=True)
-class Stride:
-    """How each variable has been moving."""
+class Asymptotes:
+    """Their `distance` from each variable, and its `last` move."""
 
-    reach: Array
+    distance: Array
     last: Array
 
     @classmethod
-    def first(cls, size: int) -> Stride:
-        return cls(np.full(size, _FIRST_REACH, dtype=np.float32), np.zeros(size, dtype=np.float32))
+    def first(cls, size: int) -> Asymptotes:
+        return cls(np.full(size, c.FIRST_ASYMPTOTE, np.float32), np.zeros(size, np.float32))
 
-    def after(self, move: Array, bold: bool) -> Stride:
-        steady, farthest = _BOLD if bold else (_STEADY, _FARTHEST)
-        factors = np.array([1, steady, _SWINGING], dtype=np.float32)
-        reach = self.reach * factors[np.sign(move * self.last).astype(int)]
-        return Stride(np.clip(reach, _NEAREST, farthest), move.astype(np.float32))
+    def after(self, move: Array, bold: bool) -> Asymptotes:
+        """Further from a variable that goes on, and nearer to one that turns (his 12 and 13)."""
+        relax, farthest = (
+            (c.BOLD_RELAX, c.BOLD_FARTHEST) if bold else (c.RELAX, c.FARTHEST_ASYMPTOTE)
+        )
+        factors = np.array([1, relax, c.TIGHTEN], dtype=np.float32)
+        distance = self.distance * factors[np.sign(move * self.last).astype(int)]
+        return Asymptotes(np.clip(distance, c.NEAREST_ASYMPTOTE, farthest), move.astype(np.float32))
 
 
 class Linearised(NamedTuple):
@@ -58,11 +53,19 @@ class Linearised(NamedTuple):
     upper: float
 
 
-class Step:
-    """`move` goes down `slope` from `point`. `size` is at most 1.
+class Rows(NamedTuple):
+    """`lower <= matrix @ move <= upper`, for more rows than can be taken one at a time."""
 
-    Slopes are per unit of `weights`. `prices` are the constraints' multipliers, and `pull` is the
-    slope of the Lagrangian.
+    matrix: Matrix
+    lower: Array
+    upper: Array
+
+
+class Step:
+    """`move` goes down `slope` from `point`, and is shortened by `size`.
+
+    Slopes are per unit measure, and a `noisy` one is damped where it is weak. `multipliers` are
+    those of the `constraints` and then of the `rows`, and `pull` is the Lagrangian's slope.
     """
 
     def __init__(
@@ -70,51 +73,65 @@ class Step:
         point: Array,
         slope: Array,
         constraints: Sequence[Linearised],
-        weights: Array,
-        zero: Array,
-        stride: Stride,
+        rows: Rows | None,
+        regions: Regions,
+        asymptotes: Asymptotes,
         size: float,
+        noisy: bool,
     ) -> None:
-        units = np.array(
-            [np.abs(s) @ weights or 1.0 for s in (slope, *(c.slope for c in constraints))]
-        )
-        self._reach, self._carried = size * stride.reach, size * _MOMENTUM * stride.last
-        fall = size * np.minimum(_LONGEST, _FALL * (point + zero) + _LAST_FALL)
-        limits = -np.minimum(fall, point), np.minimum(size * _LONGEST, 1 - point)
+        self._weights = weights = regions.weights
+        self._distance = size * asymptotes.distance
+        self._carried = size * c.MOMENTUM * asymptotes.last
+        fall = size * np.minimum(c.MOVE_LIMIT, c.FALL_SHARE * (point + regions.zero) + c.LEAST_FALL)
+        limits = -np.minimum(fall, point), np.minimum(size * c.MOVE_LIMIT, 1 - point)
         self._limits = [limit.astype(np.float32) for limit in limits]
-        own = _split(slope / units[0])
-        own += _FLOOR + _SIGNED_FLOOR * (own @ weights).min() ** 2
+        slopes = slope, *(it.slope for it in constraints)
+        units = np.array([np.abs(it) @ weights or 1.0 for it in slopes])
+        pulls = _split(slope / units[0])
+        pulls += c.LEAST_PULL + noisy * c.SIGNED_PULL * (pulls @ weights).min() ** 2
         scaled = [
-            Linearised(*(part / unit for part in c))
-            for c, unit in zip(constraints, units[1:], strict=True)
+            Linearised(*(part / unit for part in it))
+            for it, unit in zip(constraints, units[1:], strict=True)
         ]
-        prices, move = np.zeros(len(scaled)), self._move(own)
-        for _ in range(_SWEEPS if len(scaled) > 1 else 1):
-            before = prices.copy()
-            for i, constraint in enumerate(scaled):
-                others = (
-                    _split(p * c.slope)
-                    for j, (p, c) in enumerate(zip(prices, scaled, strict=True))
-                    if p and j != i
-                )
-                prices[i], move = self._price(sum(others, own), constraint, weights)
-            if np.allclose(prices, before, rtol=1e-3):
-                break
+        if rows is None:
+            multipliers, move = self._one_at_a_time(pulls, scaled)
+        else:
+            multipliers, move = self._all_at_once(pulls, scaled, rows)
         # Single precision must not leave a variable a hair from its bound.
         self.move = np.where(
             move <= self._limits[0], limits[0], np.where(move >= self._limits[1], limits[1], move)
         )
-        self.prices = prices * units[0] / units[1:]
-        self.pull = slope + sum(p * c.slope for p, c in zip(self.prices, constraints, strict=True))
+        own, of_rows = np.split(multipliers * units[0], [len(scaled)])
+        own = own / units[1:]
+        self.multipliers = np.r_[own, of_rows]
+        self.pull = slope + sum(m * it.slope for m, it in zip(own, constraints, strict=True))
+        if rows is not None:
+            self.pull = self.pull + of_rows @ rows.matrix / weights
 
     def _move(self, pulls: Array) -> Array:
         down, up = np.sqrt(pulls)
-        move = self._reach * (up - down) / (up + down) + self._carried
+        move = self._distance * (up - down) / (up + down) + self._carried
         return np.minimum(np.maximum(move, self._limits[0], out=move), self._limits[1], out=move)
 
-    def _price(self, pulls: Array, constraint: Linearised, weights: Array) -> tuple[float, Array]:
+    def _one_at_a_time(self, own: Array, constraints: Sequence[Linearised]) -> tuple[Array, Array]:
+        """Coordinate ascent on the dual."""
+        multipliers, move = np.zeros(len(constraints)), self._move(own)
+        for _ in range(c.SWEEPS if len(constraints) > 1 else 1):
+            before = multipliers.copy()
+            for i, constraint in enumerate(constraints):
+                others = (
+                    _split(m * it.slope)
+                    for j, (m, it) in enumerate(zip(multipliers, constraints, strict=True))
+                    if m and j != i
+                )
+                multipliers[i], move = self._multiplier(sum(others, own), constraint)
+            if np.allclose(multipliers, before, rtol=1e-3):
+                break
+        return multipliers, move
+
+    def _multiplier(self, pulls: Array, constraint: Linearised) -> tuple[float, Array]:
         """By bisection, and then the blend of the last two moves that meets the limit exactly."""
-        row, free = weights * constraint.slope, self._move(pulls)
+        row, free = self._weights * constraint.slope, self._move(pulls)
         level = float(row @ free)
         goal = min(max(level, constraint.lower), constraint.upper)
         if goal == level:
@@ -122,21 +139,64 @@ class Step:
         sign = np.sign(level - goal)
         pull = _split(sign * constraint.slope)
         ends = {True: (0.0, abs(level - goal), free)}  # by whether the limit is still broken
-        price = _HIGHEST_PRICE / 8
-        for _ in range(_HALVINGS):
-            move = self._move(pulls + np.float32(np.sinh(price)) * pull)
+        guess = c.HIGHEST_MULTIPLIER / 8
+        for _ in range(c.BISECTIONS):
+            move = self._move(pulls + np.float32(np.sinh(guess)) * pull)
             gap = sign * (row @ move - goal)
-            ends[gap > 0] = price, gap, move
-            if False not in ends and price >= _HIGHEST_PRICE:  # out of reach in one step
-                return sign * np.sinh(price), move
-            price = (ends[True][0] + ends[False][0]) / 2 if False in ends else 2 * price
+            ends[gap > 0] = guess, gap, move
+            if False not in ends and guess >= c.HIGHEST_MULTIPLIER:  # out of reach in one step
+                return sign * np.sinh(guess), move
+            guess = (ends[True][0] + ends[False][0]) / 2 if False in ends else 2 * guess
         (low, over, short), (high, under, long) = ends[True], ends[False]
         share = over / (over - under)
         blend = short + share * (long.astype(float) - short)
         return sign * np.sinh(low + share * (high - low)), blend
 
+    def _all_at_once(
+        self, own: Array, constraints: Sequence[Linearised], rows: Rows
+    ) -> tuple[Array, Array]:
+        """Maximise the dual (his section 4) by L-BFGS-B. Each finite limit is one inequality.
+
+        Their approximations are convex, so a full step would stop short of a linear row. A second
+        pass therefore widens each limit by the gap that the first one left.
+        """
+        weights, distance = self._weights, self._distance.astype(float)
+        learned = np.reshape([it.slope * weights for it in constraints], (-1, weights.size))
+        matrix = sparse.vstack([sparse.csr_matrix(learned), rows.matrix], format="csr")
+        lower, upper = (np.r_[[it[k] for it in constraints], rows[k]] for k in (1, 2))
+        limits = np.r_[upper, -lower]
+        sides = np.flatnonzero(np.isfinite(limits))
+        matrix = sparse.vstack([matrix, -matrix], format="csr")[sides]
+        # Scaled so that the dual's curvature is about 1 in each multiplier.
+        scales = 1 / np.sqrt(matrix.power(2) @ (distance / weights) + 1e-300)
+        matrix = sparse.diags(scales) @ matrix
+        parts = matrix.maximum(0).tocsr(), (-matrix).maximum(0).tocsr()
+        low, high = (np.clip(it, -0.9 * distance, 0.9 * distance) for it in self._limits)
+
+        def primal(multipliers: Array) -> tuple[Array, Array, Array]:
+            down, up = np.sqrt([own[k] * weights + multipliers @ parts[k] for k in (0, 1)])
+            move = np.clip(distance * (up - down) / (up + down), low, high)
+            return move, move * distance / (distance - move), -move * distance / (distance + move)
+
+        def dual(multipliers: Array, room: Array) -> tuple[float, Array]:
+            _, *rises = primal(multipliers)
+            excess = parts[0] @ rises[0] + parts[1] @ rises[1] - room
+            return -np.sum(own * weights * rises) - multipliers @ excess, -excess
+
+        found, room = np.zeros(sides.size), scales * limits[sides]
+        gaps, highest = np.zeros(sides.size), np.sinh(c.HIGHEST_MULTIPLIER)
+        for _ in range(2):
+            options = {"maxiter": c.DUAL_ITERATIONS, "ftol": 1e-10, "gtol": 1e-8}
+            found = minimize(
+                dual, found, (room + gaps,), "L-BFGS-B", True, bounds=Bounds(0, highest), options=options
+            ).x  # fmt: skip
+            move, *rises = primal(found)
+            gaps = parts[0] @ rises[0] + parts[1] @ rises[1] - matrix @ move
+        signed = np.bincount(sides, found * scales, limits.size).reshape(2, -1)
+        return signed[0] - signed[1], move
+
 
 def _split(slope: Array) -> Array:
     """What pulls each variable down, and what pulls it up."""
-    single = np.clip(slope, -_LARGEST, _LARGEST).astype(np.float32)
+    single = np.clip(slope, -c.LARGEST_SLOPE, c.LARGEST_SLOPE).astype(np.float32)
     return np.maximum([single, -single], 0)

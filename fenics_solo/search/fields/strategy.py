@@ -3,81 +3,96 @@
 from __future__ import annotations
 
 import itertools
-import json
 import math
 from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
+from ...fem.layout import Layout
 from ...history import Evaluation
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
 from ..auto.local import BATCH_SIZE
-from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy
+from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
+from . import constants as c
 from .coarse import value_search
-from .model import as_text
-from .restarts import RestartingDescent
-from .turns import Turns
-from .veto import Veto
-
-_MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forget the rest
+from .descent import Descent, Phase
+from .regions import Regions
+from .restarts import Restarts
+from .schedule import Schedule
+from .screening import MoveScreen
+from .twin.estimator import Twin
 
 
 class FieldStrategy:
-    """`wish` is the user's start before it was made admissible, as a design."""
+    """`wish` is the user's start before it was made admissible, as a design.
+
+    `layout` describes the solutions to the twin, or says why there can be none. `sensitivity` is
+    the option of that name.
+    """
 
     def __init__(
         self,
         parts: Sequence[Part],
         wish: Array,
+        layout: Layout | str,
+        sensitivity: str,
         space: Space,
         start: Array,
         batch_size: int | None,
         rng: np.random.Generator,
     ) -> None:
         self._space, self._start, self._batch_size = space, start, batch_size
-        # With its own generator, the descent need not be replayed for the other search to be.
-        self._own_rng = np.random.default_rng(rng.integers(2**63))
-        self._descent, self._veto = RestartingDescent(space, parts, self._own_rng), Veto(space)
-        self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
-        self._values: Strategy | None = None
-        self._turns = Turns(space.size, pace=(1 + (batch_size or 1)) / 2)
         wish = np.clip(space.to_point(wish), 0, 1)
         # A grey start says more about a discrete design than its rounding does.
         grey = np.abs(space.snap(wish) - wish)[space.discrete].any()
         self._wish = wish if grey or (space.sizing and not np.array_equal(wish, start)) else start
+        # With its own generator, the descent need not be replayed for the other search to be.
+        own_rng, regions = np.random.default_rng(rng.integers(2**63)), Regions(space, parts)
+        self._descent = Descent(regions, Twin(regions, layout), sensitivity != "twin", own_rng)
+        self._restarts, self._screen = Restarts(self._descent, self._wish), MoveScreen(space)
+        self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
+        self._values: Strategy | None = None
+        self._schedule = Schedule(space.size, pace=(1 + (batch_size or 1)) / 2)
         self._best: Sample | None = None
-        self._unseen: deque[tuple[float, Evaluation]] = deque(maxlen=_MOST_PASSED_ON)
+        self._unseen: deque[tuple[float, Evaluation]] = deque(maxlen=c.MOST_PASSED_ON)
 
     @property
     def converged(self) -> bool:
-        return self._turns.converged or (self._values is not None and self._values.converged)
+        by_twin = self._descent.twin.has_converged and not self._space.discrete.any()
+        by_values = self._values is not None and self._values.converged
+        return (by_twin and not self._space.sizing) or self._schedule.converged or by_values
 
     def propose(self, batch: Batch) -> None:
-        size, turns = self._batch_size or 1, self._turns
-        if not turns.count and batch.points:
+        size, schedule, twin = self._batch_size or 1, self._schedule, self._descent.twin
+        if not schedule.count and batch.points:
             self._descent.nudge(batch, self._wish, size)
             return
         # The fields' turn ends on a whole default batch, so that counts stay round.
-        whole = self._batch_size or not turns.on_fields or turns.count % BATCH_SIZE == 0
-        if whole and not batch.replaying:
-            turns.review(self._descent.indulgence)
-        if turns.on_fields and not batch.replaying:
+        whole = self._batch_size or not schedule.on_fields or schedule.count % BATCH_SIZE == 0
+        if twin.leads and not schedule.on_fields and not batch.replaying:
+            schedule.switch()
+        elif whole and not batch.replaying:
+            schedule.review(self._restarts.indulgence)
+        if schedule.on_fields and not batch.replaying:
             self._propose_by_fields(batch, size)
             if batch.points:
                 return
-            turns.switch()
+            schedule.switch()
+        if twin.leads and not batch.replaying:
+            twin.rest("its steps had stopped gaining")
         self._propose_by_values(batch)
 
     def observe(self, samples: Sequence[Sample]) -> None:
+        descent = self._descent
         inside = [s for s in samples if np.all(np.abs(s.point - 0.5) <= 0.5)]
-        if (centre := self._descent.centre) is not None and any(
+        if (centre := descent.centre) is not None and any(
             s.fields is not None and s.fields.shape != centre.fields.shape for s in inside
         ):  # a resumed run has been given other fields
-            self._descent.forget()
-            self._veto = Veto(self._space)
+            descent.forget()
+            self._screen = MoveScreen(self._space)
         before, ranks = self._best, []
         for sample in inside:
             if not sample.evaluation.failed and (
@@ -88,43 +103,74 @@ class FieldStrategy:
                 ranks.append((math.inf, math.inf) if self._best is None else self._best.rank)
             self._unseen.append((sample.cost, sample.evaluation))
         best = self._best
-        if self._space.discrete.all() and before and best and (centre := self._descent.centre):
+        if self._space.discrete.all() and before and best and (centre := descent.centre):
+            gained = max(self._schedule.first_cost - best.cost, 0)
             for sample in inside:
-                self._veto.learn(
-                    centre, sample, before.cost, max(self._turns.first_cost - best.cost, 0)
-                )
+                self._screen.learn(centre, sample, before.cost, gained)
+        descent.twin.learn(inside)
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
-            self._descent.lost = best.fields is None or self._is_rounded_start(best)
-            if not self._descent.lost:
-                self._descent.move_to(best)
-        self._descent.observe(inside)
+            if best.fields is None or self._is_rounded_start(best):
+                descent.phase = Phase.ANCHOR
+            else:
+                descent.anchor(best, best.point)
+        self._restarts.observe(inside)
         for rank in ranks:
-            self._turns.record(rank, self._descent.foretold)
+            self._schedule.record(rank, descent.progress.predicted)
+
+    def sensitivity(self, best: Evaluation) -> Array | None:
+        """Of the cost at `best`, by each of the design's variables."""
+        descent, point = self._descent, np.clip(self._space.to_point(best.x), 0, 1)
+        slope = descent.twin.slope_at(point)
+        if slope is None and descent.leader is not None:
+            known = self._best is not None and np.array_equal(self._best.evaluation.x, best.x)
+            slope = descent.local.slope_at(self._best if known else None)
+        if slope is None:
+            return None
+        whole = np.zeros(best.x.size)
+        whole[self._space.free] = slope * descent.regions.weights / self._space.span
+        return whole
+
+    def explanation(self, origins: Sequence[str]) -> list[str]:
+        """`origins` are those of all evaluations."""
+        descent, by_twin = self._descent, self._descent.twin.steps
+        by_fields = sum(origin == REMEMBERED for origin in origins)
+        by_values = sum(origin not in (REMEMBERED, "start", "scale", "told") for origin in origins)
+        return [
+            f"Of {len(origins)} evaluations, {min(by_twin, by_fields)} were chosen by the twin, "
+            f"{max(by_fields - by_twin, 0)} by the local estimator or as probes, and {by_values} "
+            "by the search on values.",
+            *descent.twin.explanation(),
+            *descent.local.explanation(),
+        ]
 
     def memory(self) -> Memory:
-        return self._descent.memory() | {"turns": as_text(self._turns), "moves": self._veto.moves}
+        return (
+            self._descent.memory()
+            | nested("restarts", self._restarts.memory())
+            | nested("schedule", self._schedule.memory())
+            | {"screened moves": self._screen.moves}
+        )
 
     def recall(self, memory: Memory) -> None:
-        self._turns = Turns(**json.loads(str(memory["turns"])) | {"pace": self._turns.pace})
-        self._veto.moves = memory["moves"]
+        self._schedule = self._schedule.recalled(part(memory, "schedule"))
+        self._screen.moves = memory["screened moves"]
+        self._restarts.recall(part(memory, "restarts"))
         self._descent.recall(memory)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
         return self._wish is not self._start and np.array_equal(sample.point, self._start)
 
     def _propose_by_fields(self, batch: Batch, size: int) -> None:
-        best = self._best
+        best, descent, schedule = self._best, self._descent, self._schedule
         if best is None:
-            if not self._turns.count:  # else all have failed, and it is time to look elsewhere
-                self._descent.nudge(batch, self._wish, size)
-        elif self._descent.lost:
-            self._descent.nudge(
-                batch, self._wish if self._is_rounded_start(best) else best.point, size
-            )
+            if not schedule.count:  # else all have failed, and it is time to look elsewhere
+                descent.nudge(batch, self._wish, size)
+        elif descent.phase is Phase.ANCHOR:
+            descent.nudge(batch, self._wish if self._is_rounded_start(best) else best.point, size)
         else:
-            if not self._turns.spent:
-                self._descent.consider_survey(self._turns.count)
-            self._descent.propose(batch, best.point, size, self._turns.count)
+            if not schedule.spent:
+                self._restarts.consider_survey(schedule.count)
+            self._restarts.propose(batch, best, size, schedule.count)
 
     def _propose_by_values(self, batch: Batch) -> None:
         if self._values is None:
@@ -134,7 +180,7 @@ class FieldStrategy:
         unseen, best = list(self._unseen), self._best
         if (
             best
-            and len(unseen) == _MOST_PASSED_ON
+            and len(unseen) == c.MOST_PASSED_ON
             and all(e is not best.evaluation for _, e in unseen)
         ):
             unseen[0] = best.cost, best.evaluation
@@ -142,7 +188,7 @@ class FieldStrategy:
         for _, loop in itertools.groupby(unseen, key=lambda pair: pair[1].loop):
             self._values.observe([Sample(self._space.to_point(e.x), cost, e) for cost, e in loop])
         if not batch.replaying and (centre := self._descent.centre) is not None:
-            batch.veto = self._veto.test(centre, self._own_rng)
+            batch.veto = self._screen.test(centre, self._descent.rng)
         self._values.propose(batch)
         if not batch.points and batch.veto is not None:
             batch.veto = None

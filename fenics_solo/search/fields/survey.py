@@ -13,11 +13,9 @@ import numpy as np
 from ...space.geometry import Geometry
 from ...space.space import Space
 from ...types import Array
-
-_ROUGH, _JUDGED = 0.3, 20  # fewer of the steps than this were foretold, out of so many or more
-_FIRST, _RARER = 40, 6  # evaluations before a survey, and the factor on them before the next
-_WIDTHS, _FOLLOWED = 12, 6  # along an axis, at most; of all, those that are descended from
-_AMPLITUDE, _SHIFT = 0.4, 0.3  # short of the bounds and off symmetry, so that all can move
+from ..strategy import Memory
+from . import constants as c
+from .progress import Progress
 
 Stripes = list[float]  # axis, half waves, phase
 
@@ -26,7 +24,7 @@ Stripes = list[float]  # axis, half waves, phase
 class Survey:
     """`waiting` are to be solved. `ranked` are solved, each after its violation and cost."""
 
-    after: int = _FIRST
+    after: int = c.FIRST_SURVEY
     waiting: list[Stripes] = field(default_factory=list)
     ranked: list[list[float]] = field(default_factory=list)
 
@@ -34,21 +32,29 @@ class Survey:
     def running(self) -> bool:
         return bool(self.waiting or self.ranked)
 
-    def due(self, space: Space, spent: int, steps: int, foretold: int) -> bool:
+    def due(self, space: Space, spent: int, progress: Progress) -> bool:
         """Not before an evaluation is `spent` for every two variables: then it costs little."""
         laid_out = space.coordinates is not None and not space.discrete.any()
-        rough = steps >= _JUDGED and foretold < _ROUGH * steps
+        rough = progress.steps >= c.JUDGED and progress.predicted < c.ROUGH * progress.steps
         return laid_out and rough and spent >= max(self.after, space.size / 2)
 
     def begin(self, space: Space, spent: int, rng: np.random.Generator) -> None:
-        self.after = _RARER * spent
+        self.after = c.RARER_SURVEY * spent
         for axis, extent in enumerate(Geometry(space).extent):
-            for halves in np.unique(np.linspace(1, extent, _WIDTHS).round()):
-                phases = np.array([0, np.pi]) + rng.uniform(-_SHIFT, _SHIFT, 2)
+            for halves in np.unique(np.linspace(1, extent, c.STRIPE_WIDTHS).round()):
+                phases = np.array([0, np.pi]) + rng.uniform(-c.STRIPE_SHIFT, c.STRIPE_SHIFT, 2)
                 self.waiting += [[axis, float(halves), phase] for phase in phases.tolist()]
 
     def note(self, stripes: Stripes, rank: tuple[float, float]) -> None:
-        self.ranked = sorted([*self.ranked, [*map(float, rank), *stripes]])[:_FOLLOWED]
+        self.ranked = sorted([*self.ranked, [*map(float, rank), *stripes]])[: c.STRIPES_FOLLOWED]
+
+    def memory(self) -> Memory:
+        waiting, ranked = np.array(self.waiting), np.array(self.ranked)
+        return {"after": np.array(self.after), "waiting": waiting, "ranked": ranked}
+
+    @classmethod
+    def recalled(cls, memory: Memory) -> Survey:
+        return cls(*(memory[name].tolist() for name in ("after", "waiting", "ranked")))
 
     def best(self) -> Stripes:
         return self.ranked.pop(0)[2:]
@@ -57,4 +63,4 @@ class Survey:
 def striped(space: Space, stripes: Stripes) -> Array:
     geometry, (axis, halves, phase) = Geometry(space), stripes
     along = geometry.points[:, int(axis)] / geometry.extent[int(axis)]
-    return 0.5 + _AMPLITUDE * np.cos(np.pi * halves * along + phase)
+    return 0.5 + c.STRIPE_AMPLITUDE * np.cos(np.pi * halves * along + phase)

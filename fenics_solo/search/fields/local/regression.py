@@ -1,7 +1,10 @@
-"""The network's output layer: which features make up the slope of one output.
+"""Which features make up the slope of one output.
 
-Between two solved designs, the change of the output is the slope's integral along the path. That
-is one linear equation for the weights, however many variables there are. There are more features
+Between two solved designs, the change of the output is the slope's integral along the path:
+
+    f(x') - f(x) ≈ Σ_k w_k ∫ (φ_k(x) + φ_k(x')) / 2 · (x' - x)
+
+That is one linear equation for the weights, however many variables there are. There are more features
 than equations, so each has a prior variance, and those are trained on the marginal likelihood
 (automatic relevance determination: MacKay 1992, Tipping 2001).
 """
@@ -14,22 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...types import Array
-
-_WINDOW = 60  # equations kept
-_HALF_LIFE = 15  # the age at which an equation's error counts double, as the weights drift
-_CURVATURE = 3  # the trapezoid rule's error grows by this times the longest move
-_TYPICAL = 0.7  # the quantile of changes that stands for all
-_CLIFF = 3  # typical changes: one beyond it tells which way is bad, but not by how much
-_STEPS, _LEARNING_RATE = 3, 0.3  # for each new equation
-_MOMENTA, _DAMPING = (0.6, 0.9), 0.5  # Adam's. Damping keeps weak evidence from moving anything
-_SHARED_PRIOR, _OWN_PRIOR = 2.0, 1.5  # deviations of the terms of a log variance
-_FIRST_NOISE, _NOISE_PRIOR = -6.0, 4.0  # its log variance, and the deviation of that
-_LEAST_NOISE = 1e-4  # so that a law which has fitted exactly can still be given up
-_EVEN_SHARE = 0.01  # of the prior variance stays with all features, for the same reason
-_VANISHED = 1e-3  # of a feature's last size: below it, a field that is zero here is not magnified
-_ABSENT = 1e-200  # a feature so small gets no weight, which would overflow
-_LOG_RATIOS = -30, 7  # of a feature's size then to its size now
+from ....types import Array
+from ...strategy import Memory
+from . import constants as c
 
 
 @dataclass(frozen=True)
@@ -54,14 +44,24 @@ class Equations:
     ) -> Equations:
         log_sizes = np.log(sizes + 1e-300).astype(np.float32)
         relative = (row / np.exp(log_sizes.astype(float))).astype(np.float32)
-        new = relative, log_sizes, length * (1 + _CURVATURE * longest) + 1e-15, changes
+        new = relative, log_sizes, length * (1 + c.CURVATURE * longest) + 1e-15, changes
         old = self.rows, self.log_sizes, self.errors, self.changes
         return Equations(
             *(
-                np.concatenate([a, np.asarray(b)[None]])[-_WINDOW:]
+                np.concatenate([a, np.asarray(b)[None]])[-c.WINDOW :]
                 for a, b in zip(old, new, strict=True)
             )
         )
+
+    def memory(self) -> Memory:
+        return {
+            "rows": self.rows, "log sizes": self.log_sizes, "errors": self.errors,
+            "changes": self.changes,
+        }  # fmt: skip
+
+    @classmethod
+    def recalled(cls, memory: Memory) -> Equations:
+        return cls(memory["rows"], memory["log sizes"], memory["errors"], memory["changes"])
 
 
 class Regression:
@@ -75,8 +75,8 @@ class Regression:
         labels = np.vstack([labels, np.arange(log_prior.size)])
         counts = labels.max(axis=1) + 1
         self._terms = torch.from_numpy(labels + (np.cumsum(counts) - counts)[:, None])
-        deviations = np.repeat([*[_SHARED_PRIOR] * (len(counts) - 1), _OWN_PRIOR], counts)
-        self._deviations = torch.from_numpy(np.r_[deviations, _NOISE_PRIOR])
+        deviations = np.repeat([*[c.SHARED_PRIOR] * (len(counts) - 1), c.OWN_PRIOR], counts)
+        self._deviations = torch.from_numpy(np.r_[deviations, c.NOISE_PRIOR])
         self._log_prior = torch.from_numpy(log_prior)
         self.parameters = np.zeros((3, len(self._deviations)))
 
@@ -89,18 +89,18 @@ class Regression:
             self._prior = self._variances(terms)[0]
             return
         latest = np.exp(equations.log_sizes[-1].astype(float))
-        sizes = np.maximum(sizes, _VANISHED * latest)
-        self._sizes = np.where(sizes > _ABSENT, sizes, np.inf)
+        sizes = np.maximum(sizes, c.VANISHED * latest)
+        self._sizes = np.where(sizes > c.ABSENT, sizes, np.inf)
         ratios = (
-            torch.from_numpy(equations.log_sizes - np.log(self._sizes)).clamp(*_LOG_RATIOS).exp()
+            torch.from_numpy(equations.log_sizes - np.log(self._sizes)).clamp(*c.LOG_RATIOS).exp()
         )
         if new and len(ratios) > 1:
             self._whiten(equations, output, ratios, terms)
-            for _ in range(_STEPS * min(new, 2)):
+            for _ in range(c.STEPS * min(new, 2)):
                 ascent = self._gradient(terms)
-                momentum = torch.lerp(ascent, momentum, _MOMENTA[0])
-                power = torch.lerp(ascent * ascent, power, _MOMENTA[1])
-                terms = terms + _LEARNING_RATE * momentum / (power.sqrt() + _DAMPING)
+                momentum = torch.lerp(ascent, momentum, c.MOMENTA[0])
+                power = torch.lerp(ascent * ascent, power, c.MOMENTA[1])
+                terms = terms + c.LEARNING_RATE * momentum / (power.sqrt() + c.DAMPING)
             self.parameters = torch.stack([terms, momentum, power]).numpy()
         self._whiten(equations, output, ratios, terms)
         self._solve(terms)
@@ -130,19 +130,19 @@ class Regression:
         sizes = (ratios.square() @ self._variances(terms)[0]).sqrt()
         errors = torch.from_numpy(equations.errors) * sizes
         changes = torch.from_numpy(equations.changes[:, output]) / errors
-        self.typical = float(changes[changes != 0].abs().quantile(_TYPICAL))
-        trust = torch.from_numpy(1 / (1 + np.arange(len(errors))[::-1] / _HALF_LIFE))
+        self.typical = float(changes[changes != 0].abs().quantile(c.TYPICAL))
+        trust = torch.from_numpy(1 / (1 + np.arange(len(errors))[::-1] / c.HALF_LIFE))
         self._rows = torch.from_numpy(equations.rows) * ratios * (trust / errors)[:, None]
-        self._changes = (changes / self.typical).clamp(-_CLIFF, _CLIFF) * trust
+        self._changes = (changes / self.typical).clamp(-c.CLIFF, c.CLIFF) * trust
 
     def _variances(self, terms: Tensor) -> tuple[Tensor, Tensor]:
         scaled = terms * self._deviations
         shares = (self._log_prior + scaled[self._terms].sum(0)).softmax(0)
-        return shares, (_FIRST_NOISE + scaled[-1]).exp()
+        return shares, (c.FIRST_NOISE + scaled[-1]).exp()
 
     def _solve(self, terms: Tensor) -> tuple[Tensor, Tensor]:
         shares, noise = self._variances(terms)
-        self._prior, self._noise = shares + _EVEN_SHARE / len(shares), noise + _LEAST_NOISE
+        self._prior, self._noise = shares + c.EVEN_SHARE / len(shares), noise + c.LEAST_NOISE
         kernel = self._rows * self._prior @ self._rows.T
         kernel.diagonal().add_(self._noise + 1e-12 * kernel.trace())
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel))

@@ -12,20 +12,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...types import Array
-
-_EVIDENCE, _REMEMBERED = 8, 16  # steps to find a peak, and to find a better one
-_JUMPS, _JUMP = 2, 0.1  # it must have jumped so often, by this share of the domain
-_MOST = 0.6  # the quantile of a candidate's errors that counts
-_ENOUGH_FITS = 25  # slopes that fit so often belong to no peak. A stand-in is on trial as long
-_POOR_FIT = 0.15  # a peak is looked for if the slopes, and every mean, err by more than this
-_GOOD_FIT = 0.5  # it must err by less than this share of that
-_NO_FIT = 0.6  # if every peak comes to err by more, the fit was luck
-_POWERS = 3.0, 10.0, 16.0  # a blunt start finds the better layout; a sharper end cannot be learned
-_PATIENCE, _SLOW = 20, 0.01  # steps, and the relative gain in them below which it is sharpened
-_REWEIGH = 5  # steps between updates of the multipliers
-_RATE, _FADING, _LEAST_BIAS = 0.5, 0.95, -4.0  # of those, in logarithms
-_RIPE, _LAST_GAIN = 40, 0.002  # steps, and the relative gain of the true peak in them, at the end
+from ....types import Array
+from ...strategy import Memory
+from . import constants as c
 
 
 def _squares(fields: Array) -> Array:
@@ -73,11 +62,22 @@ class Peak:
 
     @property
     def power(self) -> float:
-        return _POWERS[min(self.stage, len(_POWERS) - 1)]
+        return c.POWERS[min(self.stage, len(c.POWERS) - 1)]
 
     @property
     def ripe(self) -> bool:
-        return self.stage >= len(_POWERS)
+        return self.stage >= len(c.POWERS)
+
+    def memory(self) -> Memory:
+        return {
+            "output": np.array(self.output), "candidate": np.array(self.candidate),
+            "factor": np.array(self.factor), "stage": np.array(self.stage), "bias": self.bias,
+        }  # fmt: skip
+
+    @classmethod
+    def recalled(cls, memory: Memory) -> Peak:
+        output, candidate, stage = (int(memory[name]) for name in ("output", "candidate", "stage"))
+        return cls(output, candidate, float(memory["factor"]), stage, memory["bias"])
 
     def softened(self) -> Peak:
         return Peak(self.output, self.candidate, self.factor, 1)
@@ -87,7 +87,7 @@ class Peak:
         return np.abs(fields[:, column]) ** (1 + squared)
 
     def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
-        """The stand-in, and how much each place counts in it."""
+        """The stand-in (mean e^bias a^p)^(1/p) of the amplitude a, and how much each place counts."""
         top, shares = self._amplitude(fields, densities)
         emphasis = np.exp(self.bias) * np.maximum(shares, 1e-24 ** (1 / self.power)) ** (
             self.power - 1
@@ -99,8 +99,8 @@ class Peak:
         """Places that stay high come to count for more (Lawson 1961). That levels the true peak,
         and leaves the stand-in as smooth as it was."""
         shares = np.maximum(self._amplitude(fields, densities)[1], 0.5)
-        bias = _FADING * self.bias + _RATE * self.power * np.log(shares)
-        return replace(self, bias=np.maximum(bias - bias.max(), _LEAST_BIAS))
+        bias = c.FADING * self.bias + c.LAWSON_RATE * self.power * np.log(shares)
+        return replace(self, bias=np.maximum(bias - bias.max(), c.LEAST_BIAS))
 
     def _amplitude(self, fields: Array, densities: Array) -> tuple[float, Array]:
         factor = _factors(densities)[self.candidate // (2 * fields.shape[1])]
@@ -121,35 +121,44 @@ class PeakWatch:
 
     @classmethod
     def new(cls) -> PeakWatch:
-        return cls(np.empty(0), np.empty((0, 2)), np.array(_ENOUGH_FITS))
+        return cls(np.empty(0), np.empty((0, 2)), np.array(c.ENOUGH_FITS))
+
+    def memory(self) -> Memory:
+        return {"steps": self.steps, "trace": self.trace, "credit": self.credit}
+
+    @classmethod
+    def recalled(cls, memory: Memory) -> PeakWatch:
+        return cls(memory["steps"], memory["trace"], memory["credit"])
 
     def plus(self, changes: Array, errors: Array, rises: Array, on_trial: bool) -> PeakWatch:
         """While a stand-in is `on_trial`, every step counts towards the end of the watch."""
         row = np.r_[changes, errors, rises][None]
-        steps = np.vstack([self.steps, row])[-_REMEMBERED:] if self.steps.size else row
-        return PeakWatch(steps, self.trace, self.credit - (on_trial or np.all(errors <= _POOR_FIT)))
+        steps = np.vstack([self.steps, row])[-c.STEPS_WATCHED :] if self.steps.size else row
+        return PeakWatch(
+            steps, self.trace, self.credit - (on_trial or np.all(errors <= c.POOR_FIT))
+        )
 
     @property
     def watching(self) -> bool:
         return bool(self.credit > 0)
 
     def found(self, outputs: int) -> Peak | None:
-        if len(self.steps) < _EVIDENCE or not self.watching:
+        if len(self.steps) < c.EVIDENCE or not self.watching:
             return None
         for output in range(outputs):
-            steps = self.steps[-_EVIDENCE:]
+            steps = self.steps[-c.EVIDENCE :]
             peak, misfits, by_means = _fits(steps, output, outputs)
-            if _fits(self.steps, output, outputs)[1][peak.candidate] > _NO_FIT:
+            if _fits(self.steps, output, outputs)[1][peak.candidate] > c.NO_FIT:
                 continue
             rival = min(np.median(steps[:, outputs + output]), by_means, 1)
             # A peak that stays put, such as the sag under a load, is as smooth as its field.
             # Once the slopes have had their time, one that only shifts is rough enough.
-            least = _JUMP if len(self.steps) < _REMEMBERED else 0
+            least = c.JUMP if len(self.steps) < c.STEPS_WATCHED else 0
             jumps = np.abs(steps[:, 2 * outputs + misfits.size + peak.candidate]) > least
-            rough = jumps.sum() >= _JUMPS or (
-                not least and misfits.min() < _POOR_FIT / 2 < rival / 4
+            rough = jumps.sum() >= c.JUMPS or (
+                not least and misfits.min() < c.POOR_FIT / 2 < rival / 4
             )
-            if rough and rival > _POOR_FIT and misfits.min() < _GOOD_FIT * rival:
+            if rough and rival > c.POOR_FIT and misfits.min() < c.GOOD_FIT * rival:
                 return peak
         return None
 
@@ -161,19 +170,21 @@ class PeakWatch:
         true, smooth = trace.T
         if self.watching:
             other, misfits, _ = _fits(self.steps, peak.output, outputs)
-            barren = len(trace) == _PATIENCE and not peak.output and true[1:].min() >= true[0]
-            if barren or misfits.min() > _NO_FIT:
+            barren = (
+                len(trace) == c.STAGE_PATIENCE and not peak.output and true[1:].min() >= true[0]
+            )
+            if barren or misfits.min() > c.NO_FIT:
                 return replace(self, credit=np.array(0)), None
-            if misfits[peak.candidate] > max(misfits.min() / _GOOD_FIT, 2 * _POOR_FIT):
+            if misfits[peak.candidate] > max(misfits.min() / c.GOOD_FIT, 2 * c.POOR_FIT):
                 return self.on_trial(), other
-        if peak.power < _POWERS[-1]:
-            slow = len(trace) >= _PATIENCE and abs(smooth[-1]) > (1 - _SLOW) * abs(
-                smooth[-_PATIENCE]
+        if peak.power < c.POWERS[-1]:
+            slow = len(trace) >= c.STAGE_PATIENCE and abs(smooth[-1]) > (1 - c.SLOW) * abs(
+                smooth[-c.STAGE_PATIENCE]
             )
         else:
-            peak = peak if len(trace) % _REWEIGH else reweigh(peak)
-            gain = len(trace) > _RIPE and true[:-_RIPE].min() - true[-_RIPE:].min()
-            slow = len(trace) > _RIPE and gain < _LAST_GAIN * abs(smooth[-1])
+            peak = peak if len(trace) % c.REWEIGH else reweigh(peak)
+            gain = len(trace) > c.RIPE and true[: -c.RIPE].min() - true[-c.RIPE :].min()
+            slow = len(trace) > c.RIPE and gain < c.LAST_GAIN * abs(smooth[-1])
         if slow:
             return self.restarted(), replace(peak, stage=peak.stage + 1)
         return replace(self, trace=trace), peak
@@ -182,7 +193,7 @@ class PeakWatch:
         return replace(self, trace=self.trace[:0])
 
     def on_trial(self) -> PeakWatch:
-        return PeakWatch(self.steps, self.trace[:0], np.array(_ENOUGH_FITS))
+        return PeakWatch(self.steps, self.trace[:0], np.array(c.ENOUGH_FITS))
 
 
 def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
@@ -190,7 +201,7 @@ def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:
     change, rises = steps[:, output, None], steps[:, 2 * outputs :]
     factors = np.median(change / rises, axis=0)
     misfits = np.nan_to_num(
-        np.quantile(np.abs(factors * rises / change - 1), _MOST, axis=0), nan=np.inf
+        np.quantile(np.abs(factors * rises / change - 1), c.ERROR_QUANTILE, axis=0), nan=np.inf
     )
     misfits[~(factors * (-1 if output else 1) > 0)] = np.inf  # only a high peak is bad
     count = misfits.size // 4

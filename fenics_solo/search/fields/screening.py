@@ -13,44 +13,41 @@ import numpy as np
 from ...space.space import Space
 from ...types import Array
 from ..strategy import Sample
-from .model import Place
-
-_KEPT = 200  # moves
-_HARM = 0.1  # of the gain so far: a design that loses more was not worth its solve
-_HARMLESS = 0.9  # the quantile of the harmless moves' exposure that is still allowed
-_WITNESSES, _PRECISION = 5, 0.8  # harmful moves beyond that, and their share of all that are
-_UNSCREENED = 0.1  # of the loops, lest a wrong rule never be found out
+from . import constants as c
+from .estimator import Solved
 
 
-class Veto:
+class MoveScreen:
     """`moves` has a row for each: its exposures, and then whether it did harm."""
 
     def __init__(self, space: Space) -> None:
         self._space, self.moves = space, np.empty((0, 0))
 
-    def learn(self, centre: Place, sample: Sample, best: float, gained: float) -> None:
-        harmful = sample.evaluation.failed or sample.cost - best > _HARM * gained
+    def learn(self, centre: Solved, sample: Sample, best: float, gained: float) -> None:
+        harmful = sample.evaluation.failed or sample.cost - best > c.HARM * gained
         row = np.r_[self._exposures(centre)(sample.point), harmful][None]
         self.moves = (
-            np.vstack([self.moves, row])[-_KEPT:] if self.moves.shape[1] == row.size else row
+            np.vstack([self.moves, row])[-c.MOVES_KEPT :]
+            if self.moves.shape[1] == row.size
+            else row
         )
 
-    def test(self, centre: Place, rng: np.random.Generator) -> Callable[[Array], bool] | None:
-        if not self.moves.size or rng.random() < _UNSCREENED:
+    def test(self, centre: Solved, rng: np.random.Generator) -> Callable[[Array], bool] | None:
+        if not self.moves.size or rng.random() < c.UNSCREENED:
             return None
         exposures, harmful = self.moves[:, :-1], self.moves[:, -1] > 0
-        if (~harmful).sum() < _WITNESSES:
+        if (~harmful).sum() < c.WITNESSES:
             return None
-        limits = np.quantile(exposures[~harmful], _HARMLESS, axis=0, method="higher")
+        limits = np.quantile(exposures[~harmful], c.HARMLESS, axis=0, method="higher")
         beyond = exposures > limits
         caught = beyond[harmful].sum(axis=0)
-        caught[(caught < _WITNESSES) | (caught < _PRECISION * beyond.sum(axis=0))] = 0
+        caught[(caught < c.WITNESSES) | (caught < c.PRECISION * beyond.sum(axis=0))] = 0
         # The best rule against raising variables, and the best against lowering them.
         half = len(caught) // 2
         rules = [i for i in (caught[:half].argmax(), half + caught[half:].argmax()) if caught[i]]
         measure = self._exposures(centre)
         return (lambda point: bool((measure(point) > limits)[rules].any())) if rules else None
 
-    def _exposures(self, centre: Place) -> Callable[[Array], Array]:
+    def _exposures(self, centre: Solved) -> Callable[[Array], Array]:
         here, fields = self._space.to_point(centre.design), np.abs(centre.fields[self._space.free])
         return lambda point: (np.maximum([point - here, here - point], 0) @ fields).ravel()

@@ -1,10 +1,10 @@
-"""The network's hidden layers: from a design and its fields to candidates for the slope.
+"""The features: from a design and its fields to candidates for the slope.
 
     fields -> each column, its square, and a constant
            -> times a gate, which is a function of the design's local mean at some scale
-           -> times, for a peak, the local mean of where that peak is felt, or a tap's echo
+           -> times, for a peak, the local mean of where that peak is felt, or a probe's response
            -> averaged at the gate's scale
-           -> weighted sum, by the output layer in `regression.py`
+           -> weighted sum, with the weights from `regression.py`
 
 A few hundred features at a million places would not fit in memory, and are never formed. A mean
 is linear, so it is applied to the move or to the weighted sum instead.
@@ -16,22 +16,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...space.parts import Part
-from ...space.smoothing import means
-from ...space.space import Space
-from ...types import Array
+from ....types import Array
+from ..regions import Region, Regions
+from . import constants as c
 from .peaks import heights
 
-_CHUNK = 4096  # places that are worked on at once, so that their gates stay in the cache
-_MOST_HELD = 100_000  # places whose gates are kept, rather than worked out again
-_TINY = np.float32(1e-12)  # keeps products clear of subnormal numbers, which are slow
-_EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
 _GATES = 7
-_ECHO = -1
-_NO_INFLUENCE = 1e-30  # the measure of a variable that nothing but a constraint feels
-# Log prior variances. Most models filter over a few cells at most, and a column that is never
-# negative is most often a square already.
-_PER_GATED_SCALE, _SQUARE_OF_POSITIVE = -0.3, -2.0
+_RESPONSE = -1  # in place of an emphasis's scale
 
 
 def _gates(density: Array) -> Array:
@@ -46,66 +37,40 @@ def _gates(density: Array) -> Array:
     return gates
 
 
-class Region:
-    """A part of the design, with its means and its share of the whole."""
-
-    def __init__(self, part: Part, space: Space, share: float) -> None:
-        self.columns, self.means = part.columns, means(part.points, part.volumes)
-        self.weights = (share * part.influence / part.influence.sum()).astype(np.float32)
-        self.owned = part.influence > 0
-        self.top = space.upper[part.columns].max()
-        self.bottom = space.lower[part.columns].min()
-        if 0 < self.bottom < self.top / 2:  # a size, whose gates should vanish at its own zero
-            self.bottom = 0.0
-
-    def layers(self, emphasised: bool) -> list[tuple[int, int | None]]:
-        """Each layer's scale, and the scale of its emphasis or `_ECHO` if it has one."""
-        scales = range(len(self.means))
-        if not emphasised or len(scales) == 1:
-            return [(scale, None) for scale in scales]
-        return [
-            *((s, None) for s in scales[:3]),
-            *((1, s) for s in scales[:-1] if s != 1),
-            (1, _ECHO),
-        ]
-
-    def density(self, design: Array) -> Array:
-        return (design[self.columns] - self.bottom) / (self.top - self.bottom)
+def _layers(region: Region, emphasised: bool) -> list[tuple[int, int | None]]:
+    """Each layer's scale, and the scale of its emphasis or `_RESPONSE` if it has one."""
+    scales = range(len(region.means))
+    if not emphasised or len(scales) == 1:
+        return [(scale, None) for scale in scales]
+    plain, felt = ((s, None) for s in scales[:3]), ((1, s) for s in scales[:-1] if s != 1)
+    return [*plain, *felt, (1, _RESPONSE)]
 
 
 class Features:
     """Lays the features of all regions end to end."""
 
-    def __init__(self, space: Space, parts: Sequence[Part]) -> None:
-        varies = space.upper > space.lower
-        parts = [part for part in parts if (varies[part.columns] * part.influence).any()]
-        self.regions = [Region(part, space, 1 / len(parts)) for part in parts]
-        self._space, self._size = space, space.lower.size
-        # For each free variable: its measure, and the density that it gains over its range.
-        self.weights = self._to_free([region.weights for region in self.regions]) + _NO_INFLUENCE
+    def __init__(self, regions: Regions) -> None:
+        self._whole, self.regions = regions, regions.each
+        self._size = regions.space.lower.size
         self._all_weights = np.zeros(self._size, dtype=np.float32)
-        self._all_weights[space.free] = self.weights
+        self._all_weights[regions.space.free] = regions.weights
         self._places = np.zeros(self._size)  # along a line that no mesh is likely to follow
-        for part in parts:
-            along = part.points @ np.cos(1 + np.arange(part.points.shape[1]) * 2.4)
-            self._places[part.columns] = along / (np.ptp(along) or 1.0)
-        gains = self._to_free([r.owned / (r.top - r.bottom) for r in self.regions])
-        self._spans = space.span * gains
-        lowest = self._to_free([r.owned * r.density(space.lower) for r in self.regions])
-        self.zero = lowest / np.where(gains > 0, self._spans, 1)  # how far below its range
+        for region in self.regions:
+            along = region.points @ np.cos(1 + np.arange(region.points.shape[1]) * 2.4)
+            self._places[region.columns] = along / (np.ptp(along) or 1.0)
 
     def labels(self, signed: Array, emphasised: bool) -> tuple[Array, Array]:
         """Each feature's region, scale, gate and input, and its log prior variance."""
-        inputs = np.r_[0, np.zeros(signed.size), np.where(signed, 0, _SQUARE_OF_POSITIVE)]
+        inputs = np.r_[0, np.zeros(signed.size), np.where(signed, 0, c.SQUARE_OF_POSITIVE)]
         tables = [
-            np.indices((1, len(r.layers(emphasised)), _GATES, inputs.size)).reshape(4, -1)
+            np.indices((1, len(_layers(r, emphasised)), _GATES, inputs.size)).reshape(4, -1)
             for r in self.regions
         ]
         for number, table in enumerate(tables):
             table[0] = number
         _, scale, gate, source = labels = np.hstack(tables)
         scale = np.minimum(scale, 2) if emphasised else scale
-        return labels, _PER_GATED_SCALE * scale * (gate > 0) + inputs[source]
+        return labels, c.PER_GATED_SCALE * scale * (gate > 0) + inputs[source]
 
     def read(self, design: Array, fields: Array, emphasis: Array | None, watched: bool) -> Reading:
         peaks = (
@@ -121,23 +86,10 @@ class Features:
         for region in self.regions:
             density = region.density(design).astype(np.float32)
             found[:, region.columns] = density, region.means[min(1, len(region.means) - 1)](density)
-        return np.clip(found, _EDGE, 1)
-
-    def smoothed(self, point: Array, scale: int) -> Array:
-        whole = np.zeros(self._size, dtype=np.float32)
-        whole[self._space.free] = point
-        return self._to_free([
-            r.owned * r.means[min(scale, len(r.means) - 1)](whole[r.columns]) for r in self.regions
-        ])  # fmt: skip
-
-    def _to_free(self, pieces: Sequence[Array]) -> Array:
-        whole = np.zeros(self._size)
-        for region, piece in zip(self.regions, pieces, strict=True):
-            whole[region.columns] += piece
-        return whole[self._space.free]
+        return np.clip(found, c.EDGE, 1)
 
     def slope_by_point(self, slopes: Sequence[Array]) -> Array:
-        return self._to_free(slopes) * self._spans
+        return self._whole.to_free(slopes) * self._whole.spans
 
 
 class Reading:
@@ -148,9 +100,9 @@ class Reading:
         self.sizes = np.concatenate([local.sizes.ravel() for local in locals_])
 
     @property
-    def echoes(self) -> Array:
-        """Which features hold the echo of a tap."""
-        return np.concatenate([np.repeat(it.echoing, it.sizes[0].size) for it in self._locals])
+    def responses(self) -> Array:
+        """Which features hold the response to a probe."""
+        return np.concatenate([np.repeat(it.responding, it.sizes[0].size) for it in self._locals])
 
     def path_to(self, other: Reading) -> Array:
         """Each feature's integral along the straight path to `other`, by the trapezoid rule."""
@@ -174,24 +126,24 @@ class _Local:
         own = np.ascontiguousarray(fields.take(region.columns, axis=0).T)
         largest = np.abs(own).max(axis=1)
         scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
-        scaled[np.abs(scaled) < _TINY] = 0
-        self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled * scaled]) + _TINY
+        scaled[np.abs(scaled) < c.TINY] = 0
+        self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled * scaled]) + c.TINY
         self.units = np.r_[1, largest, largest**2]
         single = self.density.astype(np.float32)
-        layers = region.layers(emphasis is not None)
+        layers = _layers(region, emphasis is not None)
         self.means = [region.means[scale] for scale, _ in layers]
-        self.echoing = [emphasised == _ECHO for _, emphasised in layers]
+        self.responding = [emphasised == _RESPONSE for _, emphasised in layers]
         averaged = {mean: mean(single) for mean in set(self.means)}
-        self.local_means = np.clip([averaged[mean] for mean in self.means], _EDGE, 1 - _EDGE)
+        self.local_means = np.clip([averaged[mean] for mean in self.means], c.EDGE, 1 - c.EDGE)
         self._emphases = None
         if emphasis is not None:
-            felt, echo = emphasis[:, region.columns] + _TINY
-            felt = (felt / felt.mean() + _EDGE**2).astype(np.float32)
-            maps = {None: np.ones_like(felt), _ECHO: echo.astype(np.float32)}
+            felt, response = emphasis[:, region.columns] + c.TINY
+            felt = (felt / felt.mean() + c.EDGE**2).astype(np.float32)
+            maps = {None: np.ones_like(felt), _RESPONSE: response.astype(np.float32)}
             self._emphases = np.array(
                 [maps[s] if s in maps else region.means[s or 0](felt) for _, s in layers]
             )
-        self._held = list(self._fresh_chunks()) if single.size <= _MOST_HELD else []
+        self._held = list(self._fresh_chunks()) if single.size <= c.MOST_HELD else []
         self.sizes = self._integrals(
             None if self._emphases is None else np.sign(self._emphases),
             np.abs(self.inputs) * region.weights,
@@ -205,7 +157,7 @@ class _Local:
         return self._held or self._fresh_chunks()
 
     def _fresh_chunks(self) -> Iterable[tuple[slice, Array]]:
-        chunks = (slice(start, start + _CHUNK) for start in range(0, self.density.size, _CHUNK))
+        chunks = (slice(start, start + c.CHUNK) for start in range(0, self.density.size, c.CHUNK))
         return ((places, self._gates(places)) for places in chunks)
 
     def _integrals(self, measures: Array | None, inputs: Array) -> Array:
@@ -229,7 +181,7 @@ class _Local:
         weights = weights.reshape(self.sizes.shape) * self.units
         largest = np.abs(weights).max() or 1.0
         single = (weights / largest).astype(np.float32)
-        single[np.abs(single) < _TINY] = 0
+        single[np.abs(single) < c.TINY] = 0
         sums = np.empty_like(self.local_means)
         for places, gates in self._chunks():
             mixed = single.reshape(-1, len(self.inputs)) @ self.inputs[:, places]

@@ -8,18 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..auto.local import BATCH_SIZE
-
-_PATIENCE = 6, 30  # a quarter of the variables, within these: little beside what values need
-_PROBATION = 8  # evaluations without a gain, for fields that have not yet shown their worth
-_STALLED = 2e-3  # the gain within the patience, as a share of the gain since the early ones
-_SKILL = 0.55  # the share of steps that gain, or are foretold, which luck does not reach
-_HEAD_START = 3  # without skill in forecasts, the fields get an evaluation for so many variables
-_FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what it can do
-_CONVERGED = 4  # turns in a row that stalled
+from ..strategy import Memory
+from . import constants as c
 
 
 @dataclass
-class Turns:
+class Schedule:
     """A turn lasts while it gains faster than the other search did when its turn ended.
 
     Each turn in which the fields lose doubles the least length of the other's, so that useless
@@ -34,16 +28,16 @@ class Turns:
     spent: int = 0  # in this turn
     gains: int = 0  # by the fields
     fruitless: int = 0  # evaluations since the last gain, or since the turn began
-    allowance: int = _FIRST_ALLOWANCE
+    allowance: int = c.FIRST_ALLOWANCE
     rival_rate: float = 0.0
     first_cost: float = math.inf
     early_cost: float = math.inf
     stalled_turns: int = 0
-    recent: list[list[float]] = field(default_factory=list)  # violation, cost, gains foretold
+    recent: list[list[float]] = field(default_factory=list)  # violation, cost, gains predicted
 
     @property
     def steps(self) -> int:
-        return int(np.clip(self.variables // 4, *_PATIENCE))
+        return int(np.clip(self.variables // 4, *c.PATIENCE))
 
     @property
     def patience(self) -> int:
@@ -51,19 +45,19 @@ class Turns:
 
     @property
     def trusted(self) -> bool:
-        return self.gains >= _SKILL * self.steps
+        return self.gains >= c.SKILL * self.steps
 
     @property
     def converged(self) -> bool:
-        return self.trusted and self.stalled_turns >= _CONVERGED
+        return self.trusted and self.stalled_turns >= c.STALLED_TURNS
 
-    def record(self, best: tuple[float, float], foretold: int) -> None:
+    def record(self, best: tuple[float, float], predicted: int) -> None:
         """Note one more evaluation, after which `best` is the best rank."""
         self.count, self.spent = self.count + 1, self.spent + 1
         gained = bool(self.recent) and list(best) < self.recent[-1][:2]
         self.gains += self.on_fields and gained
         self.fruitless = 0 if gained else self.fruitless + 1
-        self.recent = [*self.recent[-self.patience :], [*best, foretold]]
+        self.recent = [*self.recent[-self.patience :], [*best, predicted]]
         if not best[0]:
             self.first_cost = best[1] if math.isinf(self.first_cost) else self.first_cost
             if math.isinf(self.early_cost) and self.count > self.patience // 2:
@@ -82,7 +76,7 @@ class Turns:
         rate = self._rate(min(self.spent, self.patience))
         self.stalled_turns = self.stalled_turns + 1 if rate <= self._stalled_rate else 0
         if self.count == self.spent and self.trusted:  # the more variables, the poorer its chances
-            self.allowance = _FIRST_ALLOWANCE * _PATIENCE[0] // self.steps
+            self.allowance = c.FIRST_ALLOWANCE * c.PATIENCE[0] // self.steps
         elif self.on_fields and self.count > self.spent:
             if self.spent > self.patience + BATCH_SIZE or rate > self.rival_rate:
                 self.allowance = max(self.allowance // 2, BATCH_SIZE)
@@ -91,24 +85,41 @@ class Turns:
         self.on_fields, self.spent, self.fruitless = not self.on_fields, 0, 0
         self.rival_rate = rate if math.isfinite(rate) else 0.0
 
+    def memory(self) -> Memory:
+        return {
+            "on fields": np.array(self.on_fields), "count": np.array(self.count),
+            "spent": np.array(self.spent), "gains": np.array(self.gains),
+            "fruitless": np.array(self.fruitless), "allowance": np.array(self.allowance),
+            "rival rate": np.array(self.rival_rate), "first cost": np.array(self.first_cost),
+            "early cost": np.array(self.early_cost), "stalled turns": np.array(self.stalled_turns),
+            "recent": np.array(self.recent),
+        }  # fmt: skip
+
+    def recalled(self, memory: Memory) -> Schedule:
+        names = (
+            "on fields", "count", "spent", "gains", "fruitless", "allowance", "rival rate",
+            "first cost", "early cost", "stalled turns", "recent",
+        )  # fmt: skip
+        return Schedule(self.variables, self.pace, *(memory[name].tolist() for name in names))
+
     def _barren(self) -> bool:
-        probation = round(min(_PROBATION, self.steps) * self.pace)
-        unknown = not self.trusted and bool(self.recent) and self.recent[-1][2] < _PROBATION // 2
+        probation = round(min(c.PROBATION, self.steps) * self.pace)
+        unknown = not self.trusted and bool(self.recent) and self.recent[-1][2] < c.PROBATION // 2
         return unknown and self.spent >= probation and not self._rate(probation)
 
     def _unproven(self) -> bool:
         """Whether the first turn gains, but in a way that says little for the fields."""
         if not self.count == self.spent > self.patience:
             return False
-        foretold = (self.recent[-1][2] - self.recent[0][2]) / self.steps
-        return foretold < _SKILL and (
-            not self.trusted or _HEAD_START * self.count >= self.variables * self.pace
+        predicted = (self.recent[-1][2] - self.recent[0][2]) / self.steps
+        return predicted < c.SKILL and (
+            not self.trusted or c.HEAD_START * self.count >= self.variables * self.pace
         )
 
     @property
     def _stalled_rate(self) -> float:
         gained = self.early_cost - self.recent[-1][1] if math.isfinite(self.early_cost) else 0.0
-        return _STALLED * gained / self.patience
+        return c.STALLED * gained / self.patience
 
     def _rate(self, span: int) -> float:
         """The gain for each of the last `span` evaluations. Progress to feasibility is infinite."""
@@ -116,5 +127,5 @@ class Turns:
             return 0.0
         (violation_then, then), (violation, now) = window[0][:2], window[-1][:2]
         if violation_then > 0:
-            return math.inf if violation < (1 - _STALLED) * violation_then else 0.0
+            return math.inf if violation < (1 - c.STALLED) * violation_then else 0.0
         return (then - now) / (len(window) - 1)

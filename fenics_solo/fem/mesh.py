@@ -1,0 +1,102 @@
+"""A mesh of one kind of cell, and scalar Lagrange spaces on it. The elements are scikit-fem's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import skfem
+from scipy.spatial.distance import cdist
+
+from ..types import Array
+
+_ELEMENTS = {  # of degree 0, 1 and 2
+    "interval": (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
+    "triangle": (skfem.ElementTriP0, skfem.ElementTriP1, skfem.ElementTriP2),
+    "quadrilateral": (skfem.ElementQuad0, skfem.ElementQuad1, skfem.ElementQuad2),
+    "tetrahedron": (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
+    "hexahedron": (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
+}
+HIGHEST_DEGREE = 2
+
+
+def shape_functions(element: skfem.Element, points: Array) -> tuple[Array, Array]:
+    """Values (function, ...) and gradients (axis, function, ...) at reference (axis, ...) points."""
+    pairs = [element.lbasis(points, i) for i in range(len(element.doflocs))]
+    values = np.array([np.broadcast_to(value, points.shape[1:]) for value, _ in pairs])
+    return values, np.stack([np.broadcast_to(rate, points.shape) for _, rate in pairs], axis=1)
+
+
+class Mesh:
+    """`cells` has a column for each cell, with its corners in the order of scikit-fem.
+
+    They are given with a row for each cell, and with the `corners` of the reference cell that
+    say in which order that is.
+    """
+
+    def __init__(self, kind: str, points: Array, cells: Array, corners: Array) -> None:
+        self.kind, self.points = kind, points
+        self.geometry = _ELEMENTS[kind][1]()
+        self.cells = np.ascontiguousarray(cells.T[cdist(self.geometry.doflocs, corners).argmin(1)])
+        self.dimension, self.size = points.shape[1], len(cells)
+        self.is_simplex = len(corners) == corners.shape[1] + 1
+
+    @cached_property
+    def _sides(self) -> Array:
+        return np.array(self.geometry.refdom.facets)
+
+    @cached_property
+    def boundary(self) -> tuple[Array, Array]:
+        """For each outer facet: its cell, and which side of that cell it is."""
+        facets = np.sort(self.cells[self._sides], axis=1).transpose(1, 0, 2)
+        facets = facets.reshape(len(facets), -1)
+        order = np.lexsort(facets)
+        repeated = np.all(np.diff(facets[:, order], axis=1) == 0, axis=0)
+        alone = order[~(np.r_[repeated, False] | np.r_[False, repeated])]
+        sides, cells = np.divmod(alone, self.size)
+        return cells, sides
+
+    def among_boundary(self, facets: Array) -> Array:
+        """Which of the outer facets are among these, given as rows of points."""
+        cells, sides = self.boundary
+        given = set(map(frozenset, facets.tolist()))
+        outer = self.cells[self._sides[sides], cells[:, None]]
+        return np.array([frozenset(facet) in given for facet in outer.tolist()])
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """`nodes` has a column for each cell. Cells across a periodic edge share their nodes."""
+
+    mesh: Mesh
+    degree: int
+    nodes: Array
+
+    @classmethod
+    def numbered(cls, mesh: Mesh, degree: int, numbers: Array, first: Array) -> tuple[Space, Array]:
+        """The space of another code, and that code's number for each of its nodes.
+
+        `numbers` has a row for each cell, and `first` says where those of the first cell lie. Equal
+        spaces get equal `nodes`, however that code numbers them.
+        """
+        if degree:
+            places = _ELEMENTS[mesh.kind][degree]().doflocs.T
+            ours = shape_functions(mesh.geometry, places)[0].T @ mesh.points[mesh.cells[:, 0]]
+            numbers = numbers[:, cdist(ours, first).argmin(axis=1)]
+        theirs, seen_at, inverse = np.unique(numbers, return_index=True, return_inverse=True)
+        order = np.argsort(seen_at)
+        nodes = np.argsort(order)[inverse].reshape(numbers.shape).T
+        return cls(mesh, degree, np.ascontiguousarray(nodes)), theirs[order]
+
+    @cached_property
+    def element(self) -> skfem.Element:
+        return _ELEMENTS[self.mesh.kind][self.degree]()
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.nodes.max()) + 1
+
+    def cells_around(self, marked: Array) -> Array:
+        """The cells that touch a marked node."""
+        return np.flatnonzero(marked[self.nodes].any(axis=0))

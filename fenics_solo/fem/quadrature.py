@@ -1,0 +1,115 @@
+"""Quadrature over cells or outer facets, which are both called items.
+
+An array of values at the points has the shape (point, item). An axis along which it is constant has
+length 1, so the gradient of a linear element costs a single point. `axis` names what is sampled: 0
+is the value, and 1 to 3 are the derivatives.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from skfem.quadrature import get_quadrature
+
+from ..types import Array
+from .mesh import Mesh, Space, shape_functions
+
+
+class Quadrature:
+    """Exact to `degree` on the `cells`, or on one of the `sides` of each."""
+
+    def __init__(
+        self, mesh: Mesh, degree: int, cells: Array | None = None, sides: Array | None = None
+    ) -> None:
+        self.mesh, self.cells = mesh, slice(None) if cells is None else cells
+        reference = mesh.geometry.refdom
+        self._corners = mesh.points.T[:, mesh.cells[:, self.cells]]
+        self.size = self._corners.shape[-1]
+        if sides is None:
+            points, weights = get_quadrature(reference, degree)
+            self._points, tangents = points[..., None], np.eye(len(points))[None]
+        else:
+            points, weights = get_quadrature(reference.brefdom, degree)
+            # The first corner of a side, and the edges from it to its two neighbours.
+            ends = reference.p.T[np.array(reference.facets)[sides]]
+            tangents = (ends[:, [1 % ends.shape[1], -1][: len(points)]] - ends[:, :1]).swapaxes(
+                1, 2
+            )
+            self._points = ends[:, 0].T[:, None] + np.einsum("irs,sq->rqi", tangents, points)
+        rates = shape_functions(mesh.geometry, self._points[:, : 1 if mesh.is_simplex else None])[1]
+        jacobians = np.einsum("xbi,rbqi->qixr", self._corners, rates)
+        # With the metric J'J, a line or a surface in space needs no special case.
+        self._inverse = np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
+        self.weights = weights[:, None] * np.sqrt(np.linalg.det(_metric(jacobians @ tangents)))
+        self._tables: dict[int, list[Array]] = {}
+
+    @cached_property
+    def positions(self) -> Array:
+        """Of the points, as (coordinate, point, item)."""
+        values = shape_functions(self.mesh.geometry, self._points)[0]
+        return np.array([_combined(values, corners) for corners in self._corners])
+
+    def table(self, space: Space, axis: int) -> Array:
+        """The shape functions or their derivatives, as (function, point, item)."""
+        if space.degree not in self._tables:
+            values, rates = shape_functions(space.element, self._points)
+            if not space.degree:
+                tables = [values[:, :1], *[0 * values[:, :1]] * self.mesh.dimension]
+            else:
+                rates = rates[:, :, : 1 if space.degree == 1 and self.mesh.is_simplex else None]
+                inverse = np.ascontiguousarray(self._inverse.transpose(3, 2, 0, 1))
+                tables = [values, *(np.einsum("rqi,rbqi->bqi", by, rates) for by in inverse)]
+            self._tables[space.degree] = tables
+        return self._tables[space.degree][axis]
+
+    def nodes(self, space: Space) -> Array:
+        return space.nodes[:, self.cells]
+
+    def sample(self, space: Space, axis: int, coefficients: Array) -> Array:
+        return _combined(self.table(space, axis), coefficients[self.nodes(space)])
+
+    def tested(self, space: Space, axis: int, weighted: Array) -> Array:
+        """Σ_q weighted_q φ_b(q), as (function, item). `weighted` holds the weights already."""
+        table = self.table(space, axis)
+        if table.shape[1] == 1:
+            return table[:, 0] * weighted.sum(axis=0)
+        if table.shape[2] == 1:
+            return table[..., 0] @ weighted
+        return np.einsum("bqi,qi->bi", table, weighted)
+
+    def assembled(self, space: Space, local: Array) -> Array:
+        """The sum at each node of values given as (function, item)."""
+        return np.bincount(self.nodes(space).ravel(), local.ravel(), space.size)
+
+    def spread(self, space: Space, local: Array) -> sparse.csc_matrix:
+        """The matrix from values at the points to the nodes, given as (function, point, item)."""
+        shape = len(local), *self.weights.shape
+        rows = np.broadcast_to(self.nodes(space)[:, None], shape).reshape(len(local), -1).T
+        entries = np.broadcast_to(local, shape).reshape(len(local), -1).T
+        starts = np.arange(self.weights.size + 1) * len(local)
+        return sparse.csc_matrix(
+            (entries.ravel(), rows.ravel(), starts), (space.size, self.weights.size)
+        )
+
+    @staticmethod
+    def paired(test: Array, trial: Array, weighted: Array) -> Array:
+        """The element matrices Σ_q weighted_q φ_a(q) ψ_b(q) of two tables, as (a, b, item)."""
+        if trial.shape[1] == 1:
+            if test.shape[1] == 1:
+                return (test[:, 0] * weighted.sum(axis=0))[:, None] * trial[:, 0]
+            return np.einsum("aqi,qi->ai", test, weighted)[:, None] * trial[:, 0]
+        if test.shape[2] == trial.shape[2] == 1:
+            return (test[:, None, :, 0] * trial[:, :, 0]) @ weighted
+        return np.einsum("aqi,bqi->abi", test * weighted, trial)
+
+
+def _metric(jacobians: Array) -> Array:
+    return jacobians.swapaxes(-1, -2) @ jacobians
+
+
+def _combined(table: Array, local: Array) -> Array:
+    if table.shape[2] == 1:
+        return table[..., 0].T @ local
+    return np.einsum("bqi,bi->qi", table, local)

@@ -1,0 +1,215 @@
+"""Describe the mesh and the fields of a model to `fem/`, and read their nodal values.
+
+From a tape this takes which values each solve gives and uses, and the marks of its measures. It
+never looks at an integrand.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import dolfin
+import numpy as np
+from pyadjoint import Block, stop_annotating
+from scipy import sparse
+
+from ...fem.layout import Field, Kind, Layout
+from ...fem.mesh import HIGHEST_DEGREE
+from ...search.fields.twin.constants import MOST_UNKNOWNS
+from ...types import Array
+from ..controls import flatten
+from ..forms import ufl
+from ..tape import TapeView, solves
+from ..variables import Variables
+from .spaces import Spaces, Unsupported
+
+_MOST_FUNCTIONS = 12  # controls, or solves. More are the steps of a transient
+_MOST_NUMBERS = 8  # of a Constant control, each of which is a field that is the same everywhere
+_MOST_MARKS = 16  # of a MeshFunction
+
+
+class TooLarge(Unsupported):
+    """The twin's own solves would take too much memory."""
+
+
+class SolutionReader:
+    """Call it after each solve. Raises `Unsupported` for a model that has no `layout`."""
+
+    def __init__(self, variables: Variables, tape: TapeView | None, state: object) -> None:
+        controls = variables.controls
+        named: list[Any] = list(state) if isinstance(state, list | tuple) else [state]
+        named = [f for f in named if isinstance(f, dolfin.Function)]
+        solved: list[Any] = named if tape is None else [v.output for v in _solved(tape)]
+        if not variables.affine:
+            raise Unsupported("a volume threshold has no derivative")
+        if not solved:
+            raise Unsupported("no solve gives a Function")
+        if max(len(solved), len(controls.layouts)) > _MOST_FUNCTIONS:
+            raise Unsupported(f"there are more than {_MOST_FUNCTIONS} solves or controls")
+        mesh, unknowns = (
+            solved[-1].function_space().mesh(),
+            sum(f.function_space().dim() for f in solved),
+        )
+        if unknowns > (most := MOST_UNKNOWNS[mesh.topology().dim()]):
+            raise TooLarge(f"the solves have {unknowns:,} unknowns in all, and it takes {most:,}")
+        self._spaces = Spaces(mesh)
+        self._fields: list[Field] = []
+        self._sources: list[tuple[Callable[[], Any], Array]] = []
+        self._patches: dict[str, Array] = {}
+        with stop_annotating():
+            designs = [self._add_control(control) for control in controls.controls]
+            rows = np.concatenate(
+                [s.start + at for s, (_, at) in zip(controls.slices, self._sources, strict=True)]
+            )
+            if tape is None:
+                self._add_named(named)
+            else:
+                self._add_taped(tape, dict(zip(tape.controls, designs, strict=True)))
+        matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")
+        offset = np.concatenate([part.offset for part in variables.parts])
+        self.layout = Layout(
+            self._spaces.mesh, self._fields, matrix[rows], offset[rows], self._patches
+        )
+
+    def __call__(self) -> Array | None:
+        try:
+            return np.concatenate([flatten(source())[at] for source, at in self._sources])
+        except (IndexError, RuntimeError, TypeError):  # the solve's value is worth keeping anyway
+            return None
+
+    def _add_control(self, control: Any) -> list[Field]:
+        value = control.control
+        if isinstance(value, dolfin.Function):
+            parts = self._spaces.parts(value.function_space())
+        elif (count := flatten(value).size) <= _MOST_NUMBERS:
+            parts = [(self._spaces.uniform, np.array([[i]])) for i in range(count)]
+        else:
+            raise Unsupported(f"a control of over {_MOST_NUMBERS} numbers is not a Function")
+        return self._add(value, Kind.DESIGN, parts, control.tape_value)
+
+    def _add(
+        self, function: Any, kind: Kind, parts: Sequence[Any], source: Callable[[], Any]
+    ) -> list[Field]:
+        added, whole = [], self._name(function, kind)
+        for i, (space, numbers) in enumerate(parts):
+            start = self._fields[-1].where.stop if self._fields else 0
+            name = f"{whole}[{i}]" if len(parts) > 1 else whole
+            added.append(Field(name, kind, space, len(numbers), start, len(self._sources)))
+            self._fields.append(added[-1])
+        self._sources.append((source, np.concatenate([numbers.ravel() for _, numbers in parts])))
+        return added
+
+    def _name(self, function: Any, kind: Kind) -> str:
+        """The user's own, if DOLFIN did not make it up."""
+        name = function.name() if hasattr(function, "name") else "f_0"
+        if not name.removeprefix("f_").partition("-")[0].isdigit():
+            return name
+        earlier = {f.name.partition("[")[0] for f in self._fields if f.kind is kind}
+        return {Kind.DESIGN: "x", Kind.SOLVED: "u", Kind.GIVEN: "g"}[kind] + str(len(earlier) + 1)
+
+    def _add_named(self, functions: Sequence[dolfin.Function]) -> None:
+        """A black box does not say what depends on what, so anything may."""
+        for function in functions:
+            parts = self._spaces.parts(function.function_space())
+            self._add(function, Kind.SOLVED, parts, partial(_itself, function))
+        for field in self._fields:
+            field.inputs = [other for other in self._fields if other is not field]
+
+    def _add_taped(self, tape: TapeView, behind: dict[Any, list[Field]]) -> None:
+        """`behind` holds the fields that each value on the tape stands for, or is made from."""
+        outputs = list(_solved(tape))
+        for variable in outputs:
+            parts = self._spaces.parts(variable.output.function_space())
+            source = partial(getattr, variable, "saved_output")
+            behind[variable] = self._add(variable.output, Kind.SOLVED, parts, source)
+        given: dict[object, list[Field]] = {}
+        for block in tape.dependent_blocks():
+            inputs = [f for v in block.get_dependencies() for f in behind.get(v, ())]
+            for key, thing in self._given(block, tape):
+                if key not in given:
+                    given[key] = self._add_given(thing)
+                inputs += given[key]
+            for variable in block.get_outputs():
+                if variable not in outputs:
+                    behind.setdefault(variable, list(dict.fromkeys(inputs)))
+                    continue
+                for field in behind[variable]:
+                    others = dict.fromkeys([*inputs, *behind[variable]])
+                    field.inputs = [other for other in others if other is not field]
+
+    @staticmethod
+    def _given(block: Block, tape: TapeView) -> Iterator[tuple[object, Any]]:
+        """The Functions, Expressions and marks that a block uses, and that no design changes."""
+        guesses = [variable.output for variable in block.get_outputs()]
+        for variable in block.get_dependencies():
+            thing = variable.output
+            if tape.depends(variable) or any(thing is guess for guess in guesses):
+                continue
+            if isinstance(thing, dolfin.Function):
+                yield variable, variable.saved_output
+            elif isinstance(thing, dolfin.function.expression.BaseExpression):
+                yield id(thing), thing
+        forms = (getattr(block, name, None) for name in ("lhs", "rhs", "form"))
+        for form in (it for it in forms if isinstance(it, ufl.Form)):
+            marks = (integral.subdomain_data() for integral in form.integrals())
+            yield from ((id(it), it) for it in marks if it is not None)
+
+    def _add_given(self, thing: Any) -> list[Field]:
+        added = []
+        for name, space, values in self._nodal(thing):
+            if np.ptp(values, axis=1).any() and np.isfinite(values).all():
+                name = name or self._name(thing, Kind.GIVEN)
+                added.append(Field(name, Kind.GIVEN, space, len(values), values=values.ravel()))
+                self._fields.append(added[-1])
+        return added
+
+    def _nodal(self, thing: Any) -> Iterator[tuple[str, Any, Array]]:
+        """Nothing, for what cannot be described: the twin then has to learn it."""
+        spaces, mesh = self._spaces, self._spaces.source
+        try:
+            if hasattr(thing, "where_equal"):
+                yield from self._marked(thing)
+                return
+            if not isinstance(thing, dolfin.Function):
+                if len(thing.ufl_shape) > 1:
+                    return
+                degree = thing.ufl_element().degree()
+                degree = HIGHEST_DEGREE if degree is None else min(degree, HIGHEST_DEGREE)
+                element = dolfin.FiniteElement("DG", mesh.ufl_cell(), degree)
+                if thing.ufl_shape:
+                    element = dolfin.VectorElement(element, dim=thing.ufl_shape[0])
+                thing = dolfin.interpolate(thing, dolfin.FunctionSpace(mesh, element))
+            values = flatten(thing)
+            for space, numbers in spaces.parts(thing.function_space()):
+                yield "", space, values[numbers]
+        except (Unsupported, RuntimeError):
+            return
+
+    def _marked(self, marks: Any) -> Iterator[tuple[str, Any, Array]]:
+        spaces = self._spaces
+        codimension = spaces.source.topology().dim() - marks.dim()
+        if marks.mesh().id() != spaces.source.id() or codimension > 1:
+            return
+        tags, entities = spaces.marked(marks)
+        for tag in itertools.islice(np.unique(tags), _MOST_MARKS):
+            if codimension:
+                chosen = entities[tags == tag]
+                self._patches[f"ds({tag})" + "'" * (f"ds({tag})" in self._patches)] = (
+                    spaces.mesh.among_boundary(chosen)
+                )
+            else:
+                yield f"dx({tag})", spaces.cellwise, 1.0 * (tags == tag)[None]
+
+
+def _solved(tape: TapeView) -> Iterator[Any]:
+    for block in filter(solves, tape.dependent_blocks()):
+        for variable in block.get_outputs():
+            if isinstance(variable.output, dolfin.Function):
+                yield variable
+
+
+def _itself(function: dolfin.Function) -> dolfin.Function:
+    return function

@@ -1,0 +1,86 @@
+"""The constants of the search on fields, each with its reason. Each estimator has its own too.
+
+Lengths are shares of a variable's range.
+"""
+
+# The moving-asymptote step.
+FIRST_ASYMPTOTE, NEAREST_ASYMPTOTE = 0.5, 0.01  # their distance from the point, as Svanberg has it
+RELAX, TIGHTEN, FARTHEST_ASYMPTOTE = 1.2, 0.7, 3.0  # for a variable that goes on, or that turns
+BOLD_RELAX, BOLD_FARTHEST = 1.4, 12.0  # while the slopes are sure: an edge has many cells to cross
+MOVE_LIMIT = 0.12  # the local estimator's trapezoid rule holds that far
+# A variable at zero often has no slope and never returns, so it loses only a share at a time.
+FALL_SHARE, LEAST_FALL = 0.2, 0.003
+MOMENTUM = 0.2  # of the last move: more overshoots into poorer layouts
+LEAST_PULL = 0.003  # of the mean slope: weaker pulls are taken for noise
+SIGNED_PULL = 1.5  # more, by how evenly an estimate takes both signs: it then passes through zero
+LARGEST_SLOPE = 1e25  # times the highest multiplier, still a single-precision number
+HIGHEST_MULTIPLIER = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
+BISECTIONS = 9  # for a multiplier: the blend at the end is exact, so it need only be near
+SWEEPS = 12  # over a few constraints, one multiplier at a time
+DUAL_ITERATIONS = 150  # for many: the repair of the design sees to what is left
+QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
+
+# The trust region. A radius of 1 is one full step.
+FIRST_RADIUS, LEAST_RADIUS = 0.25, 0.05  # early steps pick the local optimum, so they are short
+RESTART_RADIUS = 0.5  # by then the law is known
+SHRINK, GROW, YOUNG_GROW = 0.7, 1.4, 1.1  # slowly, while the local law is still to be found
+PREDICTED = 0.2  # the relative error within which a change counts as predicted
+TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
+PENALTY = 2.0  # times its multiplier, on a learned constraint's violation in the merit function
+MARGIN, MARGIN_MEMORY = 1.5, 0.6  # steps aim inside a limit by this times the recent overshoot
+
+# Exploration, which is all by draws from an estimator's posterior.
+SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps fail
+BATCH_RADII = 1.0, 1.5, 0.7, 1.0  # times the radius, so that a batch also tries other lengths
+STRETCH, STRETCHES, REDRAWS = 1.5, 8, 3  # for a step that rounds to a design already solved
+NUDGE, NUDGES = 0.01, 24  # smooth noise round a design whose fields are not known
+
+# A layout of few values that has no filter.
+FEW_LEVELS, LEAST_SOLID = 4, 0.15  # it has at most so many values, and at least this much solid
+LAYOUT_TRIAL, FILTERED = 20, 6  # steps, and the gains in them that are predicted under a filter
+CALM = 0.2  # times the usual spread: a slope that is spread over the neighbours is rough enough
+GOLDEN_SHIFT = 0.618034  # renews the dither's noise, and keeps it blue
+DITHER = 0.5  # of the gap between levels; under 1, so that a variable on a level stays there
+WHITENINGS = 4  # each takes more of the clumps out of that noise
+FILL_BISECTIONS = 20  # enough to fill a limit to the last cell of a million
+
+# A least feature size.
+OUTLINE, ERODED = 0.5, 0.7  # a ridge that reaches the second is a brush wide at the first
+STAGE, SHARPEST = 16, 8  # steps at each sharpness of the projection, which doubles up to the second
+PROOF_EVERY = 8  # drafts, so that a run which is cut short has a design of the right size
+
+# Restarts.
+YOUTH = 16  # solves in which the local law is still to be found. Gains are measured from then
+SETTLING, SETTLED = 8, 1e-3  # steps, and the relative gain in them that shows a layout has set
+PATIENT_AFTER = 6  # restarts, after which that gain is halved, so that a long run also polishes
+NEAR_BOUND, LAYOUT_SHARE = 0.1, 0.5  # a layout has this near to a bound that share of its variables
+BLUR_SCALES = 1, 3, 2  # in turn, so that restarts differ
+STRAYED = 0.1  # the mean distance from the best design of a descent that has led elsewhere
+DETOUR = 3  # patiences: time to set again, or for a blunt stand-in to do its work
+SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the members are chosen
+CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
+FRUITLESS_RESTARTS = 3  # on the twin, after which it has converged
+
+# The survey of stripes.
+ROUGH, JUDGED = 0.3, 20  # fewer of the steps than this were predicted, out of so many or more
+FIRST_SURVEY, RARER_SURVEY = 40, 6  # evaluations before one, and the factor on them before the next
+STRIPE_WIDTHS, STRIPES_FOLLOWED = 12, 6  # along an axis, at most; of all, those descended from
+STRIPE_AMPLITUDE, STRIPE_SHIFT = 0.4, 0.3  # short of the bounds and off symmetry, so all can move
+
+# Sharing the evaluations with the search on values.
+PATIENCE = 6, 30  # a quarter of the variables, within these: little beside what values need
+PROBATION = 8  # evaluations without a gain, for fields that have not yet shown their worth
+STALLED = 2e-3  # the gain within the patience, as a share of the gain since the early ones
+SKILL = 0.55  # the share of steps that gain, or are predicted, which luck does not reach
+HEAD_START = 3  # without skill in forecasts, the fields get an evaluation for so many variables
+FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what it can do
+STALLED_TURNS = 4  # in a row: the run has converged
+MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forget the rest
+LARGE_IN_TIME = 200  # variables: a history is most often smooth, so a coarse grid serves it well
+
+# Screening its discrete moves.
+MOVES_KEPT = 200  # the latest, as the layout changes
+HARM = 0.1  # of the gain so far: a design that loses more was not worth its solve
+HARMLESS = 0.9  # the quantile of the harmless moves' exposure that is still allowed
+WITNESSES, PRECISION = 5, 0.8  # harmful moves beyond that, and their share of all that are
+UNSCREENED = 0.1  # of the loops, lest a wrong rule never be found out

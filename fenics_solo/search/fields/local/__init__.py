@@ -1,0 +1,1 @@
+"""The local estimator: the sensitivity as a regression on the fields nearby."""

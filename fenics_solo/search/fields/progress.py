@@ -1,0 +1,53 @@
+"""What the descent has gained of late, and so whether it has settled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..strategy import Memory
+from . import constants as c
+
+
+@dataclass
+class Progress:
+    """`steps` counts the steps that were solved, and `predicted` those whose gain was predicted.
+
+    `age` counts them too, but from the last time that the local law was forgotten.
+    """
+
+    steps: int = 0
+    predicted: int = 0
+    restarts: int = 0
+    age: int = 0
+    early_cost: float = math.nan
+    gains: list[float] = field(default_factory=list)  # of the latest loops
+
+    @property
+    def young(self) -> bool:
+        return self.age <= c.YOUTH
+
+    def note(self, solved: int, cost: float, gain: float, predicted: bool) -> None:
+        self.steps, self.age = self.steps + solved, self.age + solved
+        self.predicted += predicted
+        self.gains = [*self.gains, float(gain)][-c.SETTLING :]
+        if not self.young and math.isnan(self.early_cost):
+            self.early_cost = float(cost)
+
+    def settled(self, cost: float) -> bool:
+        scale = min(abs(self.early_cost - cost), abs(cost)) / (1 + self.restarts / c.PATIENT_AFTER)
+        return len(self.gains) >= c.SETTLING and sum(self.gains) <= c.SETTLED * scale
+
+    def memory(self) -> Memory:
+        return {
+            "steps": np.array(self.steps), "predicted": np.array(self.predicted),
+            "restarts": np.array(self.restarts), "age": np.array(self.age),
+            "early cost": np.array(self.early_cost), "gains": np.array(self.gains),
+        }  # fmt: skip
+
+    @classmethod
+    def recalled(cls, memory: Memory) -> Progress:
+        names = "steps", "predicted", "restarts", "age", "early cost", "gains"
+        return cls(*(memory[name].tolist() for name in names))

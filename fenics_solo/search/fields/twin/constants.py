@@ -1,0 +1,85 @@
+"""The twin's constants, each with its reason."""
+
+# Which rows an equation is fitted to.
+AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
+INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
+LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
+ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
+LEAST_COEFFICIENT = 1e-6  # of the mean: a law cannot be fitted to more digits than this leaves
+VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by saying nothing
+
+# What it may hold.
+LAW_DEGREE = 5  # SIMP powers go no higher
+LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
+PROFILE_DEGREES = {1: 12, 2: 8, 3: 4}  # by dimension: some forty polynomials in space
+MOST_REGIONS = 8  # each multiplies the columns
+HIDDEN_REGIONS = 2  # that are looked for besides the largest
+
+# How it is fitted. Misfits are shares of the flux that changed between two solves.
+NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
+ROUND_OFF = 1e-3  # of that noise: a column below it is zero
+EXACT = 1e-6  # a misfit that needs no richer hypothesis
+NO_EQUATION = 0.2  # and one that means that the field has none of these terms
+GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
+DRIFT, WORSE = 2.0, 10.0  # factors on a misfit that call for a refit, and for a new search
+INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
+RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
+ROBUST_ROUNDS, MAJORITY_ROUNDS = 4, 12  # each gains digits; a large minority takes longer to shed
+MAJORITY = 0.25  # the quantile of errors that is sure to lie in the largest region
+OUTLIER = 100  # times that error: the row lies in another
+
+# The boundary.
+FIRST_WALL_TRUST = 1e-3  # of a boundary row, before it is known to hold no spring
+WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it an equation
+WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
+WALL_NOISE = 1e-8  # the least that this misfit is taken to be
+WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
+
+# Prediction.
+NEWTON_STEPS, NEWTON_TOLERANCE = 8, 1e-4  # of a step, so that the error is about its square
+
+# The atoms of a readout.
+MOST_DATA = 8  # given fields that a state is compared with
+MOST_FAMILIES = (
+    12  # quantities under bells. The last fields are the likeliest to be in the objective
+)
+MOST_NODAL_ATOMS = 50_000  # beyond them, one node's value is sought among the bells
+FINEST_GRID, MOST_GRID_NODES = 48, 2500  # under the bells: a dense product with it takes 10 ms
+BELL_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
+WALL_DIGITS = 3  # to which the facets of one spring agree
+UNCHANGED = 1e-11  # of its size: an atom that varies less, such as a fixed volume, is constant
+DISTINCT_DIGITS = 9  # to which two atoms agree if they are the same number, found in two ways
+
+# The search among them. Errors are shares of a typical change.
+VALUE_NOISE, EXACT_VALUE = 1e-11, 1e-7  # round-off, and an error that needs no remainder
+SHORTEST_STEP = 1e-3  # of the longest: a row is magnified no further, as its round-off would be too
+PROOF = 14  # twice the logarithm of the odds against luck, which are then 1,000
+MOST_ATOMS, BEAM, MOST_PAIRED = 5, 16, 1500  # objectives are short sums. All pairs cost n² of these
+MOST_LOCAL_ATOMS, ATOMS_BESIDE_REMAINDER = 6, 3  # more cannot be told from 40 numbers
+AGEING = 1.0, 1.3  # factors on a row's error for each later solve
+ROUGHNESS = 0.1  # of a window's deviation, for each halving of the bells beyond its finest
+NUGGET = 1e-3  # of a window's effect: what even the finest bells cannot hold
+
+# The solves that are kept.
+SOLVES_KEPT, MOST_NUMBERS = 60, 10**8  # a readout has an equation for each; and 800 MB at most
+MOVED, ROUNDING = 1e-9, 1e-13  # of a field's largest change, and value: less is a support's noise
+MOST_UNKNOWNS = {1: 1_200_000, 2: 1_200_000, 3: 150_000}  # by dimension: its factors fit in 6 GB
+MOST_CONSTRAINTS = 32  # each has a readout to fit, and an adjoint to solve at every step
+
+# When it leads. Errors of forecasts are shares of the true change.
+FEWEST_SOLVES = 3  # two differences tell a spring from a load
+PROVEN_MISFIT = 1e-5  # with an exact readout, it then leads at once
+CONVINCING, GOOD_FORECAST = 2, 0.15  # otherwise after so many forecasts in a row, this close
+EXACT_FORECAST = 1e-3  # what rises then is the rounding of the design, and no fault of the twin
+LEAST_CHANGE = 1e-7  # of an output's range: a smaller change is judged as if it were that
+FORECASTS_KEPT = 4
+FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time
+REST = 2  # it is tried again when the solves have grown by this factor, so that cost dwindles
+STRIKES = 5  # steps in a row that did not gain, after which it gives way
+
+# Its trust region, in steps between two solves.
+FIRST_RADIUS, MOST_STEPS = 2, 32  # each costs about a solve's time, and few runs need over 100
+GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
+SPREADS = (0.0, 1.0)  # of a draw from a readout that is not exact
+SETTLED = 2e-4  # the relative gain of a full walk below which it has settled
+SHOWN_POWER = 1e-7  # of a law's largest power: smaller ones are left out of the explanation

@@ -1,0 +1,258 @@
+"""The twin as an estimator: it keeps the latest solves, refits to them, and leads while it predicts."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from ....fem.layout import Layout
+from ....outcomes import describe
+from ....types import Array
+from ...strategy import Memory, Sample, fingerprint, nested, part
+from ..estimator import Change, Estimate, Sensitivity, Solved
+from ..regions import NO_INFLUENCE, Regions
+from ..trust import TrustRegion
+from . import constants as c
+from .explanation import explained
+from .learner import Learner, Record
+
+logger = logging.getLogger("fenics_solo")
+
+
+class Status(Enum):
+    LEARNING = "learning"  # it predicts each solve, and is then refitted to it
+    LEADING = "leading"  # and it chooses the designs
+    RESTING = "resting"  # it only keeps the solves, until there are twice as many
+    CONVERGED = "converged"  # likewise, but because it has found its optimum
+
+
+class Twin:
+    """Without a `layout` there is none, and that string says why.
+
+    It is `settled` when a long walk on it has gained nothing. `steps` counts the solves that it chose.
+    """
+
+    def __init__(self, regions: Regions, layout: Layout | str) -> None:
+        self._regions, self._space = regions, regions.space
+        self._learner = None if isinstance(layout, str) else Learner(layout)
+        self._reason = layout if isinstance(layout, str) else ""
+        self._status, self._until = Status.LEARNING, c.FIRST_TRIAL
+        self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
+        self.settled, self.steps, self._strikes = False, 0, 0
+        self._errors: list[float] = []  # of its latest forecasts
+        self._forecasts: dict[bytes, Array] = {}
+        self._centre: Solved | None = None
+        self._first_cost = np.nan
+
+    @property
+    def leads(self) -> bool:
+        return self._learner is not None and self._status is Status.LEADING
+
+    @property
+    def is_learning(self) -> bool:
+        return self._learner is not None and self._status is Status.LEARNING
+
+    @property
+    def has_converged(self) -> bool:
+        return self._status is Status.CONVERGED and self._error < c.EXACT_FORECAST
+
+    @property
+    def _error(self) -> float:
+        return self._errors[-1] if self._errors else np.inf
+
+    @property
+    def _centre_design(self) -> Array | None:
+        return None if self._centre is None else self._centre.design
+
+    @property
+    def is_sure(self) -> bool:
+        return True
+
+    @property
+    def inequalities(self) -> int:
+        assert self._centre is not None
+        return self._centre.slacks.size
+
+    @property
+    def penalises(self) -> bool:
+        """Whether it has a law that is not linear, which continuation could soften."""
+        return self._learner is not None and self._learner.has_curved_law
+
+    def learn(self, samples: Sequence[Sample]) -> None:
+        """From every solve, whoever chose it. No fault of the twin's ends the run."""
+        learner, self._forecasts = self._learner, {}
+        records = [Record.of(s) for s in samples if s.solution is not None]
+        if learner is None or not (records := [it for it in records if learner.takes(it)]):
+            return
+        if (count := records[0].outputs.size - 1) > c.MOST_CONSTRAINTS:
+            self._learner = None
+            self._reason = (
+                f"there are {count} nonlinear constraints, and it takes {c.MOST_CONSTRAINTS}"
+            )
+            logger.warning("The twin stands aside: %s.", self._reason)
+            return
+        if self.trust.margins.size != count:
+            self.trust = TrustRegion(self.trust.radius, c.MOST_STEPS, np.zeros(count))
+        self._first_cost = records[0].outputs[0] if np.isnan(self._first_cost) else self._first_cost
+        try:
+            if self._status in (Status.LEARNING, Status.LEADING):
+                self._forecast(learner, records)
+            for record in records:
+                learner.add(record, self._centre_design)
+            self._review(learner)
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError, MemoryError) as error:
+            self.fail(error)
+
+    def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
+        if not learner.is_fitted:
+            return
+        anchor, errors = learner.nearest(self._centre_design), []
+        for record in records:
+            try:
+                forecast = learner.predictor(anchor)(record.design, slopes=False)[0]
+            except np.linalg.LinAlgError:
+                errors.append(np.inf)
+                continue
+            self._forecasts[fingerprint(record.design)] = forecast
+            sizes = np.maximum(np.abs(record.outputs - anchor.outputs), learner.resolution())
+            errors.append(float(np.max(np.abs(forecast - record.outputs) / sizes)))
+        self._errors = [*self._errors, *errors][-c.FORECASTS_KEPT :]
+
+    def _review(self, learner: Learner) -> None:
+        waking = self._status in (Status.RESTING, Status.CONVERGED) and learner.count >= self._until
+        if waking:
+            self._status, self._until, self._errors = (
+                Status.LEARNING,
+                learner.count + c.LATER_TRIAL,
+                [],
+            )
+        if self._status not in (Status.LEARNING, Status.LEADING) or learner.count < c.FEWEST_SOLVES:
+            return
+        learner.fit(thorough=waking)
+        if self._status is Status.LEADING:
+            return
+        recent = self._errors[-c.CONVINCING :]
+        if learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.GOOD_FORECAST):
+            self._status, self._strikes, self.settled = Status.LEADING, 0, False
+            self.trust = self.trust.with_radius(c.FIRST_RADIUS)
+        elif learner.count >= self._until or not learner.has_equations:
+            self.rest("it did not predict the solves")
+
+    def rest(self, reason: str) -> None:
+        self._status, self._reason = Status.RESTING, reason
+        self._until = c.REST * (0 if self._learner is None else self._learner.count)
+
+    def converge(self) -> None:
+        self.rest("")
+        self._status = Status.CONVERGED
+
+    def fail(self, error: BaseException) -> None:
+        self.rest(f"it could not be fitted or solved ({describe(error)})")
+        if self._learner is not None:
+            self._learner.forget_fit()
+
+    def spread(self, rng: np.random.Generator) -> float:
+        return float(rng.choice(c.SPREADS))
+
+    def estimate(
+        self, rng: np.random.Generator | None, spread: float, softness: float = 0
+    ) -> Estimate:
+        assert self._learner is not None
+        anchor = self._learner.nearest(self._centre_design)
+        return self._estimate(anchor, rng, spread, softness)
+
+    def _estimate(
+        self,
+        anchor: Record,
+        rng: np.random.Generator | None = None,
+        spread: float = 0,
+        softness: float = 0,
+    ) -> Estimate:
+        assert self._learner is not None
+        predict = self._learner.predictor(anchor, rng, spread, softness)
+        space, weights = self._space, self._regions.weights
+        per_measure = np.where(weights > 2 * NO_INFLUENCE, space.span / weights, 0)
+
+        def at(point: Array) -> Sensitivity:
+            design = space.lower.copy()
+            design[space.free] += point * space.span
+            values, slopes = predict(design, slopes=True)
+            return Sensitivity(values, [slope[space.free] * per_measure for slope in slopes])
+
+        return at
+
+    def slope_at(self, point: Array) -> Array | None:
+        """The mean estimate for the cost, if the twin was to be believed when last tried."""
+        learner = self._learner
+        if learner is None or not learner.is_fitted:
+            return None
+        if (
+            self._status not in (Status.LEADING, Status.CONVERGED)
+            and not self._error < c.GOOD_FORECAST
+        ):
+            return None
+        try:
+            return self._estimate(learner.nearest(self._space.to_design(point)))(point).slopes[0]
+        except np.linalg.LinAlgError:
+            return None
+
+    def compare(self, solved: Solved) -> Change:
+        assert self._centre is not None
+        before, after = (np.r_[it.cost, it.slacks, it.residuals] for it in (self._centre, solved))
+        self.steps += 1
+        forecast = self._forecasts.get(fingerprint(solved.design), before)
+        return Change(before, after, after - before, forecast - after)
+
+    def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
+        """A walk doubles while it is predicted, and the twin gives way after some that are not."""
+        assert self._centre is not None
+        exact, cost = self._error < c.EXACT_FORECAST, self._centre.cost
+        grow = c.GROW**2 if exact else c.GROW
+        self.trust = self.trust.updated(-1 if exact else rise, predicted or exact, grow, c.SHRINK)
+        gained = abs(self._first_cost - cost)
+        scale = max(min(abs(cost), gained), c.SETTLED * gained)
+        self.settled = (predicted or exact) and gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        self._strikes = 0 if exact or rise < 0 else self._strikes + 1
+        if self._strikes >= c.STRIKES and self.leads:
+            self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
+
+    def recentre(self, centre: Solved) -> None:
+        self._centre = centre
+
+    def explanation(self) -> list[str]:
+        if self._learner is None:
+            return [f"There is no twin: {self._reason}."]
+        verdicts = {
+            Status.LEARNING: "The twin has not yet predicted enough solves to lead.",
+            Status.LEADING: "The twin leads, as it predicts the solves.",
+            Status.CONVERGED: "The twin led until it found no better design.",
+            Status.RESTING: f"The twin was set aside: {self._reason}.",
+        }
+        lines = [verdicts[self._status]]
+        if self._errors:
+            lines[0] += f" Its last forecast erred by {self._error:.1e} of the change."
+        return lines + explained(self._learner, advise=self._status is Status.RESTING)
+
+    def memory(self) -> Memory:
+        if self._learner is None:
+            return {}
+        return self.trust.memory() | nested("learned", self._learner.memory()) | {
+            "status": np.array(self._status.value), "reason": np.array(self._reason),
+            "until": np.array(self._until), "settled": np.array(self.settled),
+            "steps": np.array(self.steps), "strikes": np.array(self._strikes),
+            "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
+        }  # fmt: skip
+
+    def recall(self, memory: Memory) -> None:
+        """One that is of other fields, or that has no twin, leaves it to learn afresh."""
+        if self._learner is None or not memory or not self._learner.recall(part(memory, "learned")):
+            return
+        self.trust, self._status = self.trust.recalled(memory), Status(str(memory["status"]))
+        self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
+        self._until, self.steps, self._strikes = (
+            int(memory[k]) for k in ("until", "steps", "strikes")
+        )
+        self.settled, self._first_cost = bool(memory["settled"]), float(memory["first cost"])

@@ -1,0 +1,273 @@
+"""Find the equation of one field: the fewest terms that leave no misfit between its solves.
+
+Common terms with cubic laws come first. While a misfit remains, each richer hypothesis is offered
+in turn, and stays if it cuts that misfit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ....fem.integrals import Integral
+from ....fem.layout import Field, Layout
+from ....types import Array
+from . import constants as c
+from . import laws
+from .differences import Differences, Patch, misfit
+from .equation import Equation, Group, Profile, Vocabulary
+from .relevance import relevant_weights
+from .terms import Use
+from .walls import fit_walls, wall_misfit
+
+_CUBIC = laws.LINEAR, laws.CUBIC
+
+
+class Identifier:
+    """`solutions` are given newest first, and `moving` marks the entries that are no supports."""
+
+    def __init__(self, layout: Layout, field: Field) -> None:
+        self.vocabulary, self._field = Vocabulary(layout, field), field
+
+    @cached_property
+    def _sample(self) -> Patch:
+        """A few thousand rows say as much as a million."""
+        outer = self.vocabulary.layout.on_boundary(self._field.space)
+        draws = np.random.default_rng(0).random(outer.size) * self._field.components
+        shares = np.where(
+            outer, c.OUTER_ROWS / max(outer.sum(), 1), c.INNER_ROWS / max((~outer).sum(), 1)
+        )
+        return Patch(self.vocabulary, draws < shares)
+
+    @cached_property
+    def _rim(self) -> Patch:
+        return Patch(self.vocabulary, self.vocabulary.layout.on_boundary(self._field.space))
+
+    def updated(
+        self, known: Equation | None, solutions: Sequence[Array], moving: Array, thorough: bool
+    ) -> Equation:
+        """`known`, if it fits the newest solve as well as it did the others, or else a new one.
+
+        Richer hypotheses are tried if `thorough`, or if it has come to fit much worse.
+        """
+        ages = sorted({min(age, len(solutions) - 1) for age in c.AGES})
+        equation = known
+        if known is None or not _holds(
+            self._misfit(known, solutions, moving), known.misfit, thorough
+        ):
+            rows = Differences(self._sample, [solutions[age] for age in (0, *ages)], moving)
+            equation = _Search(rows, moving).best(known, thorough)
+        elif _holds(
+            wall_misfit(known, Differences(self._rim, solutions[:2], moving)),
+            known.wall_misfit, thorough,
+        ):  # fmt: skip
+            return known
+        assert equation is not None
+        return fit_walls(equation, Differences(self._rim, solutions[: c.WALL_SOLVES], moving))
+
+    def _misfit(self, equation: Equation, solutions: Sequence[Array], moving: Array) -> float:
+        rows = Differences(self._sample, solutions[:2], moving)
+        return misfit(rows.relative(equation)[:, ~rows.outer])
+
+
+def _holds(now: float, before: float, thorough: bool) -> bool:
+    return now < c.EXACT or (now < c.DRIFT * before and not thorough)
+
+
+class _Search:
+    def __init__(self, rows: Differences, moving: Array) -> None:
+        self._rows, self._words, self._moving = rows, rows.vocabulary, moving
+        self._fixed = [not it.field.changes(moving) for it in self._words.inputs]
+        self._usual = [i for i, term in enumerate(self._words.terms) if term.use is not Use.RARE]
+        self._common = list(self._groups(self._usual))
+
+    def best(self, known: Equation | None, thorough: bool) -> Equation:
+        best = None
+        if known is not None:
+            best = self._fit(known.lead, [*known.weights, *self._steeper(known)], known.regions)
+            if best.misfit < c.EXACT or not (thorough or best.misfit > c.WORSE * known.misfit):
+                return best
+        nowhere = np.zeros(self._words.layout.mesh.size, dtype=np.int8)
+        plain = None
+        for lead, term in enumerate(self._words.terms):
+            if term.use is Use.LEAD:
+                plain = _better(plain, partial(self._fit, lead, [], nowhere))
+        assert plain is not None
+        fresh = plain
+        for hypothesis in (
+            self._by_steep_laws, self._by_given, self._by_rare_terms, self._by_polynomials,
+            self._by_graded_laws, lambda _: self._by_hidden_regions(plain), self._by_steep_laws,
+        ):  # fmt: skip
+            fresh = _better(fresh, partial(hypothesis, fresh))
+        return fresh if best is None or fresh.misfit < c.DRIFT * best.misfit else best
+
+    def _groups(
+        self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0
+    ) -> Iterator[Group]:
+        """Each term under a constant, and under a cubic law of each density."""
+        for number in terms:
+            term = self._words.terms[number]
+            if not term.is_load:
+                yield Group(number, profile, which)
+            for i, density in enumerate(self._words.densities):
+                if density.field.changes(self._moving) and not term.holds(density.field):
+                    # A source that is linear in a field is a coupling to it.
+                    coupled = term.name == "source" and density.field.components == 1
+                    yield from (Group(number, profile, which, i, p) for p in _CUBIC[coupled:])
+
+    def _steeper(self, equation: Equation) -> Iterator[Group]:
+        for group in equation.weights:
+            if group.part != laws.CONSTANT and group.profile != Profile.POLYNOMIAL:
+                yield from (group._replace(part=p) for p in (*_CUBIC, laws.QUINTIC, laws.SPLINE))
+
+    def _with(self, equation: Equation, groups: Iterable[Group]) -> Equation:
+        if not (new := set(groups) - {*equation.weights, *self._common}):
+            return equation
+        return self._fit(equation.lead, [*equation.weights, *new], equation.regions)
+
+    def _by_steep_laws(self, equation: Equation) -> Equation:
+        return self._with(equation, self._steeper(equation))
+
+    def _by_rare_terms(self, equation: Equation) -> Equation:
+        return self._with(equation, self._groups(range(len(self._words.terms))))
+
+    def _by_given(self, equation: Equation) -> Equation:
+        """Inputs with few values part the cells into regions. Others are factors."""
+        labels = np.zeros(equation.regions.size, dtype=int)
+        groups: list[list[Group]] = []
+        for i in np.flatnonzero(self._fixed).tolist():
+            field, component = self._words.inputs[i][:2]
+            values = field.of(self._rows.samples[0].solution)[component]
+            levels = np.unique(values[field.space.nodes[0]], return_inverse=True)[1]
+            parted = np.unique(labels * (levels.max() + 1) + levels, return_inverse=True)[1]
+            if not field.space.degree and parted.max() < c.MOST_REGIONS:
+                labels = parted
+            elif len(groups) < c.MOST_REGIONS:
+                groups.append(list(self._groups(self._usual, Profile.GIVEN, i)))
+        parted = replace(equation, regions=labels.astype(np.int8))
+        richer = self._with(parted, [*self._in_regions(labels), *(g for it in groups for g in it)])
+        return equation if richer is parted else richer
+
+    def _in_regions(self, labels: Array) -> Iterator[Group]:
+        for label in range(labels.max() + 1 if labels.any() else 0):
+            yield from self._groups(self._usual, Profile.REGION, label)
+
+    def _by_polynomials(self, equation: Equation) -> Equation:
+        degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] + 1)
+        plain = [group for group in self._common if group.part == laws.CONSTANT]
+        return self._with(
+            equation, (Group(g.term, Profile.POLYNOMIAL, k) for g in plain for k in degrees)
+        )
+
+    def _by_graded_laws(self, equation: Equation) -> Equation:
+        degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] // 2 + 1)
+        ruled = [g for g in equation.weights if g.part != laws.CONSTANT and not g.profile]
+        return self._with(equation, (
+            Group(g.term, Profile.POLYNOMIAL, k, g.density * (part != laws.CONSTANT), part)
+            for g in ruled for k in degrees for part in (laws.CONSTANT, *_CUBIC)
+        ))  # fmt: skip
+
+    def _by_hidden_regions(self, equation: Equation) -> Equation:
+        """Fit the largest region alone. The cells with no node that it fits are another."""
+        space = self._rows.field.space
+        everywhere = Patch(self._words, ~self._words.layout.on_boundary(space))
+        rows = Differences(everywhere, [s.solution for s in self._rows.samples], self._moving)
+        for label in range(1, c.HIDDEN_REGIONS + 1 if rows.rows.size else 0):
+            groups = list(self._in_regions(equation.regions))
+            errors = np.abs(rows.relative(self._fit(equation.lead, groups, equation.regions, True)))
+            fits = np.ones(space.size, dtype=int)  # 1 where nothing is known
+            fits[rows.rows % space.size] = 2
+            least = c.OUTLIER * max(np.quantile(errors, c.MAJORITY), c.EXACT)
+            fits[rows.rows[errors.max(axis=0) > least] % space.size] = 0
+            other = (fits[space.nodes].max(axis=0) < 2) & (fits[space.nodes].min(axis=0) == 0)
+            labels = np.where(other, label, equation.regions).astype(np.int8)
+            parted = self._fit(equation.lead, self._in_regions(labels), labels)
+            if parted.misfit > c.GAIN * equation.misfit:
+                break
+            if (equation := parted).misfit < c.EXACT:
+                break
+        return equation
+
+    def _fit(
+        self, lead: int, groups: Iterable[Group], regions: Array, majority: bool = False
+    ) -> Equation:
+        """Minimise |W A θ| where the lead's mean coefficient m · θ is 1, by reweighting the rows.
+
+        W is Cauchy's weight, so rows that hold a spring drop out. For the `majority`, its scale
+        is so small that all do but those of the largest region.
+        """
+        rows, first = self._rows, Group(lead)
+        offered = [first, *sorted({*self._common, *groups} - {first})]
+        columns = rows.columns(offered, regions)
+        bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
+        # Over the largest region, or a small one could hold all of the coefficient and fit alone.
+        largest = regions[rows.cells.cells] == np.bincount(regions).argmax()
+        shares = largest / max(largest.sum(), 1)
+        means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
+        products = self._words.terms[lead].products
+        flux = rows.flux(Integral(rows.cells, products))
+        trust = np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux
+        for round_ in range(c.MAJORITY_ROUNDS if majority else c.ROBUST_ROUNDS):
+            weights = _constrained(columns, means, trust, flux)
+            if round_:
+                columns = {group: columns[group] for group in weights}
+            changes = _by_term(columns, weights)
+            coefficient = sum(
+                np.tensordot(weights[g].reshape(basis.shape[:2]), basis)
+                for g, basis in bases.items()
+                if g in weights
+            )
+            others = [change for term, change in changes.items() if term != lead]
+            flux = rows.flux(Integral(rows.cells, products, coefficient), others)
+            errors = np.abs(sum(changes.values())) / flux
+            if errors.max() < c.NOISE and round_:
+                break
+            trust = 1 / (flux * np.hypot(errors, self._scales(errors, majority)))
+        shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
+        empty = np.median(np.abs(coefficient)) < c.VANISHED
+        error = 1.0 if empty else misfit(errors[:, ~rows.outer])
+        return Equation(self._words, lead, shaped, rows.intervals, regions, error, {})
+
+    def _scales(self, errors: Array, majority: bool) -> Array:
+        """The errors that count as small: inside, and on the boundary, where many may be large."""
+        outer, scales = self._rows.outer, np.full(errors.shape[1], c.NOISE)
+        if (inside := errors[:, ~outer]).size:
+            scales += np.quantile(inside, c.MAJORITY) if majority else inside.mean()
+        if outer.any():
+            scales[outer] += np.quantile(errors[:, outer], c.MAJORITY)
+        return scales
+
+
+def _better(known: Equation | None, other: Callable[[], Equation]) -> Equation:
+    if known is not None and known.misfit < c.EXACT:
+        return known
+    found = other()
+    return found if known is None or found.misfit < c.GAIN * known.misfit else known
+
+
+def _constrained(
+    columns: dict[Group, Array], means: dict[Group, Array], trust: Array, flux: Array
+) -> dict[Group, Array]:
+    """Eliminate the first weight by θ_0 = 1 - Σ m_j θ_j, and regress its column on the others."""
+    sizes = [column.shape[2] for column in columns.values()]
+    mean = np.concatenate([means.get(g, np.zeros(n)) for g, n in zip(columns, sizes, strict=True)])
+    table = np.concatenate(list(columns.values()), axis=2) * trust[..., None]
+    first, rest = np.split(table.reshape(trust.size, -1), [1], axis=1)
+    noise = c.NOISE * float(np.linalg.norm(trust * flux))
+    numbers = np.repeat(np.arange(len(sizes)), sizes)[1:]
+    found = relevant_weights(rest - first * mean[1:], -first[:, 0], numbers, noise)
+    pieces = np.split(np.r_[1 - mean[1:] @ found, found], np.cumsum(sizes)[:-1])
+    weights = dict(zip(columns, pieces, strict=True))
+    effects = {g: np.linalg.norm(trust * (columns[g] @ w)) for g, w in weights.items()}
+    return {g: w for i, (g, w) in enumerate(weights.items()) if effects[g] > noise or not i}
+
+
+def _by_term(columns: dict[Group, Array], weights: dict[Group, Array]) -> dict[int, Array]:
+    terms: Collection[int] = dict.fromkeys(group.term for group in weights)
+    return {
+        term: np.sum([columns[g] @ w for g, w in weights.items() if g.term == term], axis=0)
+        for term in terms
+    }

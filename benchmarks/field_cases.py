@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +10,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
+import aquifer
 import beam
 import cantilever
 import channel
 import compliance
+import coupled
 import heat_sink
 import heat_storage
 import layouts
+import lens
+import mechanism
 import scripts
 import taped
 import truss
@@ -33,7 +38,9 @@ from problems import (
     TRUSS_BUDGETS,
     TRUSS_TARGETS,
 )
+from records import FIELD_RESULTS, load, select
 
+HARD = "hard", "hard, held out"
 ADJOINT_BUDGET = 200
 PLAIN = "mma", "fields", "values"
 USUAL = *PLAIN, "fixed rule"
@@ -43,7 +50,7 @@ Chosen = dict[str, Any]
 
 @dataclass
 class Case:
-    """Without `targets`, the target is `margin` times adjoint MMA's end. `energy` is the gate
+    """Without `targets`, the target is 99% of what adjoint MMA gains. `energy` is the gate
     and the column that the fixed rule reads."""
 
     search: Callable[[Chosen], Any]
@@ -53,8 +60,8 @@ class Case:
     table: str
     methods: tuple[str, ...] = USUAL
     targets: tuple[float, ...] = ()
-    margin: float = 1.02
     energy: tuple[int, int] = 0, -1
+    has_twin: bool = False
 
 
 def on_arrays(
@@ -92,6 +99,7 @@ def on_arrays(
 
         while (left := ADJOINT_BUDGET - len(history)) > 0:
             budget = {"max_evaluations": left if move == 1 else min(left, 10), "progress": False}
+            budget["target"] = keywords["targets"][-1] if table == "finer" else None
             bounds = Bounds(np.maximum(start - move, 0), np.minimum(start + move, 1))
             task = read_task(start, bounds, volume, parse_options(budget, SEARCH | RUN, "MMA"))
             start = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None]).x
@@ -118,38 +126,89 @@ def heat(options: Chosen) -> Any:
     return heat_storage.optimise("solo", options)
 
 
-def on_tape(build: Callable[[], Any], *arguments: Any, **keywords: Any) -> Case:
-    def solved(solver: Any) -> Any:
+def on_tape(
+    build: Callable[[], Any],
+    variables: int,
+    budget: int,
+    table: str,
+    *targets: float,
+    methods: tuple[str, ...] = (*USUAL, "local"),
+    **keywords: Any,
+) -> Case:
+    """Its results have a `clock`: the wall time at each count, from the solver's making."""
+
+    def solved(kind: Any, options: Chosen) -> Any:
+        kind(build(), {"max_evaluations": 1, "progress": False}).solve()  # loads the compiled forms
+        problem, clock = build(), {}
+        began = time.perf_counter()
+
+        def note(result: Any) -> None:
+            clock[result.nfev] = time.perf_counter() - began
+
+        solver = kind(problem, options | {"callback": note})
         solver.solve()
+        solver.result.clock = clock
         return solver.result
 
+    adjoint = {
+        "max_evaluations": ADJOINT_BUDGET,
+        "progress": False,
+        "target": min(targets, default=None),
+    }
     return Case(
-        lambda options: solved(SOLOSolver(build(), options)),
-        lambda: solved(MMASolver(build(), {"max_evaluations": ADJOINT_BUDGET, "progress": False})),
-        *arguments,
-        **keywords,
+        lambda options: solved(SOLOSolver, options), lambda: solved(MMASolver, adjoint),
+        variables, budget, table, methods, targets, has_twin=True, **keywords,
+    )  # fmt: skip
+
+
+def for_twin(build: Callable[[], Any], variables: int, target: float) -> Case:
+    return on_tape(
+        build, variables, 120, "twin", target, methods=("mma", "fields", "local", "batch 4")
     )
+
+
+def unseen(build: Callable[[], Any], variables: int) -> Case:
+    return on_tape(build, variables, 60, "twin, held out", methods=("mma", "fields"))
 
 
 def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
     def search(options: Chosen) -> Any:
         return demo.optimise(size, "solo", options)
 
-    return Case(search, NotImplemented, size, budget, "paper", ("fields",), (target,))
+    return Case(
+        search,
+        NotImplemented,
+        size,
+        budget,
+        "paper",
+        ("fields",),
+        (target,),
+        has_twin=demo is channel,
+    )
 
 
 def of_compliance(size: int) -> Case:
     return on_tape(
         lambda: compliance.Compliance(size).problem, size, COMPLIANCE_BUDGETS[size], "paper",
-        ("mma", "fields"), COMPLIANCE_TARGETS[size],
+        *COMPLIANCE_TARGETS[size], methods=("mma", "fields"),
     )  # fmt: skip
 
 
 CASES = {
+    "inverter": for_twin(lambda: mechanism.Inverter().problem, 3136, -0.88),
+    "lens": for_twin(lambda: lens.Lens().problem, 4800, -3.22),
+    "cooler": for_twin(coupled.cooler, 3200, 0.0465),
+    "aquifer": for_twin(lambda: aquifer.Aquifer().problem, 1681, 1e-4),
+    "actuator": unseen(coupled.actuator, 2304),
+    "isolator": unseen(coupled.isolator, 481),
+    "diverter": unseen(coupled.diverter, 1024),
+    "cloak": unseen(coupled.cloak, 1000),
+    "reactor": unseen(coupled.reactor, 1152),
+    "shaping": unseen(coupled.shaping, 676),
     "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", methods=ALL, targets=(216.9,)),
     "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", methods=ALL, targets=(2.67,)),
     "heat sink": on_tape(
-        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", USUAL, (0.052, 0.045)
+        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", 0.052, 0.045, 0.0347
     ),
     **{f"compliance-{n}": of_compliance(n) for n in COMPLIANCE_BUDGETS},
     **{
@@ -157,24 +216,33 @@ CASES = {
         for n in CHANNEL_BUDGETS
     },
     **{f"truss-{n}": of_demo(truss, n, TRUSS_BUDGETS[n], TRUSS_TARGETS[n]) for n in TRUSS_BUDGETS},
-    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out"),
-    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned"),
-    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", energy=(0, 1)),
-    "transient": on_tape(taped.transient, 2592, 120, "held out", energy=(0, 4)),
-    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned"),
-    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", energy=(0, 4)),
-    "least volume": on_tape(taped.least_volume, 1653, 120, "held out", PLAIN),
-    "3D table": on_tape(taped.table, 6912, 120, "held out"),
-    "projection": on_tape(taped.projection, 3600, 120, "held out"),
-    "graded": on_tape(taped.graded, 1369, 120, "held out"),
-    "sheet": on_tape(taped.sheet, 3200, 120, "held out"),
-    "absorber": on_tape(taped.absorber, 4608, 120, "held out", energy=(0, 1)),
-    "source": on_tape(taped.source, 4608, 200, "held out", margin=1.3, energy=(0, 1)),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", margin=1.3, energy=(0, 1)),
-    "heating": on_tape(scripts.heating, 1620, 120, "held out", PLAIN),
-    "Sink, coarse": on_arrays(lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN),
+    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", 0.2099),
+    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", 0.1214),
+    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", 0.08825, energy=(0, 1)),
+    "transient": on_tape(taped.transient, 2592, 120, "held out", 0.3961, energy=(0, 4)),
+    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", 0.2005),
+    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", 0.1323, energy=(0, 4)),
+    "least volume": on_tape(
+        taped.least_volume, 1653, 120, "held out", 0.4623, methods=(*PLAIN, "local")
+    ),
+    "3D table": on_tape(taped.table, 6912, 120, "held out", 0.07742),
+    "projection": on_tape(taped.projection, 3600, 120, "held out", 0.1375),
+    "graded": on_tape(taped.graded, 1369, 120, "held out", 0.1358),
+    "sheet": on_tape(taped.sheet, 3200, 120, "held out", 0.4612),
+    "absorber": on_tape(taped.absorber, 4608, 120, "held out", 0.5884, energy=(0, 1)),
+    "source": on_tape(taped.source, 4608, 200, "held out", 0.03826, energy=(0, 1)),
+    "boundary": on_tape(taped.boundary, 2401, 200, "held out", 0.02023, energy=(0, 1)),
+    "heating": on_tape(scripts.heating, 1620, 120, "held out", 0.1891, methods=(*PLAIN, "local")),
+    "Sink, coarse": on_arrays(
+        lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN, targets=(2.751,)
+    ),
     "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20), 250_000, 150, "finer", methods=("mma", "fields")
+        lambda: layouts.Sink(500, 20),
+        250_000,
+        150,
+        "finer",
+        methods=("mma", "fields"),
+        targets=(2.611,),
     ),
     "HotSpot": hard(layouts.HotSpot, 300, 4.04),
     "Bracket": hard(layouts.Bracket, 1000, 1.37),
@@ -182,11 +250,20 @@ CASES = {
     "Beam, binary": hard(layouts.Beam, 300, 212.6, values=(0, 1)),
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
-    "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, values=(0, 1)),
+    "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, 199.6, values=(0, 1)),
     "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
-    "Chips": hard(layouts.Chips, 300, table="hard, held out", margin=1),
-    "Portal": hard(layouts.Portal, 1000, table="hard, held out", margin=1),
-    "Jaw": hard(layouts.Jaw, 2000, table="hard, held out", margin=0.95),
-    "Wheel, binary": hard(layouts.Wheel, 300, table="hard, held out", values=(0, 1)),
-    "Crane, four levels": hard(layouts.Crane, 300, table="hard, held out", values=(0, 0.4, 0.7, 1)),
+    "Chips": hard(layouts.Chips, 300, 2.71, table="hard, held out"),
+    "Portal": hard(layouts.Portal, 1000, 0.3642, table="hard, held out"),
+    "Jaw": hard(layouts.Jaw, 2000, -1.086, table="hard, held out"),
+    "Wheel, binary": hard(layouts.Wheel, 300, 19.95, table="hard, held out", values=(0, 1)),
+    "Crane, four levels": hard(
+        layouts.Crane, 300, 96.7, table="hard, held out", values=(0, 0.4, 0.7, 1)
+    ),
 }
+
+
+def targets_of(name: str) -> tuple[float, ...]:
+    if CASES[name].targets:
+        return CASES[name].targets
+    (mma,) = select(load(FIELD_RESULTS), name, "mma")
+    return (float(f"{mma['final'] + 0.01 * (mma['trace'][0][1] - mma['final']):.4g}"),)

@@ -19,27 +19,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fenics_solo.search.fields.local import estimator
-from field_cases import CASES
-from publish import fill, final, to_target, write_targets
-from records import (
-    FIELD_RESULTS,
-    UNTUNED,
-    Record,
-    append,
-    load,
-    median_final,
-    missing_seeds,
-    select,
-)
+from field_cases import CASES, HARD, targets_of
+from field_tables import publish
+from records import FIELD_RESULTS, UNTUNED, append, load, missing_seeds, select
 
 OPTIONS = {
     "fields": {},
+    "local": {"sensitivity": "local"},
     "batch 4": {"batch_size": 4},
     "values": {"state": False},
     "fixed rule": {"sensitivity": "local"},
 }
-COLUMNS = {"fields": "fields", "mma": "adjoint MMA"} | {method: method for method in OPTIONS}
-HARD = ("hard", "hard, held out")
 
 
 def fixed_rule(gate: int, column: int) -> type:
@@ -89,51 +79,28 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         "evaluations": result.nfev, "final": result.fun if result.feasible else None,
         "seconds": round(time.process_time() - began, 2),
         "trace": [(int(i) + 1, float(f"{best[i]:.7g}")) for i in gains],
-    }  # fmt: skip
+    } | _timing(result, gains)  # fmt: skip
 
 
-def targets_of(name: str) -> tuple[float, ...]:
-    case = CASES[name]
-    return case.targets or (
-        float(f"{case.margin * median_final(select(load(FIELD_RESULTS), name, 'mma')):.4g}"),
-    )
-
-
-def publish() -> None:
-    records = load(FIELD_RESULTS)
-    tables: dict[str, list[list[object]]] = {"tuned": [], "held out": [], "finer": []}
-    for name, case in CASES.items():
-        if case.table not in tables or not (ours := select(records, name, "fields")):
-            continue
-        for target in ours[0]["targets"]:
-            cells = [to_target(select(records, name, method), target) for method in COLUMNS]
-            tables[case.table].append([name, f"{case.variables:,}", target, case.budget, *cells])
-    header = ["problem", "variables", "target", "budget", *COLUMNS.values()]
-    for table, rows in tables.items():
-        fill("results.md", table, header, rows)
-    header = [*header[:4], "SOLO", "solves to target", "adjoint MMA", "values"]
-    for table in HARD:
-        rows = [_hard_row(name, records) for name, case in CASES.items() if case.table == table]
-        fill("results.md", table, header, rows)
-    write_targets(load())
-
-
-def _hard_row(name: str, records: list[Record]) -> list[object]:
-    case, ours = CASES[name], select(records, name, "fields")
-    if not ours:
-        return [name]
-    target = ours[0]["targets"][-1]
-    others = [final(select(records, name, method), 4) for method in ("mma", "values")]
-    return [
-        name, f"{case.variables:,}", target, f"{case.budget:,}", final(ours, 4),
-        to_target(ours, target, missed="missed"), *others,
-    ]  # fmt: skip
+def _timing(result: Any, gains: Any) -> dict[str, object]:
+    """The wall time at the end of each loop that gained, and the median time of one solve."""
+    if "clock" not in result:
+        return {}
+    counts, clock = np.array(list(result.clock.items())).T
+    return {
+        "clock": clock[np.searchsorted(counts, gains + 1).clip(max=len(clock) - 1)]
+        .round(2)
+        .tolist(),
+        "solve": round(float(np.median([e.seconds for e in result.history])), 4),
+        "loops": result.nit,
+    }
 
 
 def missing(name: str, method: str) -> list[int]:
     if method not in CASES[name].methods:
         return []
-    return missing_seeds(select(load(FIELD_RESULTS), name, method), UNTUNED, method != "mma")
+    seeds = missing_seeds(select(load(FIELD_RESULTS), name, method), UNTUNED, method != "mma")
+    return [seed for seed in seeds if seed < UNTUNED + 5 or not CASES[name].has_twin]
 
 
 def main() -> None:
@@ -142,6 +109,9 @@ def main() -> None:
     parser.add_argument(
         "--methods", nargs="+", choices=["mma", *OPTIONS], default=["mma", *OPTIONS]
     )
+    parser.add_argument(
+        "--no-tables", action="store_true", help="only run, as beside another process"
+    )
     flags = parser.parse_args()
     for method in flags.methods:
         for name in flags.problems:
@@ -149,7 +119,8 @@ def main() -> None:
                 with threadpool_limits(1):
                     append(record := run(name, method, seeds[0]), FIELD_RESULTS)
                 print(name, method, seeds[0], record["evaluations"], record["final"], flush=True)
-    publish()
+    if not flags.no_tables:
+        publish()
 
 
 if __name__ == "__main__":

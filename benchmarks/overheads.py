@@ -98,7 +98,7 @@ def fields() -> None:
     """The search on fields: its own time beside a solve's, and its journal beside its designs."""
     beam, spent = layouts.Beam(), []
     volume = LinearConstraint(np.full(2700, 1 / 2700), -np.inf, 0.5)
-    options = QUIET | {"max_evaluations": 75}
+    options = QUIET | {"max_evaluations": 75, "sensitivity": "local"}
     posed = {"bounds": (0, 1), "constraints": volume, "shape": beam.shape, "state": True}
     minimize(beam, np.full(2700, 0.5), **posed | options | {"max_evaluations": 5})  # warms up
     began = time.perf_counter()
@@ -141,6 +141,23 @@ def large() -> None:
         print(f"  journal {stored / (800 * size):.2f} times the designs; peak memory {megabytes()}")
 
 
+def twin(unknowns: int, dimension: int) -> None:
+    """One size of the twin's growth: heat in a square, or an elastic cube, for 5 solves."""
+    problem = taped.sized(unknowns, dimension)
+    before = megabytes()
+    solver, began = SOLOSolver(problem, QUIET | {"max_evaluations": 5}), time.perf_counter()
+    solver.solve()
+    seconds, result = time.perf_counter() - began, solver.result
+    solve, loops = min(e.seconds for e in result.history), result.history.loops
+    steps = 2 + 8 + 2  # of the two walks, and one for each to begin
+    print(
+        f"{unknowns:,} in {dimension}D: a solve {solve:.2f} s, a step on the twin "
+        f"{sum(loop.search_time for loop in loops[3:]) / steps:.2f} s, learning "
+        f"{sum(loop.training_time for loop in loops):.1f} s, in all {seconds:.0f} s; "
+        f"peak memory {megabytes()}, from {before}. {result.explanation.splitlines()[1]}"
+    )
+
+
 def _own_time(name: str, result: Any, seconds: float, solves: float) -> None:
     own, solve = 1e3 * (seconds - solves) / result.nfev, 1e3 * solves / result.nfev
     print(f"{name}: {own:.1f} ms of own time and {solve:.1f} ms of solve an evaluation")
@@ -151,5 +168,9 @@ if __name__ == "__main__":
         measure.__name__: measure for measure in (workers, driver, flat, tape, fields, large)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measure", choices=measures)
-    measures[parser.parse_args().measure]()
+    parser.add_argument("measure", choices=[*measures, "twin"])
+    parser.add_argument("--unknowns", type=int, default=10_000, help="for twin")
+    parser.add_argument("--dimension", type=int, choices=(2, 3), default=2, help="for twin")
+    flags = parser.parse_args()
+    measures["twin"] = lambda: twin(flags.unknowns, flags.dimension)
+    measures[flags.measure]()

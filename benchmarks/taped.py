@@ -45,7 +45,7 @@ import elasticity
 dolfin.set_log_level(dolfin.LogLevel.ERROR)
 
 
-def _rectangle(rows: int, length: int = 1) -> Any:
+def rectangle(rows: int, length: int = 1) -> Any:
     set_working_tape(Tape())
     return RectangleMesh(Point(0, 0), Point(length, 1), length * rows, rows)
 
@@ -57,17 +57,24 @@ def _edges(mesh: Any, *places: str) -> tuple[Any, Any]:
     return tags, dolfin.ds(subdomain_data=tags)
 
 
-def _least(
-    value: Any, control: Any, bounds: tuple[float, float], volume: float | None = None
+def least(
+    value: Any,
+    control: Any,
+    bounds: tuple[float, float],
+    volume: float | None = None,
+    scale: float | None = None,
 ) -> Any:
+    """The objective is `value` over `scale`, or over its own size at the start."""
     handle = Control(control)
     limit = None if volume is None else UFLInequalityConstraint((volume - control) * dx, handle)
-    return MinimizationProblem(ReducedFunctional(value / float(value), handle), bounds, limit)
+    return MinimizationProblem(
+        ReducedFunctional(value / (scale or float(value)), handle), bounds, limit
+    )
 
 
 def stokes(n: int = 32) -> Any:
     """Borrvall and Petersson's pipe bend, on a mixed space. Here 1 is fluid."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     element = dolfin.VectorElement("P", "triangle", 2) * dolfin.FiniteElement("P", "triangle", 1)
     flows, rho = (
         FunctionSpace(mesh, element),
@@ -86,14 +93,14 @@ def stokes(n: int = 32) -> Any:
     form = drag * inner(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)
     solve(form * dx == Constant(0) * q * dx, flow, walls, solver_parameters=elasticity.DIRECT)
     u = dolfin.split(flow)[0]
-    return _least(
+    return least(
         assemble((drag * inner(u, u) + inner(grad(u), grad(u))) * dx), rho, (0.0, 1.0), 0.25
     )
 
 
 def transient(n: int = 36, steps: int = 8) -> Any:
     """The temperature, over space and time, of a plate under a travelling flame."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
     rho, now = interpolate(Constant(0.3), FunctionSpace(mesh, "DG", 0)), Function(space)
     u, v = TrialFunction(space), TestFunction(space)
@@ -106,21 +113,21 @@ def transient(n: int = 36, steps: int = 8) -> Any:
         solve((u * v + conduction) * dx == (now + flame) * v * dx(degree=2), new, cold)
         now.assign(new)
         total += assemble(now * dx)
-    return _least(total, rho, (0.0, 1.0), 0.3)
+    return least(total, rho, (0.0, 1.0), 0.3)
 
 
 def nonlinear(n: int = 44) -> Any:
     """The mean temperature, where the conductivity rises with it."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space = FunctionSpace(mesh, "P", 1)
     rho, u, v = interpolate(Constant(0.35), space), Function(space), TestFunction(space)
     cold = DirichletBC(space, Constant(0), "near(x[0], 0) && x[1] < 0.3")
     solve(((0.02 + rho**3) * (1 + 0.3 * u) * inner(grad(u), grad(v)) - v) * dx == 0, u, cold)
-    return _least(assemble(u * dx), rho, (0.0, 1.0), 0.35)
+    return least(assemble(u * dx), rho, (0.0, 1.0), 0.35)
 
 
 def _bridge(rows: int) -> tuple[Any, ...]:
-    mesh = _rectangle(rows, 2)
+    mesh = rectangle(rows, 2)
     motions = dolfin.VectorFunctionSpace(mesh, "P", 1)
     tags, ds = _edges(
         mesh, "near(x[1], 0) && fabs(x[0] - 1) > 0.89", "near(x[1], 1) && fabs(x[0] - 0.6) < 0.08",
@@ -159,7 +166,7 @@ def least_volume(rows: int = 28) -> Any:
 
 def source(n: int = 48) -> Any:
     """A source that makes a reacting, diffusing field track a given one."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
     control, state = Function(FunctionSpace(mesh, "DG", 0)), Function(space)
     u, v, walls = (
@@ -169,14 +176,14 @@ def source(n: int = 48) -> Any:
     )
     solve((inner(grad(u), grad(v)) + 5 * u * v) * dx == control * v * dx, state, walls)
     wanted = x[0] * sin(2 * pi * x[1]) * exp(-x[0]) / 5
-    return _least(
+    return least(
         assemble(((state - wanted) ** 2 + 1e-5 * control**2) * dx(degree=4)), control, (-4.0, 4.0)
     )
 
 
 def boundary(n: int = 48) -> Any:
     """The flux through two edges that makes a temperature track a given one."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
     _, ds = _edges(mesh, "near(x[0], 1) || near(x[1], 1)")
     control, state, u, v = (
@@ -192,7 +199,7 @@ def boundary(n: int = 48) -> Any:
     )
     wanted = sin(3 * x[0]) * exp(2 * x[1] - 2) + 0.1 * x[0] * x[1]
     misfit = assemble((state - wanted) ** 2 * dx(degree=4) + 1e-4 * control**2 * ds(1))
-    return _least(misfit, control, (-5.0, 5.0))
+    return least(misfit, control, (-5.0, 5.0))
 
 
 def table(n: int = 8) -> Any:
@@ -215,7 +222,7 @@ def table(n: int = 8) -> Any:
 
 def projection(rows: int = 30) -> Any:
     """A short cantilever, whose filtered density goes through a smoothed step."""
-    mesh = _rectangle(rows, 2)
+    mesh = rectangle(rows, 2)
     motions = dolfin.VectorFunctionSpace(mesh, "P", 1)
     tags, ds = _edges(mesh, "near(x[0], 0)", "near(x[0], 2) && fabs(x[1] - 0.5) < 0.08")
     supports, loads = [DirichletBC(motions, Constant((0, 0)), tags, 1)], [lambda v: -v[1] * ds(2)]
@@ -226,7 +233,7 @@ def projection(rows: int = 30) -> Any:
 
 def graded(n: int = 36) -> Any:
     """Conduction with quadratic temperatures, on cells that shrink a hundredfold to the sink."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     mesh.coordinates()[:] = 0.1 * mesh.coordinates() + 0.9 * mesh.coordinates() ** 2.5
     space, rho = (
         FunctionSpace(mesh, "P", 2),
@@ -239,12 +246,12 @@ def graded(n: int = 36) -> Any:
         state,
         cold,
     )
-    return _least(assemble(state * dx), rho, (0.0, 1.0), 0.3)
+    return least(assemble(state * dx), rho, (0.0, 1.0), 0.3)
 
 
 def absorber(n: int = 48) -> Any:
     """Where to absorb a pollutant that a wind carries. Its operator is not symmetric."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
     rho, state = interpolate(Constant(0.1), FunctionSpace(mesh, "DG", 0)), Function(space)
     u, v = TrialFunction(space), TestFunction(space)
@@ -258,15 +265,33 @@ def absorber(n: int = 48) -> Any:
         state,
         DirichletBC(space, Constant(0), "near(x[0], 0)"),
     )
-    return _least(assemble(state * dx), rho, (0.0, 1.0), 0.1)
+    return least(assemble(state * dx), rho, (0.0, 1.0), 0.1)
 
 
 def sheet(n: int = 40) -> Any:
     """The thickness of a sagging membrane, between bounds of 1 and 20 mm, in metres."""
-    mesh = _rectangle(n)
+    mesh = rectangle(n)
     space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
     thickness, sag = interpolate(Constant(0.005), FunctionSpace(mesh, "DG", 0)), Function(space)
     u, v, load = TrialFunction(space), TestFunction(space), 1e3 * (1 + 4 * x[0] * x[1])
     held = DirichletBC(space, Constant(0), "near(x[0], 0) || (near(x[0], 1) && x[1] < 0.3)")
     solve(1e9 * thickness * inner(grad(u), grad(v)) * dx == load * v * dx, sag, held)
-    return _least(assemble(sag**2 * dx), thickness, (0.001, 0.02), 0.005)
+    return least(assemble(sag**2 * dx), thickness, (0.001, 0.02), 0.005)
+
+
+def sized(unknowns: int, dimension: int) -> Any:
+    """The mean square of a temperature in 2D, or of a displacement in 3D, with nodal densities."""
+    set_working_tape(Tape())
+    if dimension == 2:
+        mesh = rectangle(round(unknowns**0.5) - 1)
+        space, load = FunctionSpace(mesh, "P", 1), Constant(1)
+    else:
+        mesh = BoxMesh(Point(0, 0, 0), Point(1, 1, 1), *[round((unknowns / 3) ** (1 / 3)) - 1] * 3)
+        space, load = dolfin.VectorFunctionSpace(mesh, "P", 1), Constant((0, 0, -1))
+    rho, state = interpolate(Constant(0.4), FunctionSpace(mesh, "P", 1)), Function(space)
+    u, v = TrialFunction(space), TestFunction(space)
+    work = inner(grad(u), grad(v)) + (div(u) * div(v) if dimension == 3 else 0)
+    held = DirichletBC(space, Constant(0 * load.values() if dimension == 3 else 0), "near(x[0], 0)")
+    equation = (0.01 + rho**3) * work * dx == inner(load, v) * dx
+    solve(equation, state, held, solver_parameters=elasticity.DIRECT)
+    return least(assemble(inner(state, state) * dx), rho, (0.0, 1.0), 0.4)

@@ -1,4 +1,4 @@
-"""The flags and the output that all demos share."""
+"""The flags, the output and the pieces of models that demos share."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import dolfin
+import dolfin_adjoint
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from scipy.optimize import OptimizeResult
 
-from fenics_solo import MMASolver
+from fenics_solo import MMASolver, SOLOSolver
 from fenics_solo.report.plots import draw_convergence
 from fenics_solo.report.tables import tabulate
 
@@ -47,6 +50,50 @@ def parse_flags(
         published = paper and flags.methods[0].startswith("paper")
         flags.parameters["max_evaluations"] = (paper if published else budgets)[flags.size]
     return flags
+
+
+def indicator(condition: str, name: str | None = None) -> Any:
+    """1 in the cells whose midpoints meet a condition, and else 0."""
+    return dolfin_adjoint.Expression(f"{condition} ? 1.0 : 0.0", degree=0, name=name)
+
+
+def smoothed(design: Any, length: float) -> Any:
+    """Helmholtz's filter: -length² Δρ + ρ = design."""
+    space = dolfin.FunctionSpace(design.function_space().mesh(), "P", 1)
+    u, v = dolfin.TrialFunction(space), dolfin.TestFunction(space)
+    density = dolfin_adjoint.Function(space, name="density")
+    blur = length**2 * dolfin.inner(dolfin.grad(u), dolfin.grad(v)) + u * v
+    dolfin_adjoint.solve(blur * dolfin.dx == design * v * dolfin.dx, density)
+    return density
+
+
+def beside_mma(build: Callable[[int], Any], flags: argparse.Namespace) -> dict[str, Any]:
+    """Run each method on a model that has a `problem`, its `fields` as controls, and `draw`."""
+    results = {}
+    for method in flags.methods:
+        model = build(flags.size)
+        solver = (SOLOSolver if method == "solo" else MMASolver)(model.problem, flags.parameters)
+        solver.solve()
+        results[method] = result = solver.result
+        result.update(design=result.x, model=model)
+        if result.explanation and dolfin.MPI.comm_world.rank == 0:
+            print(result.explanation)
+    return results
+
+
+def triangles(mesh: Any, points: Any) -> Triangulation:
+    return Triangulation(*points.T, mesh.cells())
+
+
+def draw_panels(results: Mapping[str, OptimizeResult]) -> Figure:
+    """Each model's own picture of the best design, at which its tape was left, and convergence."""
+    figure = Figure(figsize=(4.8 * (len(results) + 1), 4), layout="constrained")
+    *panels, last = figure.subplots(1, len(results) + 1)
+    for axes, (name, result) in zip(panels, results.items(), strict=True):
+        result.model.draw(axes, *(field.tape_value() for field in result.model.fields))
+        axes.set(title=f"{name}: {result.fun:.4g}", xlabel="x", ylabel="y", aspect="equal")
+    draw_convergence(last, results)
+    return figure
 
 
 def count_in(result: OptimizeResult, mma: OptimizeResult) -> None:

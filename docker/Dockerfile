@@ -18,7 +18,8 @@ RUN PIP_NO_CACHE_DIR=1 ./run -V \
 
 COPY . .
 # Compile every demo's forms. Any user may add to that cache, and use the home in /tmp.
-RUN for demo in compliance channel truss heat_storage heat_sink beam cantilever bracket; do \
+RUN for demo in mechanism lens aquifer compliance channel truss heat_storage heat_sink beam \
+        cantilever bracket; do \
         python demos/$demo.py --max-evaluations 5 --out /tmp/warm-up || exit 1; \
     done \
     && find /tmp -mindepth 1 -delete \

@@ -30,7 +30,7 @@ _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
 _MARGIN = 2e-10  # NLopt may end that far outside a nonlinear inequality, so it aims inside
 _FIRST_REACH, _GROWTH = 10, 30  # of the box that stands for open bounds, and when it is too small
-# NLopt damps each variable as if its slope were 1, at first. The typical slope should outweigh that.
+# NLopt damps each variable as if its slope were 1, at first. A typical slope should outweigh that.
 _MEAN_SLOPE = 10.0
 _FADED = 1e-4  # of the slopes that set the scale: NLopt's least damping then outweighs them again
 _NO_GAIN = 1e-7  # of the objective: a fresh run of NLopt that gains less confirms an optimum

@@ -56,7 +56,8 @@ class Field:
 class Layout:
     """A *solution* is one flat array: the design fields, and then the solved ones.
 
-    Its first part is `offset + matrix @ design`. `patches` mark outer facets.
+    Its first part is `offset + matrix @ design`. `patches` mark outer facets. The objective or a
+    constraint is known to use the `observed` fields.
     """
 
     mesh: Mesh
@@ -64,6 +65,7 @@ class Layout:
     matrix: sparse.csr_matrix
     offset: Array
     patches: dict[str, Array]
+    observed: list[Field]
 
     def each(self, kind: Kind) -> list[Field]:
         return [it for it in self.fields if it.kind is kind]

@@ -22,7 +22,7 @@ HIGHEST_DEGREE = 2
 
 
 def shape_functions(element: skfem.Element, points: Array) -> tuple[Array, Array]:
-    """Values (function, ...) and gradients (axis, function, ...) at reference (axis, ...) points."""
+    """Values (function, ...) and gradients (axis, function, ...) at points (axis, ...)."""
     pairs = [element.lbasis(points, i) for i in range(len(element.doflocs))]
     values = np.array([np.broadcast_to(value, points.shape[1:]) for value, _ in pairs])
     return values, np.stack([np.broadcast_to(rate, points.shape) for _, rate in pairs], axis=1)

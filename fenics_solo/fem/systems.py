@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -39,7 +40,7 @@ class System:
             self._index(blocks, size)
 
     def _index(self, blocks: Sequence[Block], size: int) -> sparse.csc_matrix:
-        """Find each element entry's place in the matrix. Those of supports go to a last, spare one."""
+        """Find each element entry's place in the matrix. Those of supports go to a spare one."""
         count = self.unknowns.size
         number = np.full(size, count)
         number[self.unknowns] = np.arange(count)
@@ -48,7 +49,7 @@ class System:
             row, column = number[rows][:, None], number[columns][None]
             keys.append(np.where(np.maximum(row, column) < count, column * count + row, count**2))
         entries = np.unique(np.concatenate([[count**2], *(np.unique(key) for key in keys)]))
-        self._places = [np.searchsorted(entries, key.ravel()) for key in keys]
+        self._places = [np.searchsorted(entries, key.ravel()).astype(np.int32) for key in keys]
         columns, rows = np.divmod(entries[:-1], count)
         starts = np.searchsorted(columns, np.arange(count + 1))
         self._pattern = rows.astype(np.int32), starts.astype(np.int32)
@@ -81,18 +82,21 @@ def _by_mumps(matrix: sparse.csc_matrix) -> Solve:
     factors.setType("lu")
     factors.setFactorSolverType("mumps")
     factors.setFactorSetUpSolverType()
-    factors.getFactorMatrix().setMumpsIcntl(_MUMPS_ORDERING, _PORD)
-    factors.getFactorMatrix().setMumpsIcntl(_MUMPS_SPARE_ROOM, _PERCENT)
-    factors.setUp()
-    if factors.getFactorMatrix().getMumpsInfog(1) < 0:
-        raise RuntimeError("MUMPS failed")
+    mumps = factors.getFactorMatrix()
+    mumps.setMumpsIcntl(_MUMPS_ORDERING, _PORD)
+    mumps.setMumpsIcntl(_MUMPS_SPARE_ROOM, _PERCENT)
+    given, found = transpose.createVecs()
 
     def solve(load: Array, transposed: bool) -> Array:
-        given, found = transpose.createVecs()
         given.array[:] = load
         (factors.apply if transposed else factors.applyTranspose)(given, found)
         return np.array(found.array)
 
+    for owned in (given, found, mumps, factors, transpose):  # PETSc would keep them until it ends
+        weakref.finalize(solve, owned.destroy).atexit = False
+    factors.setUp()
+    if mumps.getMumpsInfog(1) < 0:
+        raise RuntimeError("MUMPS failed")
     return solve
 
 

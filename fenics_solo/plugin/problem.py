@@ -33,7 +33,7 @@ from ..space.parts import Part
 from ..storage.journal import stored_meta
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
-from .constraints import UserConstraint, wrap_constraints
+from .constraints import FormConstraint, UserConstraint, wrap_constraints
 from .controls import Controls, Design, Field
 from .earlier import in_variables
 from .meshes.designs import read_design
@@ -158,8 +158,13 @@ class ArrayProblem:
         if self.state is None or options.sensitivity == "local":
             return 'sensitivity is "local"'
         tape = None if isinstance(self.functional, BlackBoxFunctional) else self.tape
+        forms = [
+            it.constraint
+            for it in self.constraints
+            if isinstance(it, FormConstraint) and it.is_learned
+        ]
         try:
-            return SolutionReader(self.variables, tape, options.state)
+            return SolutionReader(self.variables, tape, options.state, forms)
         except Unsupported as reason:
             if is_root() and (isinstance(reason, TooLarge) or options.sensitivity == "twin"):
                 logger.warning("The twin stands aside: %s.", reason)

@@ -38,6 +38,7 @@ def current_memory(old: Memory, evaluations: Sequence[Evaluation]) -> Memory:
         "restarts/twin restarts": 0, "restarts/fruitless restarts": 0,
         "restarts/best before restart": np.inf,
     }  # fmt: skip
+    turns = {"fruitless": 0} | turns
     new |= nested("schedule", {name.replace("_", " "): value for name, value in turns.items()})
     new |= nested("restarts/survey", {"after": 40, "waiting": [], "ranked": []} | survey)
     new |= nested("progress", {

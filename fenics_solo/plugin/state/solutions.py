@@ -36,9 +36,14 @@ class TooLarge(Unsupported):
 
 
 class SolutionReader:
-    """Call it after each solve. Raises `Unsupported` for a model that has no `layout`."""
+    """Call it after each solve. Raises `Unsupported` for a model that has no `layout`.
 
-    def __init__(self, variables: Variables, tape: TapeView | None, state: object) -> None:
+    `constraints` are pyadjoint's on UFL forms, whose masks and data are on no tape.
+    """
+
+    def __init__(
+        self, variables: Variables, tape: TapeView | None, state: object, constraints: Sequence[Any]
+    ) -> None:
         controls = variables.controls
         named: list[Any] = list(state) if isinstance(state, list | tuple) else [state]
         named = [f for f in named if isinstance(f, dolfin.Function)]
@@ -59,6 +64,8 @@ class SolutionReader:
         self._fields: list[Field] = []
         self._sources: list[tuple[Callable[[], Any], Array]] = []
         self._patches: dict[str, Array] = {}
+        self._observed: list[Field] = []
+        self._given_fields: dict[int, tuple[Any, list[Field]]] = {}
         with stop_annotating():
             designs = [self._add_control(control) for control in controls.controls]
             rows = np.concatenate(
@@ -68,10 +75,17 @@ class SolutionReader:
                 self._add_named(named)
             else:
                 self._add_taped(tape, dict(zip(tape.controls, designs, strict=True)))
+            for constraint in constraints:
+                self._add_used_by(constraint.form, constraint.u, tape)
         matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")
         offset = np.concatenate([part.offset for part in variables.parts])
         self.layout = Layout(
-            self._spaces.mesh, self._fields, matrix[rows], offset[rows], self._patches
+            self._spaces.mesh,
+            self._fields,
+            matrix[rows],
+            offset[rows],
+            self._patches,
+            self._observed,
         )
 
     def __call__(self) -> Array | None:
@@ -125,13 +139,11 @@ class SolutionReader:
             parts = self._spaces.parts(variable.output.function_space())
             source = partial(getattr, variable, "saved_output")
             behind[variable] = self._add(variable.output, Kind.SOLVED, parts, source)
-        given: dict[object, list[Field]] = {}
         for block in tape.dependent_blocks():
             inputs = [f for v in block.get_dependencies() for f in behind.get(v, ())]
-            for key, thing in self._given(block, tape):
-                if key not in given:
-                    given[key] = self._add_given(thing)
-                inputs += given[key]
+            inputs += [f for thing in self._given(block, tape) for f in self._add_given(thing)]
+            if any(isinstance(variable.output, float) for variable in block.get_outputs()):
+                self._observed += inputs
             for variable in block.get_outputs():
                 if variable not in outputs:
                     behind.setdefault(variable, list(dict.fromkeys(inputs)))
@@ -141,7 +153,7 @@ class SolutionReader:
                     field.inputs = [other for other in others if other is not field]
 
     @staticmethod
-    def _given(block: Block, tape: TapeView) -> Iterator[tuple[object, Any]]:
+    def _given(block: Block, tape: TapeView) -> Iterator[Any]:
         """The Functions, Expressions and marks that a block uses, and that no design changes."""
         guesses = [variable.output for variable in block.get_outputs()]
         for variable in block.get_dependencies():
@@ -149,22 +161,30 @@ class SolutionReader:
             if tape.depends(variable) or any(thing is guess for guess in guesses):
                 continue
             if isinstance(thing, dolfin.Function):
-                yield variable, variable.saved_output
+                yield variable.saved_output
             elif isinstance(thing, dolfin.function.expression.BaseExpression):
-                yield id(thing), thing
+                yield thing
         forms = (getattr(block, name, None) for name in ("lhs", "rhs", "form"))
-        for form in (it for it in forms if isinstance(it, ufl.Form)):
-            marks = (integral.subdomain_data() for integral in form.integrals())
-            yield from ((id(it), it) for it in marks if it is not None)
+        yield from (marks for it in forms if isinstance(it, ufl.Form) for marks in _marks(it))
+
+    def _add_used_by(self, form: Any, control: Any, tape: TapeView | None) -> None:
+        """In a black box only an Expression is sure to be given."""
+        expression = dolfin.function.expression.BaseExpression
+        kinds = expression if tape is None else (expression, dolfin.Function)
+        given = [it for it in form.coefficients() if isinstance(it, kinds) and it is not control]
+        for thing in [*(it for it in given if tape is None or not tape.varies(it)), *_marks(form)]:
+            self._observed += self._add_given(thing)
 
     def _add_given(self, thing: Any) -> list[Field]:
-        added = []
-        for name, space, values in self._nodal(thing):
-            if np.ptp(values, axis=1).any() and np.isfinite(values).all():
-                name = name or self._name(thing, Kind.GIVEN)
-                added.append(Field(name, Kind.GIVEN, space, len(values), values=values.ravel()))
-                self._fields.append(added[-1])
-        return added
+        if id(thing) not in self._given_fields:
+            added: list[Field] = []
+            self._given_fields[id(thing)] = thing, added  # which keeps its id its own
+            for name, space, values in self._nodal(thing):
+                if np.ptp(values, axis=1).any() and np.isfinite(values).all():
+                    name = name or self._name(thing, Kind.GIVEN)
+                    added.append(Field(name, Kind.GIVEN, space, len(values), values=values.ravel()))
+                    self._fields.append(added[-1])
+        return self._given_fields[id(thing)][1]
 
     def _nodal(self, thing: Any) -> Iterator[tuple[str, Any, Array]]:
         """Nothing, for what cannot be described: the twin then has to learn it."""
@@ -202,6 +222,10 @@ class SolutionReader:
                 )
             else:
                 yield f"dx({tag})", spaces.cellwise, 1.0 * (tags == tag)[None]
+
+
+def _marks(form: Any) -> list[Any]:
+    return [m for integral in form.integrals() if (m := integral.subdomain_data()) is not None]
 
 
 def _solved(tape: TapeView) -> Iterator[Any]:

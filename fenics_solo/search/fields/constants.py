@@ -7,6 +7,11 @@ Lengths are shares of a variable's range.
 FIRST_ASYMPTOTE, NEAREST_ASYMPTOTE = 0.5, 0.01  # their distance from the point, as Svanberg has it
 RELAX, TIGHTEN, FARTHEST_ASYMPTOTE = 1.2, 0.7, 3.0  # for a variable that goes on, or that turns
 BOLD_RELAX, BOLD_FARTHEST = 1.4, 12.0  # while the slopes are sure: an edge has many cells to cross
+NEAREST_SURE_ASYMPTOTE = 1e-4  # an exact slope that turns is at its optimum, and not just noisy
+RETREAT, MERITS_KEPT = (
+    0.5,
+    3,
+)  # after a step above the last few merits: insisting on descent is slow
 MOVE_LIMIT = 0.12  # the local estimator's trapezoid rule holds that far
 # A variable at zero often has no slope and never returns, so it loses only a share at a time.
 FALL_SHARE, LEAST_FALL = 0.2, 0.003
@@ -32,7 +37,8 @@ MARGIN, MARGIN_MEMORY = 1.5, 0.6  # steps aim inside a limit by this times the r
 # Exploration, which is all by draws from an estimator's posterior.
 SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps fail
 BATCH_RADII = 1.0, 1.5, 0.7, 1.0  # times the radius, so that a batch also tries other lengths
-STRETCH, STRETCHES, REDRAWS = 1.5, 8, 3  # for a step that rounds to a design already solved
+STRETCH, STRETCHES = 1.5, 8  # for a step that rounds to a design already solved
+REDRAWS = 0, 8, 32  # more spread, if that does not help
 NUDGE, NUDGES = 0.01, 24  # smooth noise round a design whose fields are not known
 
 # A layout of few values that has no filter.

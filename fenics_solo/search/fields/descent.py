@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import json
+import math
 from collections.abc import Sequence
 from enum import Enum
 
@@ -12,14 +14,15 @@ from ...types import Array
 from ..strategy import Batch, Memory, Sample, nested, part
 from . import constants as c
 from .drafts import Drafting
-from .estimator import Change, Estimator, Solved, violations
+from .estimator import Change, Estimate, Estimator, Solved, violations
 from .local.estimator import LocalEstimator
 from .offers import Offers, Role, Trial
 from .progress import Progress
 from .regions import Regions
 from .step import Asymptotes
+from .subproblem import Stride, Subproblem
 from .twin.estimator import Twin
-from .walk import Stride, Walker
+from .walk import Walker
 
 
 class Phase(Enum):
@@ -52,28 +55,22 @@ class Descent:
 
     def fill(self, batch: Batch, size: int) -> None:
         """Add steps until the batch holds `size`."""
+        twin, local = self.twin, self.local
         if self._centre is None:
             return
-        if self.twin.leads:
-            # It is as good away from the centre, so each design goes on from the one before.
+        if twin.leads:  # each design goes on from the last, as if that had been predicted
             stride = None
-            while len(batch) < size and self.twin.leads:
+            for radius in itertools.islice(twin.radii(), size - len(batch)):
                 if not (
-                    stride := self.step(batch, self.twin, self.twin.spread(self.rng), after=stride)
+                    stride := self.step(batch, twin, twin.spread(self.rng), radius, after=stride)
                 ):
                     break
         elif self._local_allowed:
             for place in range(size - len(batch)):
-                spread, size_ = (
-                    self.local.spread(self.rng, place if size > 1 else None),
-                    c.BATCH_RADII[place % len(c.BATCH_RADII)],
-                )
-                for redraw in range(c.REDRAWS):
-                    if self.step(
-                        batch, self.local, spread + 8 * redraw**2, self.local.trust.radius * size_
-                    ):
-                        break
-        elif self.twin.is_learning:
+                spread = local.spread(self.rng, place if size > 1 else None)
+                radius = local.trust.radius * c.BATCH_RADII[place % len(c.BATCH_RADII)]
+                any(self.step(batch, local, spread + more, radius) for more in c.REDRAWS)
+        elif twin.is_learning:
             self.nudge(batch, self._centre.latent, size)
 
     def step(
@@ -81,37 +78,54 @@ class Descent:
         batch: Batch,
         estimator: Estimator,
         spread: float,
-        size: float | None = None,
+        radius: float,
         role: Role = Role.STEP,
         after: Stride | None = None,
+        forced: bool = False,
     ) -> Stride | None:
-        """Walk on an estimate, and offer the end. With a `size`, that is one step of that size."""
+        """Walk on an estimate, and offer the end. Returns its last stride, if that was new."""
         assert self._centre is not None
         point, asymptotes = self._centre.latent, self._asymptotes
+        shown = self.space.to_point(self._centre.design)
         if after is not None:
-            point, asymptotes = after.stretched(), after.asymptotes.after(after.move, bold=True)
-        steps = 1 if size else estimator.trust.steps
-        size = size or estimator.trust.radius / steps
+            point, shown = after.end(), batch.points[-1]
+            asymptotes = after.asymptotes.after(after.move, bold=True, noisy=False)
+        steps = 1 if estimator.is_noisy else math.ceil(radius)
         try:
             estimate = estimator.estimate(self.rng, spread)
-            stride, gain = self.walker(estimator).walk(estimate, point, asymptotes, steps, size)
-        except np.linalg.LinAlgError as error:
+            stride, gain = self.walker(estimator, estimate).walk(
+                point, estimate(shown), asymptotes, steps, radius / steps
+            )
+        except Exception as error:
+            if estimator is not self.twin:
+                raise
             self.twin.fail(error)
+            return None
+        if not (estimator.is_noisy or forced or gain > 0):  # it knows that no solve is worth it
             return None
         weights, (cost, *_), (slope, *_) = self.regions.weights, *stride.sensitivity
         informed = estimator is self.twin or self.local.informed
         for stretch in c.STRETCH ** np.arange(c.STRETCHES):  # until it rounds to a new design
-            end = stride.stretched(stretch)
+            end = stride.end(stretch)
             gross = np.abs((end - stride.origin) * stride.pull) @ weights * informed
             if self.offer(batch, Trial(end, role, estimator, stride, steps, gain, gross)):
                 if len(batch) == 1 and informed:
                     linear = cost + (slope * weights) @ (end - stride.origin)
-                    batch.prediction = self._centre.cost - gain if gain else linear
+                    batch.prediction = linear if estimator.is_noisy else self._centre.cost - gain
                 return stride
         return None
 
-    def walker(self, estimator: Estimator) -> Walker:
-        return Walker(self.regions, self.drafting, estimator, noisy=estimator is self.local)
+    def walker(self, estimator: Estimator, estimate: Estimate, relaxed: bool = False) -> Walker:
+        """A `relaxed` one leaves discrete variables continuous."""
+        subproblem = Subproblem(self.regions, self.drafting, estimator)
+        if self.space.sizing is None and (relaxed or not self.space.levels):
+            return Walker(subproblem, estimate)
+
+        def shown(stride: Stride) -> Array | None:
+            trial = Trial(stride.end(), stride=stride)
+            return self._offers.shown(trial, self.drafting, self.progress.restarts)
+
+        return Walker(subproblem, estimate, shown, smooth=False)
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
         """Propose `point`, or designs near it, to have fields to begin from."""
@@ -161,7 +175,7 @@ class Descent:
         self.twin.recentre(centre)
 
     def _judge(self, centre: Solved, solved: Sequence[tuple[Solved, Trial]]) -> None:
-        """Accept the step with the least merit or stay, and size the trust region by its forecast."""
+        """Move to the step with the least merit or stay, and size the trust region."""
         first = solved[0][1]
         estimator = self.twin if first.estimator is self.twin else self.local
         changes = [estimator.compare(there) for there, _ in solved]
@@ -194,7 +208,9 @@ class Descent:
             origin, asymptotes = centre.latent, self._asymptotes
             if trial.stride is not None and estimator is self.twin:  # it took more than one step
                 origin, asymptotes = trial.stride.origin, trial.stride.asymptotes
-            self._asymptotes = asymptotes.after(there.latent - origin, estimator.is_sure)
+            self._asymptotes = asymptotes.after(
+                there.latent - origin, estimator.is_sure, estimator.is_noisy
+            )
         self._recentre(there if accepted else centre)
 
     def memory(self) -> Memory:

@@ -73,6 +73,7 @@ Estimate = Callable[[Array], Sensitivity]
 
 class Estimator(Protocol):
     trust: TrustRegion
+    is_noisy: bool  # then it is known only at the centre, and its weak slopes mean little
 
     @property
     def inequalities(self) -> int:

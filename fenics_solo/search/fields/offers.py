@@ -15,8 +15,8 @@ from .drafts import Drafting, Drawing
 from .estimator import Estimator
 from .regions import Regions
 from .rounding import Rounding
+from .subproblem import Stride
 from .survey import Stripes
-from .walk import Stride
 
 
 class Role(Enum):
@@ -41,28 +41,33 @@ class Trial(NamedTuple):
     gross: float = 0.0  # the summed magnitude of the predicted effects on the merit
     stripes: Stripes | None = None
 
+    def is_draft(self, drafting: Drafting) -> bool:
+        return self.role is Role.PROBE or (self.role is Role.STEP and drafting.active)
+
 
 class Offers:
     def __init__(self, regions: Regions, rng: np.random.Generator) -> None:
         self._space, self._rng, self._rounding = regions.space, rng, Rounding(regions, rng)
         self._pending: dict[bytes | None, Trial] = {}
 
-    def add(self, batch: Batch, trial: Trial, drafting: Drafting, draw: int) -> bool:
-        """Returns whether it gave a new design. Each `draw` rounds in another way."""
-        space, stride = self._space, trial.stride
+    def shown(self, trial: Trial, drafting: Drafting, draw: int) -> Array | None:
+        """The admissible point for a trial, if there is one. Each `draw` rounds in another way."""
+        space, stride, point = self._space, trial.stride, trial.latent
         lean, worth = (None, None) if stride is None else (stride.lean, stride.worth)
-        if not np.isfinite(trial.latent).all():
-            return False
-        draft = trial.role is Role.PROBE or (trial.role is Role.STEP and drafting.active)
-        shown = trial.latent
+        if not np.isfinite(point).all():
+            return None
+        draft = trial.is_draft(drafting)
         if space.sizing is not None and trial.role in (Role.STEP, Role.PROOF):
-            drawing = Drawing(space.sizing, shown, drafting.sharpness)
-            shown = drawing.cut(c.ERODED) if draft else drawing.height
+            drawing = Drawing(space.sizing, point, drafting.sharpness)
+            point = drawing.cut(c.ERODED) if draft else drawing.height
         if space.sizing is None or draft:
-            point = next(iter(self._rounding(shown, self._rng, lean, draw)), None)
-        else:
-            point = space.sizing.formed(space, shown, lean, worth)
-        if point is None or not batch.add(point, REMEMBERED, draft):
+            return next(iter(self._rounding(point, self._rng, lean, draw)), None)
+        return space.sizing.formed(space, point, lean, worth)
+
+    def add(self, batch: Batch, trial: Trial, drafting: Drafting, draw: int) -> bool:
+        """Returns whether it gave a new design."""
+        space, point = self._space, self.shown(trial, drafting, draw)
+        if point is None or not batch.add(point, REMEMBERED, trial.is_draft(drafting)):
             return False
         taken = batch.points[-1]  # which `keep_feasible` may have drawn back
         latent = trial.latent if space.sizing else np.where(space.discrete, trial.latent, taken)

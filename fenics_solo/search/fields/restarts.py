@@ -2,7 +2,8 @@
 
 A layout stops moving once its edges are sharp, though another may be better. Blurring it lets thin
 members merge or go, and with the law already learned it soon sets again. This is iterated local
-search (Lourenço, Martin and Stützle 2003). The twin first tries continuation, which costs it no solve.
+search (Lourenço, Martin and Stützle 2003). The twin
+first tries continuation, at no solve's cost.
 """
 
 from __future__ import annotations
@@ -83,7 +84,7 @@ class Restarts:
         """The point now stands for another design, so the next step is taken whatever it costs."""
         descent = self._descent
         if (leader := descent.leader) is not None:
-            moved = descent.step(batch, leader, 0, None if descent.twin.leads else c.LEAST_RADIUS)
+            moved = descent.step(batch, leader, 0, c.LEAST_RADIUS, forced=True)
             descent.phase = Phase.ANCHOR if moved else Phase.DESCEND
 
     def _add_aside(self, batch: Batch) -> None:
@@ -95,7 +96,7 @@ class Restarts:
             and descent.drafting.unproved >= c.PROOF_EVERY
         ):
             descent.drafting.unproved = 0
-            descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF)
+            descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
 
@@ -138,7 +139,7 @@ class Restarts:
             descent.nudge(batch, descent.regions.smoothed(best.point, scale * layout), size)
 
     def _restart_twin(self, batch: Batch, best: Sample, layout: bool) -> bool:
-        """Returns whether it is to go on from a blurred design, or to leave that to the local one."""
+        """Returns whether it is to go on from a blurred design."""
         twin, violation, cost = self._descent.twin, *best.rank
         gained = not violation and cost < self._twin_best - c.SETTLED * abs(cost)
         self._twin_best = cost if gained else self._twin_best
@@ -156,15 +157,12 @@ class Restarts:
             return False
         try:
             for softness in c.SOFTNESSES:
-                estimate, asymptotes = (
-                    twin.estimate(descent.rng, 0, softness),
-                    Asymptotes.first(point.size),
+                estimate = twin.estimate(descent.rng, 0, softness)
+                stride, _ = descent.walker(twin, estimate, relaxed=True).walk(
+                    point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
                 )
-                stride, _ = descent.walker(twin).walk(
-                    estimate, point, asymptotes, c.CONTINUATION_STEPS, 1
-                )
-                point = stride.stretched()
-        except np.linalg.LinAlgError:
+                point = stride.end()
+        except Exception:  # the twin's, with laws that were never seen: it may still lead
             return False
         if offered := descent.offer(batch, Trial(point, stride=stride)):
             descent.phase = Phase.ANCHOR

@@ -35,14 +35,20 @@ class Asymptotes:
     def first(cls, size: int) -> Asymptotes:
         return cls(np.full(size, c.FIRST_ASYMPTOTE, np.float32), np.zeros(size, np.float32))
 
-    def after(self, move: Array, bold: bool) -> Asymptotes:
+    def after(self, move: Array, bold: bool, noisy: bool) -> Asymptotes:
         """Further from a variable that goes on, and nearer to one that turns (his 12 and 13)."""
         relax, farthest = (
             (c.BOLD_RELAX, c.BOLD_FARTHEST) if bold else (c.RELAX, c.FARTHEST_ASYMPTOTE)
         )
         factors = np.array([1, relax, c.TIGHTEN], dtype=np.float32)
         distance = self.distance * factors[np.sign(move * self.last).astype(int)]
-        return Asymptotes(np.clip(distance, c.NEAREST_ASYMPTOTE, farthest), move.astype(np.float32))
+        nearest = c.NEAREST_ASYMPTOTE if noisy else c.NEAREST_SURE_ASYMPTOTE
+        return Asymptotes(np.clip(distance, nearest, farthest), move.astype(np.float32))
+
+    def tightened(self, move: Array, size: float) -> Asymptotes:
+        """So that no variable goes much more than half as far as in the `move` that failed."""
+        distance = np.minimum(self.distance, np.abs(move).max() / size) * c.RETREAT
+        return Asymptotes(np.maximum(distance, c.NEAREST_SURE_ASYMPTOTE), 0 * self.last)
 
 
 class Linearised(NamedTuple):
@@ -185,11 +191,10 @@ class Step:
 
         found, room = np.zeros(sides.size), scales * limits[sides]
         gaps, highest = np.zeros(sides.size), np.sinh(c.HIGHEST_MULTIPLIER)
+        options = {"maxiter": c.DUAL_ITERATIONS, "ftol": 1e-10, "gtol": 1e-8}
+        settings = {"method": "L-BFGS-B", "bounds": Bounds(0, highest), "options": options}
         for _ in range(2):
-            options = {"maxiter": c.DUAL_ITERATIONS, "ftol": 1e-10, "gtol": 1e-8}
-            found = minimize(
-                dual, found, (room + gaps,), "L-BFGS-B", True, bounds=Bounds(0, highest), options=options
-            ).x  # fmt: skip
+            found = minimize(dual, found, (room + gaps,), jac=True, **settings).x
             move, *rises = primal(found)
             gaps = parts[0] @ rises[0] + parts[1] @ rises[1] - matrix @ move
         signed = np.bincount(sides, found * scales, limits.size).reshape(2, -1)

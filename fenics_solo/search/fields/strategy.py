@@ -11,6 +11,7 @@ import numpy as np
 
 from ...fem.layout import Layout
 from ...history import Evaluation
+from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
@@ -29,8 +30,7 @@ from .twin.estimator import Twin
 class FieldStrategy:
     """`wish` is the user's start before it was made admissible, as a design.
 
-    `layout` describes the solutions to the twin, or says why there can be none. `sensitivity` is
-    the option of that name.
+    `layout` describes the solutions to the twin, or says why there can be none.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class FieldStrategy:
         parts: Sequence[Part],
         wish: Array,
         layout: Layout | str,
-        sensitivity: str,
+        options: Options,
         space: Space,
         start: Array,
         batch_size: int | None,
@@ -51,19 +51,23 @@ class FieldStrategy:
         self._wish = wish if grey or (space.sizing and not np.array_equal(wish, start)) else start
         # With its own generator, the descent need not be replayed for the other search to be.
         own_rng, regions = np.random.default_rng(rng.integers(2**63)), Regions(space, parts)
-        self._descent = Descent(regions, Twin(regions, layout), sensitivity != "twin", own_rng)
+        self._descent = Descent(
+            regions, Twin(regions, layout), options.sensitivity != "twin", own_rng
+        )
         self._restarts, self._screen = Restarts(self._descent, self._wish), MoveScreen(space)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
         self._schedule = Schedule(space.size, pace=(1 + (batch_size or 1)) / 2)
+        # Its optimum is local, so the others may use the loops that are granted, or try roundings.
+        self._twin_may_stop = not (options.max_iterations or space.levels or space.sizing)
         self._best: Sample | None = None
         self._unseen: deque[tuple[float, Evaluation]] = deque(maxlen=c.MOST_PASSED_ON)
 
     @property
     def converged(self) -> bool:
-        by_twin = self._descent.twin.has_converged and not self._space.discrete.any()
+        by_twin = self._twin_may_stop and self._descent.twin.has_converged
         by_values = self._values is not None and self._values.converged
-        return (by_twin and not self._space.sizing) or self._schedule.converged or by_values
+        return by_twin or self._schedule.converged or by_values
 
     def propose(self, batch: Batch) -> None:
         size, schedule, twin = self._batch_size or 1, self._schedule, self._descent.twin
@@ -137,7 +141,7 @@ class FieldStrategy:
         by_values = sum(origin not in (REMEMBERED, "start", "scale", "told") for origin in origins)
         return [
             f"Of {len(origins)} evaluations, {min(by_twin, by_fields)} were chosen by the twin, "
-            f"{max(by_fields - by_twin, 0)} by the local estimator or as probes, and {by_values} "
+            f"{max(by_fields - by_twin, 0)} by the local estimator or as restarts, and {by_values} "
             "by the search on values.",
             *descent.twin.explanation(),
             *descent.local.explanation(),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,10 +21,6 @@ class TrustRegion:
     radius: float
     largest: float
     margins: Array
-
-    @property
-    def steps(self) -> int:
-        return math.ceil(self.radius)
 
     def scaled(self, factor: float) -> TrustRegion:
         return self.with_radius(self.radius * factor)

@@ -38,6 +38,7 @@ class LocalEstimator:
     kinds of slope is next: the estimate itself, or the solid's spread over its neighbours.
     """
 
+    is_noisy = True
     _outputs: Outputs
     _signed: Array
     _regressions: list[Regression]

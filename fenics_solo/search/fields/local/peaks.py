@@ -87,7 +87,7 @@ class Peak:
         return np.abs(fields[:, column]) ** (1 + squared)
 
     def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
-        """The stand-in (mean e^bias a^p)^(1/p) of the amplitude a, and how much each place counts."""
+        """The stand-in (mean e^bias a^p)^(1/p) of the amplitude a, and each place's weight."""
         top, shares = self._amplitude(fields, densities)
         emphasis = np.exp(self.bias) * np.maximum(shares, 1e-24 ** (1 / self.power)) ** (
             self.power - 1

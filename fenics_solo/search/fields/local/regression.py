@@ -4,9 +4,9 @@ Between two solved designs, the change of the output is the slope's integral alo
 
     f(x') - f(x) ≈ Σ_k w_k ∫ (φ_k(x) + φ_k(x')) / 2 · (x' - x)
 
-That is one linear equation for the weights, however many variables there are. There are more features
-than equations, so each has a prior variance, and those are trained on the marginal likelihood
-(automatic relevance determination: MacKay 1992, Tipping 2001).
+That is one linear equation for the weights, however many variables there are. There are more
+features than equations, so each has a prior variance, and those are trained on the marginal
+likelihood (automatic relevance determination: MacKay 1992, Tipping 2001).
 """
 
 from __future__ import annotations

@@ -20,7 +20,7 @@ from ....types import Array
 from . import constants as c
 from .equation import Equation
 from .prediction import Model
-from .quantities import energies, quantities
+from .quantities import Quantity, energies, quantities
 from .windows import Bells, cell_windows, facet_windows
 
 
@@ -47,23 +47,32 @@ class Named(NamedTuple):
 
 
 class Family(NamedTuple):
-    """One basic quantity under every bell. `where` is its place among the local atoms."""
+    """A basic quantity under a known window times each bell, and `where` it is among the atoms."""
 
-    name: str
+    quantity: Quantity
+    window: str
     integral: Integral
     bells: Bells
     where: slice
 
 
 class Catalogue:
-    """The atoms that do not depend on the equations, with their values for each solve."""
+    """The atoms that do not depend on the equations, with their values for each solve.
+
+    The `watched` fields are the likeliest to be in the objective, and `fixed` ones never change.
+    """
 
     def __init__(
-        self, layout: Layout, varying: Sequence[Field], solution: Array, fixed: Sequence[Field]
+        self,
+        layout: Layout,
+        varying: list[Field],
+        watched: list[Field],
+        fixed: list[Field],
+        solution: Array,
     ) -> None:
-        self.layout, self.key = layout, (tuple(varying), tuple(fixed))
-        self.quantities = quantities(varying, fixed, solution)
-        self.windows = cell_windows(layout, fixed, solution)
+        self.layout, self.key = layout, (varying, watched, fixed)
+        self.quantities = quantities(varying, watched, fixed, solution)
+        self.windows, self._solution = cell_windows(layout, fixed, solution), solution
         self._named: dict[int, tuple[Array, Array]] = {}
         self._local: dict[int, Array] = {}
 
@@ -85,13 +94,26 @@ class Catalogue:
 
     @cached_property
     def families(self) -> list[Family]:
+        layout, (_, watched, fixed) = self.layout, self.key
+        basic = [q for q in self.quantities if q.basic and q.fields <= {*watched, *fixed}][::-1]
+        # Data that the model does not show may be tracked under a mask that it does.
+        masks = [it for it in fixed if it in layout.observed or it.kind is not Kind.GIVEN]
+        masked = [q for q in basic if q.is_linear and next(iter(q.fields)).kind is Kind.SOLVED]
+        patches = {"ds": np.ones(layout.facets.size)} | layout.patches
         found, start = [], 0
-        for measure, quadrature in ("dx", self.layout.cells), ("ds", self.layout.facets):
-            bells = Bells(quadrature)
-            for q in [q for q in self.quantities if q.basic][-c.MOST_FAMILIES :]:
-                where = slice(start, start := start + bells.scales.size)
+        for quadrature, windows in (
+            (layout.cells, cell_windows(layout, masks, self._solution)),
+            (layout.facets, patches),
+        ):
+            bells, (whole, *parts) = Bells(quadrature), windows
+            pairs = [(q, whole) for q in basic[: c.MOST_FAMILIES]]
+            pairs += [(q, part) for part in parts for q in masked][: c.MOST_FAMILIES]
+            for q, name in pairs:
+                integral = Integral(quadrature, q.products, 1.0 * windows[name][None])
                 found.append(
-                    Family(f"{q.name} {measure}", Integral(quadrature, q.products), bells, where)
+                    Family(
+                        q, name, integral, bells, slice(start, start := start + bells.scales.size)
+                    )
                 )
         return found
 
@@ -185,7 +207,7 @@ class Atoms:
             found.integrals += [it.times(weight * window[None]) for it in integrals]
             found.linear = found.linear if integrals else found.linear + weight * window
         if local is not None:
-            for _, integral, bells, where in self.families:
+            for *_, integral, bells, where in self.families:
                 if local[where].any():
                     found.integrals.append(integral.times(bells.window(local[where])[None]))
             nodal = np.zeros(self.size)

@@ -13,7 +13,8 @@ LAW_DEGREE = 5  # SIMP powers go no higher
 LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
 PROFILE_DEGREES = {1: 12, 2: 8, 3: 4}  # by dimension: some forty polynomials in space
 MOST_REGIONS = 8  # each multiplies the columns
-HIDDEN_REGIONS = 2  # that are looked for besides the largest
+SEEDS, NEIGHBOURHOOD = 6, 60  # places at which a region is looked for, and the rows fitted there
+OUTLIER = 30  # times their misfit: a row lies in another region
 
 # How it is fitted. Misfits are shares of the flux that changed between two solves.
 NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
@@ -24,12 +25,11 @@ GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overf
 DRIFT, WORSE = 2.0, 10.0  # factors on a misfit that call for a refit, and for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
-ROBUST_ROUNDS, MAJORITY_ROUNDS = 4, 12  # each gains digits; a large minority takes longer to shed
-MAJORITY = 0.25  # the quantile of errors that is sure to lie in the largest region
-OUTLIER = 100  # times that error: the row lies in another
+ROBUST_ROUNDS = 4  # of reweighting the rows: each gains digits
 
 # The boundary.
 FIRST_WALL_TRUST = 1e-3  # of a boundary row, before it is known to hold no spring
+BARE_WALLS = 0.25  # the quantile of the boundary's errors that is taken to hold none
 WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it an equation
 WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
 WALL_NOISE = 1e-8  # the least that this misfit is taken to be
@@ -61,16 +61,17 @@ ROUGHNESS = 0.1  # of a window's deviation, for each halving of the bells beyond
 NUGGET = 1e-3  # of a window's effect: what even the finest bells cannot hold
 
 # The solves that are kept.
-SOLVES_KEPT, MOST_NUMBERS = 60, 10**8  # a readout has an equation for each; and 800 MB at most
+SOLVES_KEPT, MOST_NUMBERS = 60, 2 * 10**7  # a readout has an equation for each; and 160 MB
 MOVED, ROUNDING = 1e-9, 1e-13  # of a field's largest change, and value: less is a support's noise
-MOST_UNKNOWNS = {1: 1_200_000, 2: 1_200_000, 3: 150_000}  # by dimension: its factors fit in 6 GB
+MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # by dimension: a run then fits in 6 GB
 MOST_CONSTRAINTS = 32  # each has a readout to fit, and an adjoint to solve at every step
 
 # When it leads. Errors of forecasts are shares of the true change.
 FEWEST_SOLVES = 3  # two differences tell a spring from a load
-PROVEN_MISFIT = 1e-5  # with an exact readout, it then leads at once
+PROVEN_MISFIT = 1e-3  # with an exact readout, it then leads at once
 CONVINCING, GOOD_FORECAST = 2, 0.15  # otherwise after so many forecasts in a row, this close
 EXACT_FORECAST = 1e-3  # what rises then is the rounding of the design, and no fault of the twin
+SPANNED = 0.5  # of a discrete step's gross effect: the error within which slopes still guide it
 LEAST_CHANGE = 1e-7  # of an output's range: a smaller change is judged as if it were that
 FORECASTS_KEPT = 4
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time
@@ -79,6 +80,7 @@ STRIKES = 5  # steps in a row that did not gain, after which it gives way
 
 # Its trust region, in steps between two solves.
 FIRST_RADIUS, MOST_STEPS = 2, 32  # each costs about a solve's time, and few runs need over 100
+LEARNING_RADIUS = 2  # the least, while the equations are exact and a readout is not
 GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
 SPREADS = (0.0, 1.0)  # of a draw from a readout that is not exact
 SETTLED = 2e-4  # the relative gain of a full walk below which it has settled

@@ -63,6 +63,14 @@ class Differences:
         low, high = ends.min(axis=1), ends.max(axis=1)
         return np.column_stack([low, np.where(high > low, high, low + np.abs(low) + 1)])
 
+    @cached_property
+    def levels(self) -> list[int]:
+        """How many values each density has taken. A law can have no more weights than that."""
+        return [
+            np.unique([d.field.of(s.solution)[d.component] for s in self.samples]).size
+            for d in self.vocabulary.densities
+        ]
+
     def change(self, form: Iterable[Integral]) -> Array:
         """Of the residual of `form`."""
         form = list(form)

@@ -1,9 +1,9 @@
-"""The twin as an estimator: it keeps the latest solves, refits to them, and leads while it predicts."""
+"""The twin as an estimator: it is refitted to each solve, and leads while it predicts them."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum
 
 import numpy as np
@@ -32,8 +32,11 @@ class Status(Enum):
 class Twin:
     """Without a `layout` there is none, and that string says why.
 
-    It is `settled` when a long walk on it has gained nothing. `steps` counts the solves that it chose.
+    It is `settled` when a long walk on it has gained nothing. `steps` counts the solves that it
+    chose.
     """
+
+    is_noisy = False
 
     def __init__(self, regions: Regions, layout: Layout | str) -> None:
         self._regions, self._space = regions, regions.space
@@ -103,7 +106,7 @@ class Twin:
             for record in records:
                 learner.add(record, self._centre_design)
             self._review(learner)
-        except (np.linalg.LinAlgError, ArithmeticError, ValueError, MemoryError) as error:
+        except Exception as error:
             self.fail(error)
 
     def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
@@ -132,13 +135,17 @@ class Twin:
         if self._status not in (Status.LEARNING, Status.LEADING) or learner.count < c.FEWEST_SOLVES:
             return
         learner.fit(thorough=waking)
-        if self._status is Status.LEADING:
+        if not learner.is_fitted:
+            self.rest("no equation was found")
+        if self._status is not Status.LEARNING:
             return
         recent = self._errors[-c.CONVINCING :]
         if learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.GOOD_FORECAST):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
-        elif learner.count >= self._until or not learner.has_equations:
+            if self._space.levels and not learner.slopes_span_last_step():
+                self.rest("its slopes say little of the jumps between the allowed values")
+        elif learner.count >= self._until:
             self.rest("it did not predict the solves")
 
     def rest(self, reason: str) -> None:
@@ -153,6 +160,13 @@ class Twin:
         self.rest(f"it could not be fitted or solved ({describe(error)})")
         if self._learner is not None:
             self._learner.forget_fit()
+
+    def radii(self) -> Iterator[float]:
+        """For the designs of a batch. They grow if there is no doubt of the twin."""
+        trust, proven = self.trust, self._learner is not None and self._learner.is_proven
+        while True:
+            yield trust.radius
+            trust = trust.scaled(c.GROW**2 if proven else 1)
 
     def spread(self, rng: np.random.Generator) -> float:
         return float(rng.choice(c.SPREADS))
@@ -196,7 +210,7 @@ class Twin:
             return None
         try:
             return self._estimate(learner.nearest(self._space.to_design(point)))(point).slopes[0]
-        except np.linalg.LinAlgError:
+        except Exception:  # the result is worth more than its sensitivity
             return None
 
     def compare(self, solved: Solved) -> Change:
@@ -211,10 +225,15 @@ class Twin:
         assert self._centre is not None
         exact, cost = self._error < c.EXACT_FORECAST, self._centre.cost
         grow = c.GROW**2 if exact else c.GROW
+        if exact:
+            self.trust = self.trust.with_radius(max(self.trust.radius, steps))
         self.trust = self.trust.updated(-1 if exact else rise, predicted or exact, grow, c.SHRINK)
+        if self._learner is not None and self._learner.has_exact_equations:
+            # Only the readout is unsure then, and short steps would teach it nothing.
+            self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
         gained = abs(self._first_cost - cost)
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
-        self.settled = (predicted or exact) and gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        self.settled = exact and gain < c.SETTLED * scale * steps / c.MOST_STEPS
         self._strikes = 0 if exact or rise < 0 else self._strikes + 1
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")

@@ -88,7 +88,9 @@ class _Search:
         best = None
         if known is not None:
             best = self._fit(known.lead, [*known.weights, *self._steeper(known)], known.regions)
-            if best.misfit < c.EXACT or not (thorough or best.misfit > c.WORSE * known.misfit):
+            if best.misfit < c.EXACT or not (
+                thorough or best.misfit > max(c.WORSE * known.misfit, c.PROVEN_MISFIT)
+            ):
                 return best
         nowhere = np.zeros(self._words.layout.mesh.size, dtype=np.int8)
         plain = None
@@ -171,36 +173,51 @@ class _Search:
         ))  # fmt: skip
 
     def _by_hidden_regions(self, equation: Equation) -> Equation:
-        """Fit the largest region alone. The cells with no node that it fits are another."""
-        space = self._rows.field.space
-        everywhere = Patch(self._words, ~self._words.layout.on_boundary(space))
+        """Peel off regions: fit a small neighbourhood alone, and see how far that holds."""
+        space, best = self._rows.field.space, equation
+        everywhere = Patch(self._words, np.ones(space.size, dtype=bool))
         rows = Differences(everywhere, [s.solution for s in self._rows.samples], self._moving)
-        for label in range(1, c.HIDDEN_REGIONS + 1 if rows.rows.size else 0):
-            groups = list(self._in_regions(equation.regions))
-            errors = np.abs(rows.relative(self._fit(equation.lead, groups, equation.regions, True)))
-            fits = np.ones(space.size, dtype=int)  # 1 where nothing is known
-            fits[rows.rows % space.size] = 2
-            least = c.OUTLIER * max(np.quantile(errors, c.MAJORITY), c.EXACT)
-            fits[rows.rows[errors.max(axis=0) > least] % space.size] = 0
-            other = (fits[space.nodes].max(axis=0) < 2) & (fits[space.nodes].min(axis=0) == 0)
-            labels = np.where(other, label, equation.regions).astype(np.int8)
-            parted = self._fit(equation.lead, self._in_regions(labels), labels)
-            if parted.misfit > c.GAIN * equation.misfit:
+        labels, rng = np.zeros_like(equation.regions), np.random.default_rng(0)
+        sampled = self._rows.cells
+        centres = sampled.positions.mean(axis=1).T
+        places = np.zeros((space.size, centres.shape[1]))
+        places[sampled.nodes(space)] = centres  # of any cell beside each node
+        places = places[self._rows.rows % space.size]
+        for _ in range(c.SEEDS):
+            if (
+                not (left := np.flatnonzero(labels[sampled.cells] == 0)).size
+                or best.misfit < c.EXACT
+            ):
                 break
-            if (equation := parted).misfit < c.EXACT:
-                break
-        return equation
+            distances = np.linalg.norm(places - centres[rng.choice(left)], axis=1)
+            near = distances <= np.sort(distances)[: c.NEIGHBOURHOOD][-1]
+            alone = self._fit(equation.lead, [], equation.regions, near)
+            if alone.misfit > equation.misfit / c.OUTLIER**2:
+                continue  # it lies across an interface, or the fault is not one of regions
+            errors = np.abs(rows.relative(alone)).max(axis=0)
+            fits = np.bincount(rows.rows % space.size, errors, space.size) < c.OUTLIER * max(
+                alone.misfit, c.NOISE
+            )
+            fits &= np.bincount(rows.rows % space.size, minlength=space.size) > 0
+            peeled = fits[space.nodes].any(axis=0) & (labels == 0)
+            labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
+            best = _better(
+                best, partial(self._fit, equation.lead, self._in_regions(labels), labels)
+            )
+        return best
 
     def _fit(
-        self, lead: int, groups: Iterable[Group], regions: Array, majority: bool = False
+        self, lead: int, groups: Iterable[Group], regions: Array, near: Array | bool = True
     ) -> Equation:
         """Minimise |W A θ| where the lead's mean coefficient m · θ is 1, by reweighting the rows.
 
-        W is Cauchy's weight, so rows that hold a spring drop out. For the `majority`, its scale
-        is so small that all do but those of the largest region.
+        W is Cauchy's weight, so rows that hold a spring drop out. Only `near` rows count.
         """
         rows, first = self._rows, Group(lead)
         offered = [first, *sorted({*self._common, *groups} - {first})]
+        offered = [
+            g for g in offered if not g.part or laws.PARTS[g.part].start < rows.levels[g.density]
+        ]
         columns = rows.columns(offered, regions)
         bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
         # Over the largest region, or a small one could hold all of the coefficient and fit alone.
@@ -209,8 +226,11 @@ class _Search:
         means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
         products = self._words.terms[lead].products
         flux = rows.flux(Integral(rows.cells, products))
-        trust = np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux
-        for round_ in range(c.MAJORITY_ROUNDS if majority else c.ROBUST_ROUNDS):
+        trust, inner = (
+            near * np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux,
+            near & ~rows.outer,
+        )
+        for round_ in range(c.ROBUST_ROUNDS):
             weights = _constrained(columns, means, trust, flux)
             if round_:
                 columns = {group: columns[group] for group in weights}
@@ -225,19 +245,19 @@ class _Search:
             errors = np.abs(sum(changes.values())) / flux
             if errors.max() < c.NOISE and round_:
                 break
-            trust = 1 / (flux * np.hypot(errors, self._scales(errors, majority)))
+            trust = near / (flux * np.hypot(errors, self._scales(errors, inner)))
         shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
         empty = np.median(np.abs(coefficient)) < c.VANISHED
-        error = 1.0 if empty else misfit(errors[:, ~rows.outer])
+        error = 1.0 if empty else misfit(errors[:, inner])
         return Equation(self._words, lead, shaped, rows.intervals, regions, error, {})
 
-    def _scales(self, errors: Array, majority: bool) -> Array:
+    def _scales(self, errors: Array, inner: Array) -> Array:
         """The errors that count as small: inside, and on the boundary, where many may be large."""
         outer, scales = self._rows.outer, np.full(errors.shape[1], c.NOISE)
-        if (inside := errors[:, ~outer]).size:
-            scales += np.quantile(inside, c.MAJORITY) if majority else inside.mean()
+        if (inside := errors[:, inner]).size:
+            scales += inside.mean()
         if outer.any():
-            scales[outer] += np.quantile(errors[:, outer], c.MAJORITY)
+            scales[outer] += np.quantile(errors[:, outer], c.BARE_WALLS)
         return scales
 
 

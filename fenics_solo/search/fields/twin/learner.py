@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from . import laws
 from .atoms import Atoms, Catalogue, Functional
 from .equation import Equation
 from .identification import Identifier
-from .prediction import Model
+from .prediction import Model, Supports
 from .readout import Readout, fit_readout
 
 
@@ -72,29 +73,28 @@ class Learner:
         self.moving = np.zeros(layout.size, dtype=bool)
         self._searched = 0  # the count when richer hypotheses were last tried
         self._catalogue: Catalogue | None = None
+        self._supports = Supports(self.moving, *np.empty((2, 0), dtype=int))
         self.forget_fit()
 
     def forget_fit(self) -> None:
         self.equations: dict[Field, Equation] = {}
         self.model: Model | None = None
         self.readouts: list[Readout] = []
+        self._hints: list[Sequence[int]] = []  # the atoms that last fitted each output exactly
 
     @property
     def is_fitted(self) -> bool:
         return bool(self.readouts)
 
     @property
-    def has_equations(self) -> bool:
-        return self.model is not None and bool(self.model.fields)
+    def has_exact_equations(self) -> bool:
+        used = [self.equations[field] for field in (self.model.fields if self.model else ())]
+        return bool(used) and all(max(it.misfit, it.wall_misfit) < c.PROVEN_MISFIT for it in used)
 
     @property
     def is_proven(self) -> bool:
         """Whether the solves so far leave no doubt, even before it has predicted one."""
-        if self.model is None or not self.has_equations:
-            return False
-        used = [self.equations[field] for field in self.model.fields]
-        exact = all(max(it.misfit, it.wall_misfit) < c.PROVEN_MISFIT for it in used)
-        return exact and all(readout.is_proven for readout in self.readouts)
+        return self.has_exact_equations and all(readout.is_proven for readout in self.readouts)
 
     @property
     def has_curved_law(self) -> bool:
@@ -111,8 +111,7 @@ class Learner:
             for where in (f.where for f in self.layout.fields if f.values is None):
                 least = max(c.MOVED * change[where].max(), c.ROUNDING * np.abs(newest[where]).max())
                 moving[where] |= change[where] > least
-            if not np.array_equal(moving, self.moving):
-                self.moving, self.model = moving, None
+            self.moving = self.moving if np.array_equal(moving, self.moving) else moving
         self.count += 1
         self._records[self.count] = record
         if len(self._records) > np.clip(
@@ -142,31 +141,58 @@ class Learner:
         solutions = [it.solution for it in self._records.values()][::-1]
         if thorough := thorough or self.count >= 2 * self._searched:
             self._searched = self.count
+        free = self._find_supports().free
         equations = {
-            field: identifier.updated(self.equations.get(field), solutions, self.moving, thorough)
+            field: identifier.updated(self.equations.get(field), solutions, free, thorough)
             for field, identifier in self._identifiers.items()
             if field.changes(self.moving)
         }
         if equations != self.equations:
             self.equations, self.model = equations, None
-        self._fit_readouts([it.chosen for it in self.readouts])
+        self._fit_readouts()
+        self._hints = [it.chosen for it in self.readouts]
 
-    def _fit_readouts(self, hints: Sequence[Sequence[int]]) -> None:
+    def _find_supports(self) -> Supports:
+        solutions = [it.solution for it in self._records.values()]
+        found = Supports.found(self.layout, solutions, self.moving)
+        if self.model is not None and not all(map(np.array_equal, found, self._supports)):
+            self.model = None
+        self._supports = found
+        return found
+
+    def _fit_readouts(self) -> None:
         layout, newest = self.layout, self.nearest(None).solution
-        self.model = model = self.model or Model(layout, self.equations, self.moving, newest)
+        self.model = model = self.model or Model(layout, self.equations, self._supports, newest)
         varying = [f for f in layout.each(Kind.DESIGN) if f.changes(self.moving)] + model.fields
         fixed = [f for f in layout.fields if not f.changes(self.moving)]
         if not model.fields:
             self.readouts = []
             return
-        if self._catalogue is None or self._catalogue.key != (tuple(varying), tuple(fixed)):
-            self._catalogue = Catalogue(layout, varying, newest, fixed)
+        # A field that only feeds a law, as a filtered density does, is seldom in the objective.
+        ruling = {
+            law.argument.field for it in model.stages for term in it.form for law in term.laws
+        }
+        watched = [f for f in varying if f in layout.observed or f not in ruling]
+        if self._catalogue is None or self._catalogue.key != (varying, watched, fixed):
+            self._catalogue = Catalogue(layout, varying, watched, fixed, newest)
         solutions = {number: it.solution for number, it in self._records.items()}
         equations = [self.equations[field] for field in model.fields]
-        atoms = Atoms(self._catalogue, model, equations, solutions, self.moving)
+        atoms = Atoms(self._catalogue, model, equations, solutions, self._supports.free)
         outputs = np.array([it.outputs for it in self._records.values()]).T
-        hints = hints if len(hints) == len(outputs) else [()] * len(outputs)
+        hints = self._hints if len(self._hints) == len(outputs) else [()] * len(outputs)
         self.readouts = [fit_readout(atoms, *pair) for pair in zip(outputs, hints, strict=True)]
+
+    def slopes_span_last_step(self) -> bool:
+        """Whether the trapezoid rule on the slopes at the last two solves gives the cost's change.
+
+        It does not where a discrete design acts without a filter, however exact the equations are.
+        """
+        ends = list(self._records.values())[-2:]
+        first, second = (self.predictor(it)(it.design, slopes=True)[1][0] for it in ends)
+        move = ends[1].design - ends[0].design
+        gross = min(np.abs(slope) @ np.abs(move) for slope in (first, second))
+        change = ends[1].outputs[0] - ends[0].outputs[0]
+        return abs((first + second) @ move / 2 - change) < c.SPANNED * max(gross, abs(change))
 
     def predictor(
         self,
@@ -176,11 +202,10 @@ class Learner:
         softness: float = 0,
     ) -> Predictor:
         """With the readouts drawn, or at their means, and the laws softened."""
-        if self.model is None:  # supports have begun to move since it was fitted
-            self.model = Model(self.layout, self.equations, self.moving, anchor.solution)
+        assert self.model is not None
         model, loads = self.model, self.model.loads(anchor.solution)
         if softness:
-            model = Model(self.layout, self.equations, self.moving, anchor.solution, softness)
+            model = Model(self.layout, self.equations, self._supports, anchor.solution, softness)
         return Predictor(model, [it.draw(rng, spread) for it in self.readouts], anchor, loads)
 
     def memory(self) -> Memory:
@@ -196,8 +221,8 @@ class Learner:
         for number, field in enumerate(self.layout.fields):
             if field in self.equations:
                 memory |= nested(f"equation {number}", self.equations[field].memory())
-        for number, readout in enumerate(self.readouts):
-            memory[f"atoms {number}"] = np.array(readout.chosen, dtype=int)
+        for number, hint in enumerate(self._hints):
+            memory[f"atoms/{number}"] = np.array(hint, dtype=int)
         return memory
 
     def recall(self, memory: Memory) -> bool:
@@ -214,12 +239,11 @@ class Learner:
                 self.equations[field] = Equation.recalled(
                     self._identifiers[field].vocabulary, stored
                 )
-        if hints := [
-            it.tolist()
-            for name, it in sorted(memory.items(), key=lambda p: (len(p[0]), p[0]))
-            if name.startswith("atoms ")
-        ]:
-            self._fit_readouts(hints)
+        if hints := part(memory, "atoms"):
+            self._find_supports()
+            self._hints = [hints[str(number)].tolist() for number in range(len(hints))]
+            with suppress(Exception):  # then it was resting, and is fitted again when it wakes
+                self._fit_readouts()
         return True
 
     def _signature(self) -> Array:

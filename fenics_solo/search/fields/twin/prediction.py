@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -15,6 +17,30 @@ from ....fem.systems import Solve, System
 from ....types import Array
 from . import constants as c
 from .equation import Equation
+
+
+class Supports(NamedTuple):
+    """`free` marks the entries of a solution that change and that no support holds.
+
+    The entries `driven` are supports that equal the entries `drivers` of a design field.
+    """
+
+    free: Array
+    driven: Array
+    drivers: Array
+
+    @classmethod
+    def found(cls, layout: Layout, solutions: Sequence[Array], moving: Array) -> Supports:
+        free, pairs = moving.copy(), [np.empty((2, 0), dtype=int)]
+        for u, x in itertools.product(layout.each(Kind.SOLVED), layout.each(Kind.DESIGN)):
+            if u.space is x.space and u.components == x.components and u.space.degree:
+                outer = np.flatnonzero(np.tile(layout.on_boundary(u.space), u.components))
+                ours, theirs = (np.array([it[f.start + outer] for it in solutions]) for f in (u, x))
+                same = np.abs(ours - theirs).max(axis=0) < c.MOVED * np.ptp(theirs, axis=0)
+                pairs.append(np.array([[u.start], [x.start]]) + outer[same])
+        driven, drivers = np.hstack(pairs)
+        free[driven] = False
+        return cls(free, driven, drivers)
 
 
 class Stage:
@@ -89,11 +115,12 @@ class Model:
         self,
         layout: Layout,
         equations: Mapping[Field, Equation],
-        moving: Array,
+        supports: Supports,
         solution: Array,
         softness: float = 0,
     ) -> None:
-        self.layout, samples = layout, Samples(solution)
+        self.layout, self._supports = layout, supports
+        samples, moving = Samples(solution), supports.free
         self.terms = {
             field: equation.inside(layout.cells, samples, softness)
             for field, equation in equations.items()
@@ -117,17 +144,26 @@ class Model:
         return residual((it for stage in self.stages for it in stage.form), Samples(solution))
 
     def solve(self, design: Array, loads: Array, guess: Array) -> tuple[Array, list[Solve]]:
-        """The solution, which has the supports of `guess`, and the solvers that the adjoint needs."""
+        """The solution, with the supports of `guess`, and the solvers that the adjoint needs."""
         solution = guess.copy()
         solution[: self.layout.offset.size] = self.layout.offset + self.layout.matrix @ design
+        solution[self._supports.driven] = solution[self._supports.drivers]
         return solution, [stage.solve(solution, loads) for stage in self.stages]
 
     def sensitivity(self, solution: Array, solvers: Sequence[Solve], partial: Array) -> Array:
         """df/dx = ∂f/∂x - λᵀ ∂R/∂x, where (∂R/∂u)ᵀ λ = ∂f/∂u, from the last stage to the first."""
+        _, driven, drivers = self._supports
         for stage, solver in zip(self.stages[::-1], solvers[::-1], strict=True):
             adjoint = Samples(solution, stage.solved(solver, partial, True))
-            partial = partial - gradient(stage.form, adjoint, stage.is_input)
+            partial = partial - gradient(
+                stage.form, adjoint, _varies if driven.size else stage.is_input
+            )
+        partial = partial + np.bincount(drivers, partial[driven], partial.size)
         return self.layout.matrix.T @ partial[: self.layout.offset.size]
+
+
+def _varies(factor: Factor) -> bool:
+    return not factor.test and factor.field.kind is not Kind.GIVEN
 
 
 def _in_order(needs: Mapping[Field, set[Field]]) -> Iterable[list[Field]]:

@@ -24,18 +24,28 @@ class Quantity(NamedTuple):
     products: Sequence[Product]
     basic: bool = False
 
+    @property
+    def fields(self) -> set[Field]:
+        return {factor.field for _, factors in self.products for factor in factors}
 
-def quantities(varying: Sequence[Field], given: Sequence[Field], solution: Array) -> list[Quantity]:
-    """Of the `varying` fields, alone and together with those that are `given`."""
+    @property
+    def is_linear(self) -> bool:
+        return len(self.products[0][1]) == 1
+
+
+def quantities(
+    varying: Sequence[Field], watched: Sequence[Field], given: Sequence[Field], solution: Array
+) -> list[Quantity]:
+    """Of the `varying` fields, alone and with the `given`. The `watched` also come in sums."""
     # A mask is a window, and not something to be tracked.
     data = [g for g in given if g.space.degree or not np.isin(g.of(solution), (0, 1)).all()]
     data = data[: c.MOST_DATA]
     densities = [f for f in varying if f.components == 1][: c.MOST_DATA // 2]
     found: list[Quantity] = []
-    alike = defaultdict(list)
+    alike: dict[object, list[list[Quantity]]] = defaultdict(list)
     for u in varying:
         own = list(_of_one(u))
-        alike[u.kind, u.space, u.components].append(own)
+        alike[u.kind, u.space, u.components] += [own] * (u in watched)
         found += own
         found += (q for d in data if d.components == u.components for q in _misfits(u, d))
         if u.kind is Kind.SOLVED:
@@ -45,7 +55,8 @@ def quantities(varying: Sequence[Field], given: Sequence[Field], solution: Array
     for members in (members for members in alike.values() if len(members) > 1):
         for same in zip(*members, strict=True):
             products = [product for q in same for product in q.products]
-            found.append(Quantity(" + ".join(q.name for q in same), products, same[0].basic))
+            name = f"({' + '.join(q.name for q in same)})"
+            found.append(Quantity(name, products, same[0].basic))
     weights = [Factor(g) for g in data if g.components == 1 and g.space.degree]
     return found + [_times(w, q) for w in weights for q in found if q.basic]
 
@@ -54,11 +65,7 @@ def energies(model: Model) -> dict[str, list[Integral]]:
     """The twin's own terms with the field in place of its test function, each and all together."""
     found: dict[str, list[Integral]] = {}
     for field, terms in model.terms.items():
-        own = [
-            replace(it, products=[(n, (v._replace(test=False), *rest)) for n, (v, *rest) in it.products])
-            for it in terms.values()
-            if field in model.fields
-        ]  # fmt: skip
+        own = [_untested(it) for it in terms.values() if field in model.fields]
         quadratic = [it for it in own if [f.field for f in it.products[0][1]] == [field, field]]
         if quadratic:
             found[f"the energy of {field.name}"] = quadratic
@@ -67,6 +74,11 @@ def energies(model: Model) -> dict[str, list[Integral]]:
                 f"part {k} of the energy of {field.name}": [it] for k, it in enumerate(own, 1)
             }
     return found
+
+
+def _untested(term: Integral) -> Integral:
+    products = [(n, (test._replace(test=False), *rest)) for n, (test, *rest) in term.products]
+    return replace(term, products=products)
 
 
 def _of_one(u: Field) -> Iterator[Quantity]:

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ....fem.layout import Kind
 from ....types import Array
 from . import constants as c
-from .atoms import Atoms, Functional
+from .atoms import Atoms, Family, Functional
 from .subsets import Subset, best_subset, forward_subset, scored
 
 
@@ -149,17 +150,36 @@ def _remainders(atoms: Atoms, local: _Changes) -> Iterator[_Remainder]:
         errors = growth ** np.arange(count)[::-1]
         yield _Remainder("", None, errors, np.diag(errors**2))
     errors = np.full(count, c.NUGGET)
-    for name, _, bells, where in atoms.families:
-        sizes = 1 / np.where(local.units[where] != 0, local.units[where], np.inf)
-        raw = local.atoms[:, where] * sizes
-        kernels = [(own := raw[:, bells.scales == s]) @ own.T for s in range(bells.scales[-1] + 1)]
-        for finest in range(len(kernels) if raw.any() else 0):
-            shares = c.ROUGHNESS ** np.maximum(np.arange(len(kernels)) - finest, 0)
-            kernel = np.tensordot(shares**2, kernels, 1)
-            unit, deviations = np.trace(kernel) / count, np.zeros(local.units.size)
-            deviations[where] = shares[bells.scales] * sizes / np.sqrt(unit)
-            kernel = kernel / unit + np.diag(errors**2)
-            yield _Remainder(f"∫ (a learned window) {name}", deviations, errors, kernel)
+    sizes = 1 / np.where(local.units != 0, local.units, np.inf)
+    raw, kernels = local.atoms * sizes, {}
+    for family in atoms.families:
+        own, scales = raw[:, family.where], family.bells.scales
+        parts = (own[:, scales == scale] for scale in range(scales[-1] + 1))
+        kernels[family.where.start] = np.array([part @ part.T for part in parts])
+    for families in _sets([it for it in atoms.families if raw[:, it.where].any()]):
+        scales = families[0].bells.scales
+        name = " + ".join(f"∫ (a learned window) {it.quantity.name} {it.window}" for it in families)
+        for finest in range(scales[-1] + 1):
+            shares = c.ROUGHNESS ** np.maximum(np.arange(scales[-1] + 1) - finest, 0)
+            kernel, deviations = np.diag(errors**2), np.zeros(sizes.size)
+            for *_, where in families:
+                own = np.tensordot(shares**2, kernels[where.start], 1)
+                unit = np.trace(own) / count * len(families)
+                kernel += own / unit
+                deviations[where] = shares[scales] * sizes[where] / np.sqrt(unit)
+            yield _Remainder(name, deviations, errors, kernel)
+
+
+def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:
+    """Each alone. Then |u - d|² for unknown d: every linear one, without and with a square."""
+    yield from ([family] for family in families)
+    for window in dict.fromkeys(it.window for it in families):
+        own = [it for it in families if it.window == window]
+        solved = [it for it in own if all(f.kind is Kind.SOLVED for f in it.quantity.fields)]
+        linear = [it for it in solved if it.quantity.is_linear and len(it.quantity.fields) == 1]
+        squares = [it for it in solved if not it.quantity.is_linear and "∇" not in it.quantity.name]
+        yield from [linear] * (len(linear) > 1)
+        yield from ([*linear, square] for square in squares[:1] if linear)
 
 
 class _Changes:

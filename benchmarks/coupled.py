@@ -1,7 +1,7 @@
 """Taped problems whose sensitivity is no function of the state nearby.
 
-`cooler` was used in tuning the twin, with the mechanism, lens and aquifer demos. The others were
-written afterwards, and held out.
+`cooler` and `cloak` were used in tuning the twin, with the mechanism, lens and aquifer demos. The
+others are held out.
 """
 
 from __future__ import annotations
@@ -182,3 +182,20 @@ def shaping(n: int = 6) -> Any:
     wanted = 0.2 * dolfin.sin(dolfin.pi * x[0]) * x[1] - 0.3 * x[0] * (2 - x[0])
     misfit = (motion[2] - wanted) ** 2 * faces(2, degree=4) + 1e-3 * pressure**2 * faces(1)
     return least(assemble(misfit), pressure, (-3.0, 3.0))
+
+
+def fuse(n: int = 36) -> Any:
+    """Current, then heat: a conductor that the air cools is to glow at one spot, and only there."""
+    mesh = rectangle(n)
+    design, space = _uniform(mesh, 0.4, "P", 1), FunctionSpace(mesh, "P", 1)
+    metal, u, v = 1e-3 + smoothed(design, 0.02) ** 3, TrialFunction(space), TestFunction(space)
+    voltage, heat = Function(space), Function(space)
+    contacts = [
+        DirichletBC(space, Constant(side), f"near(x[0], {side}) && fabs(x[1] - 0.3) < 0.1")
+        for side in (0, 1)
+    ]
+    solve(metal * inner(grad(u), grad(v)) * dx == Constant(0) * v * dx, voltage, contacts)
+    cooling = (0.05 + 0.1 * metal) * inner(grad(u), grad(v)) * dx + u * v * ds
+    solve(cooling == metal * inner(grad(voltage), grad(voltage)) * v * dx, heat)
+    spot = indicator("hypot(x[0] - 0.6, x[1] - 0.7) < 0.1")
+    return least(assemble((heat - 32 * spot * heat) * dx), design, (0.0, 1.0), 0.4, scale=0.1)

@@ -105,6 +105,7 @@ PHYSICS = {
     "Stokes": lambda: taped.stokes(10),
     "load cases": lambda: taped.two_loads(12),
     "tetrahedra": lambda: taped.table(4),
+    "hexahedra, by region": lambda: coupled.cloak(10),
     "time steps": lambda: taped.transient(10, steps=3),
     "mask": lambda: tracking(lambda u, d, _: indicator("x[0] > 0.4") * (u - d) ** 2 * dx),
     "level": lambda: tracking(lambda u, *_: indicator("x[0] > 0.4") * (u - 0.7) ** 2 * dx),

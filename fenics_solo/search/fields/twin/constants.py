@@ -22,6 +22,7 @@ ROUND_OFF = 1e-3  # of that noise: a column below it is zero
 EXACT = 1e-6  # a misfit that needs no richer hypothesis
 NO_EQUATION = 0.2  # and one that means that the field has none of these terms
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
+OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
 DRIFT, WORSE = 2.0, 10.0  # factors on a misfit that call for a refit, and for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds

@@ -93,11 +93,10 @@ class _Search:
             ):
                 return best
         nowhere = np.zeros(self._words.layout.mesh.size, dtype=np.int8)
-        plain = None
-        for lead, term in enumerate(self._words.terms):
-            if term.use is Use.LEAD:
-                plain = _better(plain, partial(self._fit, lead, [], nowhere))
-        assert plain is not None
+        first, *others = (i for i, term in enumerate(self._words.terms) if term.use is Use.LEAD)
+        plain = self._fit(first, [], nowhere)
+        for lead in others:  # as for a pressure. Misfits of wrong equations cannot be compared
+            plain = _better(plain, partial(self._fit, lead, [], nowhere), c.OTHER_LEAD)
         fresh = plain
         for hypothesis in (
             self._by_steep_laws, self._by_given, self._by_rare_terms, self._by_polynomials,
@@ -261,11 +260,11 @@ class _Search:
         return scales
 
 
-def _better(known: Equation | None, other: Callable[[], Equation]) -> Equation:
-    if known is not None and known.misfit < c.EXACT:
+def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN) -> Equation:
+    if known.misfit < c.EXACT:
         return known
     found = other()
-    return found if known is None or found.misfit < c.GAIN * known.misfit else known
+    return found if found.misfit < gain * known.misfit else known
 
 
 def _constrained(

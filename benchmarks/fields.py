@@ -72,6 +72,8 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
                     mock.patch("fenics_solo.search.fields.schedule.Schedule.review")
                 )
             result = case.search(options)
+    if result.interrupted:  # it must not be stored as if it had ended
+        raise SystemExit(result.message)
     best = result.history.best_values
     gains = np.flatnonzero(np.isfinite(best) & (best != np.r_[np.nan, best[:-1]]))
     return {

@@ -16,6 +16,8 @@ def report(directory: Path, out: Path) -> int:
 
     result = load_run(directory)
     print(summarise(result))
+    if result.explanation:
+        print(result.explanation)
     if result.x is not None:
         plot(result, out / "report.png")
         write_history(result, out / "history.csv")

@@ -8,6 +8,7 @@ import dolfin
 
 import tapes
 from fenics_solo import JournalError, MMASolver, SOLOSolver, read_design, write_design
+from lens import Lens
 from support import search
 
 folder, world = Path(sys.argv[1]), dolfin.MPI.comm_world
@@ -47,6 +48,9 @@ if "shared" in seen:
     )
     basis.solve()
     seen |= {"mma": mma.result.fun, "basis": basis.result.fun}
+    twin = SOLOSolver(Lens(26).problem, tapes.parameters(max_evaluations=5))
+    twin.solve()
+    seen |= {"twin": twin.result.fun, "explanation": twin.result.explanation}
 seen["arrays"] = search().fun
 try:
     search(run_dir=folder / sys.argv[2])

@@ -169,3 +169,13 @@ def test_a_demo_writes_a_design_that_gives_its_objective(tmp_path, name, size, b
     assert result["evaluations"] == budget and len(result["methods"]) == 2
     assert MODELS[name](size).objective(result["design"]) == pytest.approx(result["objective"])
     assert (tmp_path / f"{name}.png").exists() and f"{result['objective']:.5g}" in printed
+
+
+@pytest.mark.parametrize("name", ["mechanism", "lens", "aquifer"])
+def test_a_demo_of_the_twin_beats_mma_and_explains_itself(tmp_path, name):
+    printed = python(
+        ROOT / "demos" / f"{name}.py", "--max-evaluations", 6, "--out", tmp_path
+    ).stdout
+    solo, mma = json.loads((tmp_path / "result.json").read_text())["methods"].values()
+    assert solo["objective"] < mma["objective"] and "The twin leads" in printed
+    assert (tmp_path / f"{name}.png").exists()

@@ -206,3 +206,14 @@ def test_a_version_1_run_opens_whole_and_continues(tmp_path):
 def test_report_names_a_missing_run(tmp_path):
     done = python("-m", "fenics_solo", "report", tmp_path, check=False)
     assert done.returncode == 1 and "holds no run" in done.stderr
+
+
+def test_arrays_beyond_the_longest_blob_are_stored_in_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr("fenics_solo.storage.database._LONGEST_BLOB", 3000)
+    posed = {"fun": lambda x: (bowl(x), np.c_[x, x**2]), "size": 900, "state": True}
+    whole = search(max_evaluations=6, **posed)
+    for budget in (3, 6):
+        resumed = search(max_evaluations=budget, run_dir=tmp_path, **posed)
+    assert np.array_equal(resumed.history.designs, whole.history.designs)
+    with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
+        assert database.execute("SELECT max(length(value)) FROM arrays").fetchone() == (3000,)

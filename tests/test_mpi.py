@@ -42,6 +42,7 @@ def test_ranks_share_the_work_and_agree(tmp_path, count, groups):
         if "shared" in groups:
             assert seen["mma"] == pytest.approx(mma.result.fun, rel=1e-3)
             assert seen["basis"] == ranks[0]["basis"] < 0.65
+            assert seen["twin"] < -2.5 and "The twin leads" in seen["explanation"]
         assert seen["arrays"] == search().fun and "different problem" in seen["refusal"]
 
 

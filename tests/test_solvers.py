@@ -15,6 +15,7 @@ from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from fenics_solo import (
     BlackBoxFunctional,
+    EvaluationError,
     MMASolver,
     OptionError,
     ProblemError,
@@ -270,3 +271,31 @@ print(float(SOLOSolver(Jhat, {"max_evaluations": 30, "seed": 0}, bounds=(0, 1)).
 """
     printed = python("-c", "\n".join(imports[::order]) + script).stdout
     assert float(printed.split()[-1]) == pytest.approx(0.25, abs=0.01)
+
+
+def test_mma_converges_only_at_the_optimum_from_a_start_that_is_almost_void():
+    adjoint.set_working_tape(adjoint.Tape())
+    mesh = adjoint.UnitIntervalMesh(8)
+    cells, nodes = (dolfin.FunctionSpace(mesh, *element) for element in (("DG", 0), ("P", 1)))
+    rho, heat, v = filled(cells, 1e-3), adjoint.Function(nodes), dolfin.TestFunction(nodes)
+    conduction = rho**3 * dolfin.TrialFunction(nodes).dx(0) * v.dx(0) * dolfin.dx
+    adjoint.solve(conduction == v * dolfin.dx, heat, adjoint.DirichletBC(nodes, 0, "near(x[0], 0)"))
+    control = adjoint.Control(rho)
+    solver = MMASolver(
+        adjoint.ReducedFunctional(adjoint.assemble(heat * dolfin.dx), control),
+        parameters(max_evaluations=300), bounds=(1e-3, 1),
+        constraints=adjoint.UFLInequalityConstraint((0.4 - rho) * dolfin.dx, control),
+    )  # fmt: skip
+    solver.solve()
+    root = np.sqrt(1 - cells.tabulate_dof_coordinates()[:, 0])  # of the flux, as the best rho goes
+    assert solver.result.message == "Converged."
+    assert solver.result.fun == pytest.approx(root.mean() ** 4 / 0.4**3, rel=1e-3)
+
+
+def test_mma_names_a_gradient_that_is_not_finite():
+    x = adjoint.Function(dolfin.FunctionSpace(square(), "DG", 0))
+    functional = adjoint.ReducedFunctional(
+        adjoint.assemble(-dolfin.sqrt(x) * dolfin.dx), adjoint.Control(x)
+    )
+    with pytest.raises(EvaluationError, match="gradient of the objective is not finite"):
+        MMASolver(functional, parameters(), bounds=(0, 1)).solve()

@@ -30,8 +30,9 @@ _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
 _DIFFERENCE_STEP = 1e-6  # of each range, for a constraint on the state with no jacobian
 _MARGIN = 2e-10  # NLopt may end that far outside a nonlinear inequality, so it aims inside
 _FIRST_REACH, _GROWTH = 10, 30  # of the box that stands for open bounds, and when it is too small
-# NLopt damps each variable as if its slope were 1, at first. A typical slope should outweigh that.
-_MEAN_SLOPE = 10.0
+# NLopt damps each function as if its slopes were 1, and then ten times less at each iteration. The
+# objective's mean slope must outweigh that. A constraint's is low, which shortens the first steps.
+_MEAN_SLOPE, _MEAN_CONSTRAINT_SLOPE = 10.0, 0.1
 _FADED = 1e-4  # of the slopes that set the scale: NLopt's least damping then outweighs them again
 _NO_GAIN = 1e-7  # of the objective: a fresh run of NLopt that gains less confirms an optimum
 _MOST_TURNS = 3  # of an equality from one inequality to the other
@@ -163,7 +164,8 @@ class _Mma:
         first, steepness = self.linearise(start)
         # A row that holds few variables is scaled by those.
         means = np.abs(steepness).sum(axis=1) / np.maximum((steepness != 0).sum(axis=1), 1)
-        scale = _MEAN_SLOPE / np.where(means > 0, means, _MEAN_SLOPE)
+        wanted = np.r_[_MEAN_SLOPE, np.full(means.size - 1, _MEAN_CONSTRAINT_SLOPE)]
+        scale = wanted / np.where(means > 0, means, wanted)
         self.resolution = self.resolution or _NO_GAIN * np.abs(steepness[0]).sum()
         faded = _FADED * np.abs(steepness[0]).sum()
 

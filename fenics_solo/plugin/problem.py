@@ -25,6 +25,7 @@ from ..errors import JournalError, ProblemError
 from ..evaluation.objective import Objective
 from ..history import History, Outcome
 from ..options import Options
+from ..outcomes import describe
 from ..ranks import is_root, parallel_world
 from ..search.feasibility import Feasibility
 from ..search.strategy import fingerprint
@@ -169,6 +170,8 @@ class ArrayProblem:
             if is_root() and (isinstance(reason, TooLarge) or options.sensitivity == "twin"):
                 logger.warning("The twin stands aside: %s.", reason)
             return str(reason)
+        except Exception as error:  # the twin is a help, and must not stop a run
+            return f"its fields could not be described ({describe(error)})"
 
     def _parts(self, whole: list[Part]) -> list[Part]:
         if self.state is None and not self.coarsened:

@@ -31,7 +31,8 @@ class SOLOSolver(Solver):
         ones, such as `(0, 1)`), `basis` (few variables for a large control), `workers` and
         `run_dir` (to keep every evaluation, and resume). The search learns from the solution's
         fields, which it finds on the tape. `state` names them for a black box, and
-        `state=False` uses the objective's value alone. docs/options.md has them all.
+        `state=False` uses the objective's value alone. `sensitivity` chooses between the twin,
+        which learns the equations, and the local estimator. docs/options.md has them all.
     bounds
         For a bare functional: `(lower, upper)`, or a pair for each control. Each bound is a
         number, a Constant or a Function.
@@ -44,6 +45,7 @@ class SOLOSolver(Solver):
     result : scipy.optimize.OptimizeResult
         After `solve()`, which returns the best controls and leaves the tape at them. It has `x`,
         `fun`, `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`.
+        `sensitivity` is the estimated derivative, and `explanation` says what was learned.
 
     Examples
     --------

@@ -127,11 +127,8 @@ class Twin:
     def _review(self, learner: Learner) -> None:
         waking = self._status in (Status.RESTING, Status.CONVERGED) and learner.count >= self._until
         if waking:
-            self._status, self._until, self._errors = (
-                Status.LEARNING,
-                learner.count + c.LATER_TRIAL,
-                [],
-            )
+            self._status, self._errors = Status.LEARNING, []
+            self._until = learner.count + c.LATER_TRIAL
         if self._status not in (Status.LEARNING, Status.LEADING) or learner.count < c.FEWEST_SOLVES:
             return
         learner.fit(thorough=waking)
@@ -234,7 +231,7 @@ class Twin:
         gained = abs(self._first_cost - cost)
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
         self.settled = exact and gain < c.SETTLED * scale * steps / c.MOST_STEPS
-        self._strikes = 0 if exact or rise < 0 else self._strikes + 1
+        self._strikes = 0 if exact or rise < -c.SETTLED * scale else self._strikes + 1
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
 

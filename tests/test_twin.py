@@ -70,6 +70,44 @@ def driven():
     return taped.least(adjoint.assemble((state - wanted) ** 2 * dx), edge, (-2.0, 2.0))
 
 
+def orthotropic():
+    mesh = square(10)
+    space, design = (
+        dolfin.VectorFunctionSpace(mesh, "P", 1),
+        filled(FunctionSpace(mesh, "DG", 0), 0.4),
+    )
+    u, v, motion = TrialFunction(space), TestFunction(space), adjoint.Function(space)
+    work = inner(dolfin.sym(grad(u)), grad(v)) + 2 * u[0].dx(0) * v[0].dx(0)
+    clamp = adjoint.DirichletBC(space, Constant((0, 0)), "near(x[0], 0)")
+    adjoint.solve((0.01 + design**3) * work * dx == v[1] * dx, motion, clamp)
+    return taped.least(adjoint.assemble(motion[1] * dx), design, (0.0, 1.0), 0.4)
+
+
+def unit_cell():
+    """The conductivity along x of a material that is periodic in x."""
+
+    class Along(dolfin.SubDomain):
+        def inside(self, x, on_boundary):
+            return on_boundary and dolfin.near(x[0], 0)
+
+        def map(self, x, y):
+            y[0], y[1] = x[0] - 1, x[1]
+
+    space = FunctionSpace(square(10), "P", 2, constrained_domain=Along())
+    cells = FunctionSpace(space.mesh(), "DG", 0)
+    design = filled(cells, 0.4 + 0.1 * np.sin(6 * cells.tabulate_dof_coordinates().sum(axis=1)))
+    u, v, ripple, k = (
+        TrialFunction(space),
+        TestFunction(space),
+        adjoint.Function(space),
+        0.01 + design**3,
+    )
+    adjoint.solve((k * inner(grad(u), grad(v)) + 0.01 * u * v) * dx == -k * v.dx(0) * dx, ripple)
+    return taped.least(
+        adjoint.assemble(-k * (1 + ripple.dx(0)) * dx), design, (0.0, 1.0), 0.4, scale=1
+    )
+
+
 def boxed(problem):
     """The same model as a black box, which names its fields in the wrong order."""
     functional = problem.reduced_functional
@@ -112,6 +150,8 @@ PHYSICS = {
     "gradients": lambda: tracking(lambda u, d, _: inner(grad(u - d), grad(u - d)) * dx),
     "marks and design": lambda: tracking(marked),
     "driven": driven,
+    "orthotropic": orthotropic,
+    "periodic": unit_cell,
 }
 
 

@@ -61,9 +61,8 @@ class Descent:
         if twin.leads:  # each design goes on from the last, as if that had been predicted
             stride = None
             for radius in itertools.islice(twin.radii(), size - len(batch)):
-                if not (
-                    stride := self.step(batch, twin, twin.spread(self.rng), radius, after=stride)
-                ):
+                stride = self.step(batch, twin, twin.spread(self.rng), radius, after=stride)
+                if stride is None:
                     break
         elif self._local_allowed:
             for place in range(size - len(batch)):
@@ -83,7 +82,10 @@ class Descent:
         after: Stride | None = None,
         forced: bool = False,
     ) -> Stride | None:
-        """Walk on an estimate, and offer the end. Returns its last stride, if that was new."""
+        """Walk on an estimate, and offer the end. Returns its last stride, if that was new.
+
+        It begins at the centre, or `after` a stride. Unless `forced`, it must promise a gain.
+        """
         assert self._centre is not None
         point, asymptotes = self._centre.latent, self._asymptotes
         shown = self.space.to_point(self._centre.design)

@@ -6,20 +6,19 @@ in turn, and stays if it cuts that misfit.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ....fem.integrals import Integral
 from ....fem.layout import Field, Layout
 from ....types import Array
 from . import constants as c
 from . import laws
 from .differences import Differences, Patch, misfit
 from .equation import Equation, Group, Profile, Vocabulary
-from .relevance import relevant_weights
+from .fitting import fit
 from .terms import Use
 from .walls import fit_walls, wall_misfit
 
@@ -183,10 +182,8 @@ class _Search:
         places[sampled.nodes(space)] = centres  # of any cell beside each node
         places = places[self._rows.rows % space.size]
         for _ in range(c.SEEDS):
-            if (
-                not (left := np.flatnonzero(labels[sampled.cells] == 0)).size
-                or best.misfit < c.EXACT
-            ):
+            left = np.flatnonzero(labels[sampled.cells] == 0)
+            if not left.size or best.misfit < c.EXACT:
                 break
             distances = np.linalg.norm(places - centres[rng.choice(left)], axis=1)
             near = distances <= np.sort(distances)[: c.NEIGHBOURHOOD][-1]
@@ -194,10 +191,9 @@ class _Search:
             if alone.misfit > equation.misfit / c.OUTLIER**2:
                 continue  # it lies across an interface, or the fault is not one of regions
             errors = np.abs(rows.relative(alone)).max(axis=0)
-            fits = np.bincount(rows.rows % space.size, errors, space.size) < c.OUTLIER * max(
-                alone.misfit, c.NOISE
-            )
-            fits &= np.bincount(rows.rows % space.size, minlength=space.size) > 0
+            nodes, allowed = rows.rows % space.size, c.OUTLIER * max(alone.misfit, c.NOISE)
+            fits = np.bincount(nodes, errors, space.size) < allowed
+            fits &= np.bincount(nodes, minlength=space.size) > 0  # a support says nothing
             peeled = fits[space.nodes].any(axis=0) & (labels == 0)
             labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
             best = _better(
@@ -208,56 +204,7 @@ class _Search:
     def _fit(
         self, lead: int, groups: Iterable[Group], regions: Array, near: Array | bool = True
     ) -> Equation:
-        """Minimise |W A θ| where the lead's mean coefficient m · θ is 1, by reweighting the rows.
-
-        W is Cauchy's weight, so rows that hold a spring drop out. Only `near` rows count.
-        """
-        rows, first = self._rows, Group(lead)
-        offered = [first, *sorted({*self._common, *groups} - {first})]
-        offered = [
-            g for g in offered if not g.part or laws.PARTS[g.part].start < rows.levels[g.density]
-        ]
-        columns = rows.columns(offered, regions)
-        bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
-        # Over the largest region, or a small one could hold all of the coefficient and fit alone.
-        largest = regions[rows.cells.cells] == np.bincount(regions).argmax()
-        shares = largest / max(largest.sum(), 1)
-        means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
-        products = self._words.terms[lead].products
-        flux = rows.flux(Integral(rows.cells, products))
-        trust, inner = (
-            near * np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux,
-            near & ~rows.outer,
-        )
-        for round_ in range(c.ROBUST_ROUNDS):
-            weights = _constrained(columns, means, trust, flux)
-            if round_:
-                columns = {group: columns[group] for group in weights}
-            changes = _by_term(columns, weights)
-            coefficient = sum(
-                np.tensordot(weights[g].reshape(basis.shape[:2]), basis)
-                for g, basis in bases.items()
-                if g in weights
-            )
-            others = [change for term, change in changes.items() if term != lead]
-            flux = rows.flux(Integral(rows.cells, products, coefficient), others)
-            errors = np.abs(sum(changes.values())) / flux
-            if errors.max() < c.NOISE and round_:
-                break
-            trust = near / (flux * np.hypot(errors, self._scales(errors, inner)))
-        shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
-        empty = np.median(np.abs(coefficient)) < c.VANISHED
-        error = 1.0 if empty else misfit(errors[:, inner])
-        return Equation(self._words, lead, shaped, rows.intervals, regions, error, {})
-
-    def _scales(self, errors: Array, inner: Array) -> Array:
-        """The errors that count as small: inside, and on the boundary, where many may be large."""
-        outer, scales = self._rows.outer, np.full(errors.shape[1], c.NOISE)
-        if (inside := errors[:, inner]).size:
-            scales += inside.mean()
-        if outer.any():
-            scales[outer] += np.quantile(errors[:, outer], c.BARE_WALLS)
-        return scales
+        return fit(self._rows, lead, [*self._common, *groups], regions, near)
 
 
 def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN) -> Equation:
@@ -265,28 +212,3 @@ def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN
         return known
     found = other()
     return found if found.misfit < gain * known.misfit else known
-
-
-def _constrained(
-    columns: dict[Group, Array], means: dict[Group, Array], trust: Array, flux: Array
-) -> dict[Group, Array]:
-    """Eliminate the first weight by θ_0 = 1 - Σ m_j θ_j, and regress its column on the others."""
-    sizes = [column.shape[2] for column in columns.values()]
-    mean = np.concatenate([means.get(g, np.zeros(n)) for g, n in zip(columns, sizes, strict=True)])
-    table = np.concatenate(list(columns.values()), axis=2) * trust[..., None]
-    first, rest = np.split(table.reshape(trust.size, -1), [1], axis=1)
-    noise = c.NOISE * float(np.linalg.norm(trust * flux))
-    numbers = np.repeat(np.arange(len(sizes)), sizes)[1:]
-    found = relevant_weights(rest - first * mean[1:], -first[:, 0], numbers, noise)
-    pieces = np.split(np.r_[1 - mean[1:] @ found, found], np.cumsum(sizes)[:-1])
-    weights = dict(zip(columns, pieces, strict=True))
-    effects = {g: np.linalg.norm(trust * (columns[g] @ w)) for g, w in weights.items()}
-    return {g: w for i, (g, w) in enumerate(weights.items()) if effects[g] > noise or not i}
-
-
-def _by_term(columns: dict[Group, Array], weights: dict[Group, Array]) -> dict[int, Array]:
-    terms: Collection[int] = dict.fromkeys(group.term for group in weights)
-    return {
-        term: np.sum([columns[g] @ w for g, w in weights.items() if g.term == term], axis=0)
-        for term in terms
-    }

@@ -69,6 +69,9 @@ def energies(model: Model) -> dict[str, list[Integral]]:
         quadratic = [it for it in own if [f.field for f in it.products[0][1]] == [field, field]]
         if quadratic:
             found[f"the energy of {field.name}"] = quadratic
+        # As in homogenisation, where the strain is that of the field plus a given one.
+        if any(len(it.products[0][1]) == 1 and it.products[0][1][0].axis for it in own):
+            found[f"the stiffness of {field.name}"] = [replace(own[0], products=[(1, ())])]
         if len(own) > 1:
             found |= {
                 f"part {k} of the energy of {field.name}": [it] for k, it in enumerate(own, 1)

@@ -88,6 +88,7 @@ def _own_terms(u: Field) -> Iterator[Term]:
         yield _sum("dilatation", ((_test(u, i, i + 1), Factor(u, j, j + 1)) for i, j in pairs))
         yield _carried("inertia", u, [Factor(u, i) for i in parts])  # (u · ∇) u · v
         yield _sum("expansion", ((_test(u, i, i + 1),) for i in parts))  # div v
+        yield from _orthotropy(u)
     drift = Use.RARE if is_vector(u) else Use.USUAL
     for d in axes:
         carried = ((_test(u, i), Factor(u, i, d)) for i in parts)  # ∂u/∂x · v
@@ -102,6 +103,24 @@ def _own_terms(u: Field) -> Iterator[Term]:
                 (s, (_test(u, i, a), Factor(u, i, a))) for i in parts for s, a in ((1, d), (-1, e))
             ]
             yield Term("anisotropy", signed, Use.RARE)
+
+
+def _orthotropy(u: Field) -> Iterator[Term]:
+    """What an orthotropic stiffness has beyond an isotropic one, in products of the strains ε."""
+
+    def strains(sign: int, *pairs: tuple[int, int, int, int]) -> list[Product]:
+        return [(sign, (_test(u, i, j + 1), Factor(u, k, m + 1))) for i, j, k, m in pairs]
+
+    for i, j in combinations(range(u.components), 2):
+        sheared = strains(1, (i, j, i, j), (i, j, j, i), (j, i, i, j), (j, i, j, i))
+        yield Term("orthotropy", sheared, Use.RARE)  # ε_ij²
+        if i == 0:  # ε_xx² - ε_jj²
+            yield Term("orthotropy", strains(1, (0, 0, 0, 0)) + strains(-1, (j, j, j, j)), Use.RARE)
+        if j == 2:  # ε_xx ε_yy - ε_ii ε_zz
+            crossed = strains(1, (0, 0, 1, 1), (1, 1, 0, 0)) + strains(
+                -1, (i, i, 2, 2), (2, 2, i, i)
+            )
+            yield Term("orthotropy", crossed, Use.RARE)
 
 
 def _couplings(u: Field, w: Field) -> Iterator[Term]:

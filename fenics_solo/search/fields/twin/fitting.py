@@ -1,0 +1,93 @@
+"""Fit the weights of given groups to the differences between solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ....fem.integrals import Integral
+from ....types import Array
+from . import constants as c
+from . import laws
+from .differences import Differences, misfit
+from .equation import Equation, Group
+from .relevance import relevant_weights
+
+
+def fit(
+    rows: Differences, lead: int, groups: Iterable[Group], regions: Array, near: Array | bool = True
+) -> Equation:
+    """Minimise |W A θ| where the lead's mean coefficient m · θ is 1, by reweighting the rows.
+
+    W is Cauchy's weight, so rows that hold a spring drop out. Only `near` rows count.
+    """
+    first, words = Group(lead), rows.vocabulary
+    offered = [first, *sorted(set(groups) - {first})]
+    offered = [
+        g for g in offered if not g.part or laws.PARTS[g.part].start < rows.levels[g.density]
+    ]
+    columns = rows.columns(offered, regions)
+    bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
+    # Over the largest region, or a small one could hold all of the coefficient and fit alone.
+    largest = regions[rows.cells.cells] == np.bincount(regions).argmax()
+    shares = largest / max(largest.sum(), 1)
+    means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
+    products, inner = words.terms[lead].products, near & ~rows.outer
+    flux = rows.flux(Integral(rows.cells, products))
+    trust = near * np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux
+    for round_ in range(c.ROBUST_ROUNDS):
+        weights = _constrained(columns, means, trust, flux)
+        if round_:
+            columns = {group: columns[group] for group in weights}
+        changes = _by_term(columns, weights)
+        coefficient = sum(
+            np.tensordot(weights[g].reshape(basis.shape[:2]), basis)
+            for g, basis in bases.items()
+            if g in weights
+        )
+        others = [change for term, change in changes.items() if term != lead]
+        flux = rows.flux(Integral(rows.cells, products, coefficient), others)
+        errors = np.abs(sum(changes.values())) / flux
+        if errors.max() < c.NOISE and round_:
+            break
+        trust = near / (flux * np.hypot(errors, _scales(errors, inner, rows.outer)))
+    shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
+    empty = np.median(np.abs(coefficient)) < c.VANISHED
+    error = 1.0 if empty else misfit(errors[:, inner])
+    return Equation(words, lead, shaped, rows.intervals, regions, error, {})
+
+
+def _scales(errors: Array, inner: Array, outer: Array) -> Array:
+    """The errors that count as small: inside, and on the boundary, where many may be large."""
+    scales = np.full(errors.shape[1], c.NOISE)
+    if (inside := errors[:, inner]).size:
+        scales += inside.mean()
+    if outer.any():
+        scales[outer] += np.quantile(errors[:, outer], c.BARE_WALLS)
+    return scales
+
+
+def _constrained(
+    columns: dict[Group, Array], means: dict[Group, Array], trust: Array, flux: Array
+) -> dict[Group, Array]:
+    """Eliminate the first weight by θ_0 = 1 - Σ m_j θ_j, and regress its column on the others."""
+    sizes = [column.shape[2] for column in columns.values()]
+    mean = np.concatenate([means.get(g, np.zeros(n)) for g, n in zip(columns, sizes, strict=True)])
+    table = np.concatenate(list(columns.values()), axis=2) * trust[..., None]
+    first, rest = np.split(table.reshape(trust.size, -1), [1], axis=1)
+    noise = c.NOISE * float(np.linalg.norm(trust * flux))
+    numbers = np.repeat(np.arange(len(sizes)), sizes)[1:]
+    found = relevant_weights(rest - first * mean[1:], -first[:, 0], numbers, noise)
+    pieces = np.split(np.r_[1 - mean[1:] @ found, found], np.cumsum(sizes)[:-1])
+    weights = dict(zip(columns, pieces, strict=True))
+    effects = {g: np.linalg.norm(trust * (columns[g] @ w)) for g, w in weights.items()}
+    return {g: w for i, (g, w) in enumerate(weights.items()) if effects[g] > noise or not i}
+
+
+def _by_term(columns: dict[Group, Array], weights: dict[Group, Array]) -> dict[int, Array]:
+    terms = dict.fromkeys(group.term for group in weights)
+    return {
+        term: np.sum([columns[g] @ w for g, w in weights.items() if g.term == term], axis=0)
+        for term in terms
+    }

@@ -61,7 +61,11 @@ class Case:
     methods: tuple[str, ...] = USUAL
     targets: tuple[float, ...] = ()
     energy: tuple[int, int] = 0, -1
-    has_twin: bool = False
+    seeds: int | None = None  # for a problem on which there is a twin
+
+    @property
+    def has_twin(self) -> bool:
+        return self.seeds is not None
 
 
 def on_arrays(
@@ -157,7 +161,7 @@ def on_tape(
     }
     return Case(
         lambda options: solved(SOLOSolver, options), lambda: solved(MMASolver, adjoint),
-        variables, budget, table, methods, targets, has_twin=True, **keywords,
+        variables, budget, table, methods, targets, seeds=5, **keywords,
     )  # fmt: skip
 
 
@@ -183,7 +187,7 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
         "paper",
         ("fields",),
         (target,),
-        has_twin=demo is channel,
+        seeds=15 if demo is channel else None,
     )
 
 

@@ -101,8 +101,10 @@ def _timing(result: Any, gains: Any) -> dict[str, object]:
 def missing(name: str, method: str) -> list[int]:
     if method not in CASES[name].methods:
         return []
-    seeds = missing_seeds(select(load(FIELD_RESULTS), name, method), UNTUNED, method != "mma")
-    return [seed for seed in seeds if seed < UNTUNED + 5 or not CASES[name].has_twin]
+    runs, count = select(load(FIELD_RESULTS), name, method), CASES[name].seeds
+    if count is None or method in ("mma", "values", "fixed rule"):
+        return missing_seeds(runs, UNTUNED, method != "mma")
+    return sorted(set(range(UNTUNED, UNTUNED + count)) - {run["seed"] for run in runs})
 
 
 def main() -> None:

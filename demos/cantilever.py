@@ -26,7 +26,7 @@ def cantilever(layers: int) -> Any:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {12: 80, 24: 80}, ["solo", "mma"])
+    flags = parse_flags(__doc__, {12: 25, 24: 25}, ["solo", "mma"])
     results = {
         name: optimise(cantilever(flags.size), name, flags.parameters) for name in flags.methods
     }

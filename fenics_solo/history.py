@@ -27,7 +27,9 @@ class Outcome:
     seconds: float = 0.0
     levels: Array = field(default_factory=lambda: _EMPTY)  # true, of rows only taken for linear
     fields: Array | None = None  # never kept in a history
-    solution: Array | None = None  # nor are the nodal values, which the twin learns from
+    solution: Mapping[str, Array] | None = (
+        None  # nor are the nodal values, which the twin learns from
+    )
 
     @property
     def failed(self) -> bool:

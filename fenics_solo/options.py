@@ -62,6 +62,7 @@ class Options:
     basis: object = None
     difference_step: float | None = None
     sensitivity: str = "auto"
+    mesh: object = None
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,8 +83,10 @@ def usable_fields(outcome: Outcome) -> Array | None:
     return fields
 
 
-def usable_solution(outcome: Outcome) -> Array | None:
-    return usable_fields(replace(outcome, fields=outcome.solution))
+def usable_solution(outcome: Outcome) -> Mapping[str, Array] | None:
+    arrays = outcome.solution or {}
+    usable = all(usable_fields(replace(outcome, fields=it)) is not None for it in arrays.values())
+    return arrays if arrays and usable else None
 
 
 class FieldReader:

@@ -17,17 +17,17 @@ from ..evaluation.driver import run
 from ..evaluation.objective import Objective
 from ..options import RUN, SEARCH, parse_options
 from ..ranks import is_root
-from ..search.task import read_task
 from ..space.grids import LARGE_FIELD
 from ..space.inputs import WithArguments
 from ..types import Array, BoundsLike, ConstraintsLike, Value
+from .meshed import task_on_mesh
 from .strategies import state_flag, strategy_factory
 
 logger = logging.getLogger("fenics_solo")
 
 
 def minimize(
-    fun: Callable[[Array], Value | tuple[Value, ArrayLike]],
+    fun: Callable[[Array], Value | tuple[Value, Any]],
     x0: ArrayLike,
     *,
     args: tuple[object, ...] | None = None,
@@ -43,6 +43,8 @@ def minimize(
         Takes a flat array and returns a number. An exception or NaN is a failed evaluation.
         With `state=True` it returns `(value, fields)`: the solution's fields have one row for
         each variable and a column for each local quantity, and make large designs affordable.
+        With a `mesh` too, they are a dict of arrays with a row for each point or cell, or a
+        `meshio.Mesh` that holds those. The twin then learns the equations from them.
     x0
         The start. One that breaks a bound or a linear constraint is moved.
     args
@@ -55,7 +57,7 @@ def minimize(
         `NonlinearConstraint` is learned.
     **options
         Most often `max_evaluations` (the budget), `seed`, `values` (the allowed ones, such as
-        `(0, 1)`), `shape` or `coordinates` (where the variables lie), `workers` and `run_dir`
+        `(0, 1)`), `mesh`, `shape` or `coordinates` (where the variables lie), `workers` and `run_dir`
         (to keep every evaluation, and resume). docs/options.md has them all.
 
     Returns
@@ -80,12 +82,12 @@ def minimize(
         bounds = (
             [tuple(pair) for pair in bounds] if isinstance(bounds, list | np.ndarray) else bounds
         )
-    chosen = parse_options(options, SEARCH | RUN | {"executor"}, "minimize")
+    chosen = parse_options(options, SEARCH | RUN | {"executor", "mesh"}, "minimize")
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
     if args is not None:
         fun = WithArguments(fun, args if isinstance(args, tuple) else (args,))
-    task = read_task(x0, bounds, constraints, chosen)
+    task = task_on_mesh(x0, bounds, constraints, chosen)
     state = bool(state_flag(chosen))
     factory = strategy_factory(task, state)
     if not state and task.space.size > LARGE_FIELD and is_root():

@@ -16,9 +16,9 @@ from ..options import SEARCH, parse_options
 from ..outcomes import FieldReader, judge
 from ..report.progress import Progress
 from ..search.loop import SearchLoop
-from ..search.task import read_task
 from ..space.inputs import read_numbers
 from ..types import Array, BoundsLike, ConstraintsLike, Value
+from .meshed import task_on_mesh
 from .strategies import MOST_VARIABLES, require_few_variables, state_flag, strategy_factory
 
 
@@ -50,7 +50,7 @@ class Optimizer(SearchLoop):
     array([0.3, 0.3])
     """
 
-    option_names = SEARCH | {"progress", "callback"}
+    option_names = SEARCH | {"progress", "callback", "mesh"}
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Optimizer(SearchLoop):
         **options: object,
     ) -> None:
         chosen = parse_options({"progress": False} | options, self.option_names, "Optimizer")
-        task = read_task(x0, bounds, constraints, chosen)
+        task = task_on_mesh(x0, bounds, constraints, chosen)
         state = state_flag(chosen)
         # Unless it is said beforehand, the first `tell` shows whether there are fields.
         self._expects_fields = bool(state) or (state is None and task.space.size > MOST_VARIABLES)
@@ -82,7 +82,7 @@ class Optimizer(SearchLoop):
         values: Sequence[Value] | Array | Value,
         constraints: ArrayLike | None = None,
         *,
-        state: Sequence[ArrayLike | None] | ArrayLike | None = None,
+        state: Any = None,
     ) -> None:
         """Report results, in any order and at any time.
 
@@ -97,7 +97,8 @@ class Optimizer(SearchLoop):
             several). Without it their functions are called here.
         state
             For each design, the solution's fields: one row for each variable, and a column for
-            each local quantity. None stands for fields that are missing.
+            each local quantity. With a `mesh` they are as `minimize` takes them. None stands for
+            fields that are missing.
         """
         rows = [
             read_numbers(x, "A design", self.space.lower.size)
@@ -113,12 +114,12 @@ class Optimizer(SearchLoop):
             else _for_each(given, len(rows), single)
             for given, needed in ((values, True), (constraints, False), (state, False))
         )
-        fields = [None if self._ignores_fields else self._read_fields(f) for f in given_fields]
         seconds = (time.perf_counter() - self._asked) / max(len(rows), 1)
         outcomes = [
             replace(self._judge(x, number, limit), seconds=seconds, fields=field)
-            for x, number, limit, field in zip(rows, numbers, limits, fields, strict=True)
+            for x, number, limit, field in zip(rows, numbers, limits, given_fields, strict=True)
         ]
+        outcomes = [self._with_fields(outcome) for outcome in outcomes]
         self._has_fields |= state is not None and not self._ignores_fields
         if self._has_fields and not self._expects_fields and self.options.strategy == "auto":
             self._expects_fields = True
@@ -140,6 +141,12 @@ class Optimizer(SearchLoop):
     @property
     def out_of_time(self) -> bool:
         return self.ledger.out_of_time()
+
+    def _with_fields(self, outcome: Outcome) -> Outcome:
+        if self._ignores_fields:
+            return replace(outcome, fields=None)
+        outcome = outcome if self._task.reader is None else self._task.reader(outcome)
+        return replace(outcome, fields=self._read_fields(outcome.fields))
 
     def _judge(self, design: Array, value: Value, given: Any) -> Outcome:
         limits, outcome = self.constraints.limits, judge(value)

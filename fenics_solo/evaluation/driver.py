@@ -219,6 +219,8 @@ class _Run:
     def _with_fields(self, outcome: Outcome) -> Outcome:
         """Misshapen fields end the run, but only once the value has been kept."""
         try:
+            if self.task.reader is not None and not outcome.failed and outcome.solution is None:
+                outcome = self.task.reader(outcome)
             return replace(
                 outcome, fields=None if outcome.failed else self._read_fields(outcome.fields)
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +24,7 @@ class Objective:
     limits: Sequence[Limits] = ()
     paired: bool = False  # `function` returns its fields beside its value
     fields: Callable[[], Array | None] | None = None  # or this reads them after it
-    solution: Callable[[], Array | None] | None = None  # and this the nodal values
+    solution: Callable[[], Mapping[str, Array] | None] | None = None  # and this the nodal values
     levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     first_exception: BaseException | None = None  # kept for its traceback
@@ -57,8 +57,10 @@ class Objective:
         return replace(judge(returned), fields=np.empty(0))  # the driver names the mistake
 
     def _read_fields(self, _: Array, solved: Outcome) -> Outcome:
-        fields, solution = (None if it is None else it() for it in (self.fields, self.solution))
-        return replace(solved, fields=fields, solution=solution)
+        assert self.fields is not None
+        return replace(
+            solved, fields=self.fields(), solution=self.solution() if self.solution else None
+        )
 
     def _constrain(self, design: Array, solved: Outcome) -> Outcome:
         outcome = judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from ..types import Array
 from .mesh import Mesh, Space
-from .quadrature import Quadrature
+from .quadrature import Quadrature, Rules, at_nodes
+
+FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
+MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
+MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6 GB
 
 
 class Kind(Enum):
     DESIGN = "design"
     SOLVED = "solved"
     GIVEN = "given"  # data, a mask or a coefficient, which is the same in every solve
+    EIGENVALUE = "eigenvalue"  # of a solved field that may be a mode. No back end reads it
 
 
 @dataclass(eq=False)
@@ -26,7 +32,7 @@ class Field:
     """A scalar or a vector, whose components lie end to end from `start` in a solution.
 
     A solved one shares its `solve` with the other parts of a mixed function, and may depend on
-    its `inputs`. A given one holds its own `values`.
+    its `inputs`. If it may be a mode, it has an `eigenvalue`. A given one holds its own `values`.
     """
 
     name: str
@@ -37,6 +43,7 @@ class Field:
     solve: int = -1
     inputs: Sequence[Field] = field(default=(), repr=False)
     values: Array | None = field(default=None, repr=False)
+    eigenvalue: Field | None = field(default=None, repr=False)
 
     @property
     def where(self) -> slice:
@@ -54,10 +61,11 @@ class Field:
 
 @dataclass(eq=False)
 class Layout:
-    """A *solution* is one flat array: the design fields, and then the solved ones.
+    """A *solution* is one flat array: the design fields, the solved ones, and any eigenvalues.
 
     Its first part is `offset + matrix @ design`. `patches` mark outer facets. The objective or a
-    constraint is known to use the `observed` fields.
+    constraint is known to use the `observed` fields. An `opaque` model may do more than it shows,
+    and may stop before the end of its `series` of time steps.
     """
 
     mesh: Mesh
@@ -66,13 +74,24 @@ class Layout:
     offset: Array
     patches: dict[str, Array]
     observed: list[Field]
+    opaque: bool = False
+    series: Sequence[Sequence[Field]] = ()
+    _rims: dict[Space, tuple[Array, Quadrature]] = field(default_factory=dict)
 
     def each(self, kind: Kind) -> list[Field]:
         return [it for it in self.fields if it.kind is kind]
 
     @cached_property
     def size(self) -> int:
-        return self.each(Kind.SOLVED)[-1].where.stop
+        return max(it.where.stop for it in self.fields if it.values is None)
+
+    @cached_property
+    def steps(self) -> set[Field]:
+        return {field for series in self.series for field in series}
+
+    def designed(self, design: Array) -> Array:
+        """The first part of a solution."""
+        return self.offset + self.matrix @ design
 
     @cached_property
     def degree(self) -> int:
@@ -81,17 +100,58 @@ class Layout:
         return 5 if self.mesh.is_simplex else 3 + 2 * max(highest, 1)
 
     @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.mesh)
+
+    @property
     def cells(self) -> Quadrature:
-        return Quadrature(self.mesh, self.degree)
+        return self.rules(self.degree)
 
     @cached_property
     def facets(self) -> Quadrature:
         return Quadrature(self.mesh, self.degree, *self.mesh.boundary)
 
-    def on_facets(self, space: Space) -> Array:
-        """Which of its cell's nodes lie on each outer facet, as (function, facet)."""
-        table = np.abs(self.facets.table(space, 0)).max(axis=1)
-        return np.broadcast_to(table > 1e-9, (len(table), self.facets.size))
-
     def on_boundary(self, space: Space) -> Array:
-        return self.facets.assembled(space, 1.0 * self.on_facets(space)) > 0
+        return self._rim(space)[0]
+
+    def outer_nodes(self, space: Space) -> Quadrature:
+        return self._rim(space)[1]
+
+    def _rim(self, space: Space) -> tuple[Array, Quadrature]:
+        if space not in self._rims:
+            outer = self.facets.assembled(space, 1.0 * self.facets.touches(space)) > 0
+            self._rims[space] = outer, at_nodes(space, np.flatnonzero(outer))
+        return self._rims[space]
+
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Source(Protocol):
+    """A back end, which reads some named arrays after each solve."""
+
+    def layout_of(self, shapes: Shapes) -> Layout:
+        """For arrays of these shapes. Raises `Unsupported` if there is none."""
+
+    def roomier(self, before: Shapes, now: Shapes) -> Shapes:
+        """The shapes to lay out, when those `now` read do not fit a layout for those `before`."""
+
+    def flattened(self, design: Array, arrays: Mapping[str, Array]) -> tuple[Array, int] | None:
+        """The solution in the last layout, if it fits that, and how many time steps it lacks."""
+
+
+class Unsupported(Exception):
+    """Says why a model can have no twin."""
+
+
+class TooLarge(Unsupported):
+    """The twin's own solves would take too much memory."""
+
+
+def require_room(dimension: int, in_one_step: int, in_all: int) -> None:
+    if in_one_step > (most := MOST_UNKNOWNS[dimension]):
+        raise TooLarge(f"the solves have {in_one_step:,} unknowns, and it takes {most:,}")
+    if in_all > MOST_IN_ALL_STEPS:
+        raise TooLarge(
+            f"the time steps have {in_all:,} unknowns in all, and it takes {MOST_IN_ALL_STEPS:,}"
+        )

@@ -89,6 +89,14 @@ class Space:
         nodes = np.argsort(order)[inverse].reshape(numbers.shape).T
         return cls(mesh, degree, np.ascontiguousarray(nodes)), theirs[order]
 
+    @classmethod
+    def uniform(cls, mesh: Mesh) -> Space:
+        return cls(mesh, 0, np.zeros((1, mesh.size), dtype=int))
+
+    @classmethod
+    def cellwise(cls, mesh: Mesh) -> Space:
+        return cls(mesh, 0, np.arange(mesh.size)[None])
+
     @cached_property
     def element(self) -> skfem.Element:
         return _ELEMENTS[self.mesh.kind][self.degree]()
@@ -96,6 +104,14 @@ class Space:
     @cached_property
     def size(self) -> int:
         return int(self.nodes.max()) + 1
+
+    @cached_property
+    def places(self) -> Array:
+        """A row for each node."""
+        mesh, found = self.mesh, np.zeros((self.size, self.mesh.dimension))
+        shares = shape_functions(mesh.geometry, self.element.doflocs.T)[0]
+        found[self.nodes] = np.einsum("cb,cix->bix", shares, mesh.points[mesh.cells])
+        return found
 
     def cells_around(self, marked: Array) -> Array:
         """The cells that touch a marked node."""

@@ -2,7 +2,7 @@
 
 An array of values at the points has the shape (point, item). An axis along which it is constant has
 length 1, so the gradient of a linear element costs a single point. `axis` names what is sampled: 0
-is the value, and 1 to 3 are the derivatives.
+is the value, and 1 to 3 are the derivatives. `MEAN` more than those are their means over the cell.
 """
 
 from __future__ import annotations
@@ -16,19 +16,38 @@ from skfem.quadrature import get_quadrature
 from ..types import Array
 from .mesh import Mesh, Space, shape_functions
 
+MEAN = 4
+LUMPED = 0  # in place of a degree: the corners are the points
+
 
 class Quadrature:
-    """Exact to `degree` on the `cells`, or on one of the `sides` of each."""
+    """Exact to `degree` on the `cells`, or on one of the `sides` of each.
+
+    With `places`, an item is one point of its cell, in the reference cell's coordinates.
+    """
 
     def __init__(
-        self, mesh: Mesh, degree: int, cells: Array | None = None, sides: Array | None = None
+        self,
+        mesh: Mesh,
+        degree: int,
+        cells: Array | None = None,
+        sides: Array | None = None,
+        places: Array | None = None,
     ) -> None:
         self.mesh, self.cells = mesh, slice(None) if cells is None else cells
         reference = mesh.geometry.refdom
         self._corners = mesh.points.T[:, mesh.cells[:, self.cells]]
         self.size = self._corners.shape[-1]
-        if sides is None:
-            points, weights = get_quadrature(reference, degree)
+        if places is not None:
+            self._points, weights = places.T[:, None], np.ones(1)
+            tangents = np.empty((1, len(self._points), 0))
+        elif sides is None:
+            points, weights = get_quadrature(reference, degree or 2)
+            if degree == LUMPED:
+                points, weights = (
+                    reference.p,
+                    np.full(reference.nnodes, weights.sum() / reference.nnodes),
+                )
             self._points, tangents = points[..., None], np.eye(len(points))[None]
         else:
             points, weights = get_quadrature(reference.brefdom, degree)
@@ -43,7 +62,9 @@ class Quadrature:
         # With the metric J'J, a line or a surface in space needs no special case.
         self._inverse = np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
         self.weights = weights[:, None] * np.sqrt(np.linalg.det(_metric(jacobians @ tangents)))
+        self._shares = weights[:, None] / weights.sum()
         self._tables: dict[int, list[Array]] = {}
+        self._means: dict[tuple[int, int], Array] = {}
 
     @cached_property
     def positions(self) -> Array:
@@ -53,6 +74,8 @@ class Quadrature:
 
     def table(self, space: Space, axis: int) -> Array:
         """The shape functions or their derivatives, as (function, point, item)."""
+        if axis >= MEAN:
+            return self._mean(space, axis - MEAN)
         if space.degree not in self._tables:
             values, rates = shape_functions(space.element, self._points)
             if not space.degree:
@@ -64,8 +87,20 @@ class Quadrature:
             self._tables[space.degree] = tables
         return self._tables[space.degree][axis]
 
+    def _mean(self, space: Space, axis: int) -> Array:
+        """A value's is over the reference cell, so that of a linear element is over its corners."""
+        if (key := (space.degree, axis)) not in self._means:
+            shares = self.weights / self.weights.sum(axis=0) if axis else self._shares
+            self._means[key] = (self.table(space, axis) * shares).sum(axis=1, keepdims=True)
+        return self._means[key]
+
     def nodes(self, space: Space) -> Array:
         return space.nodes[:, self.cells]
+
+    def touches(self, space: Space) -> Array:
+        """Which of its cell's nodes each item depends on, as (function, item)."""
+        table = np.abs(self.table(space, 0)).max(axis=1)
+        return np.broadcast_to(table > 1e-9, (len(table), self.size))
 
     def sample(self, space: Space, axis: int, coefficients: Array) -> Array:
         return _combined(self.table(space, axis), coefficients[self.nodes(space)])
@@ -103,6 +138,27 @@ class Quadrature:
         if test.shape[2] == trial.shape[2] == 1:
             return (test[:, None, :, 0] * trial[:, :, 0]) @ weighted
         return np.einsum("aqi,bqi->abi", test * weighted, trial)
+
+
+class Rules:
+    """Gives the quadrature of any degree on the same `cells`."""
+
+    def __init__(self, mesh: Mesh, cells: Array | None = None) -> None:
+        self._mesh, self._cells = mesh, cells
+        self._known: dict[int, Quadrature] = {}
+
+    def __call__(self, degree: int) -> Quadrature:
+        if degree not in self._known:
+            self._known[degree] = Quadrature(self._mesh, degree, self._cells)
+        return self._known[degree]
+
+
+def at_nodes(space: Space, nodes: Array) -> Quadrature:
+    """Each of the `nodes` is an item, with a weight of 1."""
+    owners = np.zeros(space.size, dtype=int)
+    owners[space.nodes.ravel()] = np.arange(space.nodes.size)
+    functions, cells = np.divmod(owners[nodes], space.mesh.size)
+    return Quadrature(space.mesh, LUMPED, cells, places=space.element.doflocs[functions])
 
 
 def _metric(jacobians: Array) -> Array:

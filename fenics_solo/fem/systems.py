@@ -55,13 +55,15 @@ class System:
         self._pattern = rows.astype(np.int32), starts.astype(np.int32)
         return sparse.csc_matrix((np.ones(rows.size), *self._pattern), (count, count))
 
-    def factorised(self, blocks: Sequence[Block]) -> Solve:
-        """Raises `LinAlgError` if the matrix is singular."""
+    def matrix(self, blocks: Sequence[Block]) -> sparse.csc_matrix:
         count = self._pattern[0].size + 1
         entries = np.zeros(count)
         for places, (*_, local) in zip(self._places, blocks, strict=True):
             entries += np.bincount(places, local.ravel(), count)
-        matrix = sparse.csc_matrix((entries[:-1], *self._pattern), (self.unknowns.size,) * 2)
+        return sparse.csc_matrix((entries[:-1], *self._pattern), (self.unknowns.size,) * 2)
+
+    def factorised(self, matrix: sparse.csc_matrix) -> Solve:
+        """Raises `LinAlgError` if it is singular."""
         try:
             return _by_mumps(matrix) if self._mumps else _by_superlu(matrix)
         except RuntimeError as error:

@@ -23,6 +23,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from ..api.strategies import MOST_VARIABLES, require_few_variables
 from ..errors import JournalError, ProblemError
 from ..evaluation.objective import Objective
+from ..fem.layout import TooLarge, Unsupported
 from ..history import History, Outcome
 from ..options import Options
 from ..outcomes import describe
@@ -43,8 +44,7 @@ from .posing import constraints_of
 from .series import find_series
 from .shapes import MovingMeshes
 from .state.reading import StateReader, find_state
-from .state.solutions import SolutionReader, TooLarge
-from .state.spaces import Unsupported
+from .state.solutions import SolutionReader
 from .tape import Snapshot, TapeView
 from .variables import Variables
 
@@ -107,7 +107,7 @@ class ArrayProblem:
         solution = self._find_solution(options)
         self.task = replace(
             task,
-            layout=solution if isinstance(solution, str) else solution.layout,
+            source=solution if isinstance(solution, str) else solution.source,
             parts=self._parts(task.parts),
             controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
             meaning=meaning,

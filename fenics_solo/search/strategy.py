@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, runtime_checkable
@@ -31,7 +31,7 @@ class Sample:
 
     `fields` has a row for each variable of the design. `asked` is the `fingerprint` of the point
     as it was proposed, which rounding may since have changed. `solution` holds the nodal values
-    that `fem.layout.Layout` describes.
+    that a `fem.layout.Source` lays out.
     """
 
     point: Array
@@ -39,7 +39,7 @@ class Sample:
     evaluation: Evaluation
     fields: Array | None = None
     asked: bytes | None = None
-    solution: Array | None = None
+    solution: Mapping[str, Array] | None = None
 
     @property
     def rank(self) -> tuple[float, float]:

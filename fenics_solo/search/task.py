@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
-from ..fem.layout import Layout
+from ..fem.layout import Source
 from ..history import EarlierLike, History, Outcome
 from ..options import Options
 from ..outcomes import judge
@@ -39,7 +39,8 @@ class Task:
 
     `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
     solved in its place. `meaning` says what the variables stand for, if not for themselves.
-    `layout` describes the solutions to the twin, or says why there is none.
+    `source` describes the solutions to the twin, or says why there is none. `reader` turns the
+    fields that a user gives by name into those that the search takes.
     """
 
     space: Space
@@ -51,7 +52,8 @@ class Task:
     parts: list[Part]
     controls: Mapping[bytes, Array] = field(default_factory=dict)
     meaning: Described = field(default_factory=dict)
-    layout: Layout | str = "it needs fields on a mesh, as `SOLOSolver` has them"
+    source: Source | str = "it needs fields on a mesh: give `mesh`, or use `SOLOSolver`"
+    reader: Callable[[Outcome], Outcome] | None = None
 
 
 def read_task(

@@ -99,7 +99,7 @@ class Journal:
         loop: Loop,
         fields: Array | None = None,
         memory: Memory | None = None,
-        solution: Array | None = None,
+        solution: Mapping[str, Array] | None = None,
     ) -> None:
         """Return once the evaluation is on disk. A `memory` replaces the last, and older fields."""
         rows = [put("loops", (e.loop, loop.prediction, loop.training_time, loop.search_time))]
@@ -112,11 +112,12 @@ class Journal:
         record: Record,
         fields: Array | None,
         rows: Sequence[Statement] = (),
-        solution: Array | None = None,
+        solution: Mapping[str, Array] | None = None,
     ) -> None:
         rows = [*rows, put("evaluations", record.as_row())]
-        both = {"fields": fields, "solution": solution}
-        if kept := {name: array for name, array in both.items() if array is not None}:
+        kept = {f"solution/{number}": it for number, it in enumerate((solution or {}).values())}
+        kept |= {"solution names": np.array(list(solution))} if solution else {}
+        if kept := kept | ({} if fields is None else {"fields": fields}):
             rows += self._arrays.rows(f"fields {record.id}", kept)
         self._database.write(rows)
         self._places[record.id] = _place(record)
@@ -186,11 +187,10 @@ def _read(directory: Path) -> Stored | None:
         earlier = records.pop(_EARLIER, None)
         for number, record in records.items():
             if (kept := arrays.get(f"fields {number}")) is not None:
-                records[number] = record._replace(
-                    evaluation=replace(
-                        record.evaluation, fields=kept.get("fields"), solution=kept.get("solution")
-                    )
-                )
+                names = enumerate(kept.get("solution names", np.empty(0)).tolist())
+                solution = {name: kept[f"solution/{i}"] for i, name in names} or None
+                whole = replace(record.evaluation, fields=kept.get("fields"), solution=solution)
+                records[number] = record._replace(evaluation=whole)
         memory, large = read_memory(arrays)
         return Stored(
             current_meta({key: json.loads(value) for key, value in rows["meta"]}),

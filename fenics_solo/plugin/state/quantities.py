@@ -67,17 +67,22 @@ def named_quantities(state: object, tape: TapeView | None) -> list[list[Quantity
             "The Functions given as state do not depend on the controls on this tape."
         )
     spaces = defaultdict(list)
-    for f in functions:
-        source = (
-            saved(f.block_variable) if tape is not None and tape.varies(f) else partial(_itself, f)
+    for i, f in enumerate(functions):
+        source: Source = partial(
+            _now, state if isinstance(state, list) else functions, i / len(functions), f
         )
+        source = saved(f.block_variable) if tape is not None and tape.varies(f) else source
         spaces[f.function_space().id()].append((f.function_space(), source))
     found = [quantity for group in spaces.values() for quantity in _described(group, None)]
     return [found[-_MOST_QUANTITIES:]]
 
 
-def _itself(function: dolfin.Function) -> dolfin.Function:
-    return function
+def _now(
+    functions: Sequence[dolfin.Function], share: float, first: dolfin.Function
+) -> dolfin.Function:
+    """The one as far along a list that a transient fills anew, with any number of steps."""
+    found = functions[min(round(share * len(functions)), len(functions) - 1)]
+    return found if found.function_space().id() == first.function_space().id() else first
 
 
 def _binned(members: Sequence[Any]) -> Iterator[list[Any]]:

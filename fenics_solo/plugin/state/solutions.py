@@ -7,7 +7,9 @@ never looks at an integrand.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,27 +18,49 @@ import numpy as np
 from pyadjoint import Block, stop_annotating
 from scipy import sparse
 
-from ...fem.layout import Field, Kind, Layout
-from ...fem.mesh import HIGHEST_DEGREE
-from ...search.fields.twin.constants import MOST_UNKNOWNS
+from ...fem.blackbox import BlackBox
+from ...fem.layout import (
+    FEWEST_STEPS,
+    Field,
+    Kind,
+    Layout,
+    Shapes,
+    Source,
+    Unsupported,
+    require_room,
+)
+from ...fem.mesh import HIGHEST_DEGREE, Space
 from ...types import Array
 from ..controls import flatten
 from ..forms import ufl
 from ..tape import TapeView, solves
 from ..variables import Variables
-from .spaces import Spaces, Unsupported
+from .spaces import Spaces
 
-_MOST_FUNCTIONS = 12  # controls, or solves. More are the steps of a transient
 _MOST_NUMBERS = 8  # of a Constant control, each of which is a field that is the same everywhere
 _MOST_MARKS = 16  # of a MeshFunction
+_EARLIER_STEPS = 3  # on one space that a solve may use, through whatever is not itself a solve
 
 
-class TooLarge(Unsupported):
-    """The twin's own solves would take too much memory."""
+@dataclass
+class Taped:
+    """The source for a tape, whose one layout is known beforehand."""
+
+    layout: Layout
+
+    def layout_of(self, shapes: Shapes) -> Layout:
+        return self.layout
+
+    def roomier(self, before: Shapes, now: Shapes) -> Shapes:
+        return {}
+
+    def flattened(self, design: Array, arrays: Mapping[str, Array]) -> tuple[Array, int] | None:
+        values = arrays.get("values", np.empty(0))
+        return (values, 0) if values.size == self.layout.size else None
 
 
 class SolutionReader:
-    """Call it after each solve. Raises `Unsupported` for a model that has no `layout`.
+    """Call it after each solve. Raises `Unsupported` for a model that has no `source`.
 
     `constraints` are pyadjoint's on UFL forms, whose masks and data are on no tape.
     """
@@ -44,22 +68,19 @@ class SolutionReader:
     def __init__(
         self, variables: Variables, tape: TapeView | None, state: object, constraints: Sequence[Any]
     ) -> None:
-        controls = variables.controls
-        named: list[Any] = list(state) if isinstance(state, list | tuple) else [state]
-        named = [f for f in named if isinstance(f, dolfin.Function)]
+        controls, self._taped = variables.controls, tape is not None
+        # The user's own list, which a transient may fill anew in each solve.
+        self._named: Sequence[Any] = state if isinstance(state, list | tuple) else [state]
+        named = [f for f in self._named if isinstance(f, dolfin.Function)]
         solved: list[Any] = named if tape is None else [v.output for v in _solved(tape)]
         if not variables.affine:
             raise Unsupported("a volume threshold has no derivative")
         if not solved:
             raise Unsupported("no solve gives a Function")
-        if max(len(solved), len(controls.layouts)) > _MOST_FUNCTIONS:
-            raise Unsupported(f"there are more than {_MOST_FUNCTIONS} solves or controls")
-        mesh, unknowns = (
-            solved[-1].function_space().mesh(),
-            sum(f.function_space().dim() for f in solved),
-        )
-        if unknowns > (most := MOST_UNKNOWNS[mesh.topology().dim()]):
-            raise TooLarge(f"the solves have {unknowns:,} unknowns in all, and it takes {most:,}")
+        counts = Counter(f.function_space().dim() for f in solved)
+        mesh = solved[-1].function_space().mesh()
+        once = sum(size * (1 if steps >= FEWEST_STEPS else steps) for size, steps in counts.items())
+        require_room(mesh.topology().dim(), once, sum(counts.elements()))
         self._spaces = Spaces(mesh)
         self._fields: list[Field] = []
         self._sources: list[tuple[Callable[[], Any], Array]] = []
@@ -71,28 +92,47 @@ class SolutionReader:
             rows = np.concatenate(
                 [s.start + at for s, (_, at) in zip(controls.slices, self._sources, strict=True)]
             )
-            if tape is None:
-                self._add_named(named)
-            else:
+            if tape is not None:
                 self._add_taped(tape, dict(zip(tape.controls, designs, strict=True)))
             for constraint in constraints:
                 self._add_used_by(constraint.form, constraint.u, tape)
-        matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")
-        offset = np.concatenate([part.offset for part in variables.parts])
-        self.layout = Layout(
-            self._spaces.mesh,
-            self._fields,
-            matrix[rows],
-            offset[rows],
-            self._patches,
-            self._observed,
-        )
+        matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")[rows]
+        offset = np.concatenate([part.offset for part in variables.parts])[rows]
+        described = self._fields, matrix, offset, self._patches, list(dict.fromkeys(self._observed))
+        self.source: Source
+        if tape is None:
+            spaces = {name: space for name, _, space, _ in self._arrays()}
+            self.source = BlackBox(self._spaces.mesh, lambda name, _: spaces.get(name), *described)
+        else:
+            self.source = Taped(Layout(self._spaces.mesh, *described))
 
-    def __call__(self) -> Array | None:
+    def __call__(self) -> dict[str, Array] | None:
         try:
-            return np.concatenate([flatten(source())[at] for source, at in self._sources])
-        except (IndexError, RuntimeError, TypeError):  # the solve's value is worth keeping anyway
-            return None
+            if self._taped:
+                return {"values": np.concatenate([flatten(it())[at] for it, at in self._sources])}
+            return {
+                name: np.array([flatten(it)[numbers] for it in functions])
+                for name, functions, _, numbers in self._arrays()
+            }
+        except (IndexError, RuntimeError, TypeError, AttributeError, Unsupported):
+            return None  # the solve's value is worth keeping anyway
+
+    def _arrays(self) -> Iterator[tuple[str, list[Any], Space, Array]]:
+        """Many Functions on one space are time steps, but the first, which may be a density."""
+        alike = defaultdict(list)
+        for function in self._named:
+            alike[function.function_space().id()].append(function)
+        groups = [
+            group for it in alike.values()
+            for group in ([it[:1], it[1:]] if len(it) > FEWEST_STEPS else [[one] for one in it])
+        ]  # fmt: skip
+        names: list[str] = []
+        for number, group in enumerate(groups, 1):
+            name = _own_name(group[0])
+            names.append(name if name and name not in names else f"u{number}")
+            parts = self._spaces.parts(group[0].function_space())
+            for i, (space, numbers) in enumerate(parts):
+                yield f"{names[-1]}[{i}]" if len(parts) > 1 else names[-1], group, space, numbers
 
     def _add_control(self, control: Any) -> list[Field]:
         value = control.control
@@ -117,20 +157,9 @@ class SolutionReader:
         return added
 
     def _name(self, function: Any, kind: Kind) -> str:
-        """The user's own, if DOLFIN did not make it up."""
-        name = function.name() if hasattr(function, "name") else "f_0"
-        if not name.removeprefix("f_").partition("-")[0].isdigit():
-            return name
         earlier = {f.name.partition("[")[0] for f in self._fields if f.kind is kind}
-        return {Kind.DESIGN: "x", Kind.SOLVED: "u", Kind.GIVEN: "g"}[kind] + str(len(earlier) + 1)
-
-    def _add_named(self, functions: Sequence[dolfin.Function]) -> None:
-        """A black box does not say what depends on what, so anything may."""
-        for function in functions:
-            parts = self._spaces.parts(function.function_space())
-            self._add(function, Kind.SOLVED, parts, partial(_itself, function))
-        for field in self._fields:
-            field.inputs = [other for other in self._fields if other is not field]
+        letter = {Kind.DESIGN: "x", Kind.SOLVED: "u", Kind.GIVEN: "g"}[kind]
+        return _own_name(function) or f"{letter}{len(earlier) + 1}"
 
     def _add_taped(self, tape: TapeView, behind: dict[Any, list[Field]]) -> None:
         """`behind` holds the fields that each value on the tape stands for, or is made from."""
@@ -146,7 +175,7 @@ class SolutionReader:
                 self._observed += inputs
             for variable in block.get_outputs():
                 if variable not in outputs:
-                    behind.setdefault(variable, list(dict.fromkeys(inputs)))
+                    behind.setdefault(variable, _latest(inputs))
                     continue
                 for field in behind[variable]:
                     others = dict.fromkeys([*inputs, *behind[variable]])
@@ -235,5 +264,21 @@ def _solved(tape: TapeView) -> Iterator[Any]:
                 yield variable
 
 
-def _itself(function: dolfin.Function) -> dolfin.Function:
-    return function
+def _own_name(function: Any) -> str:
+    """The user's, if DOLFIN did not make it up."""
+    name = function.name() if hasattr(function, "name") else "f_0"
+    return "" if name.removeprefix("f_").partition("-")[0].isdigit() else name
+
+
+def _latest(fields: Sequence[Field]) -> list[Field]:
+    """Each once. Of many alike ones, the first, which may be a density, and the last few."""
+    alike = defaultdict(list)
+    for field in (fields := list(dict.fromkeys(fields))):
+        alike[field.kind, field.space, field.components].append(field)
+    ordered = (
+        sorted(it, key=lambda f: f.start)
+        for it in alike.values()
+        if len(it) > FEWEST_STEPS and it[0].values is None
+    )
+    old = {field for it in ordered for field in it[1:-_EARLIER_STEPS]}
+    return [field for field in fields if field not in old]

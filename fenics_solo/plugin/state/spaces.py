@@ -10,15 +10,12 @@ from typing import Any
 import dolfin
 import numpy as np
 
+from ...fem.layout import Unsupported
 from ...fem.mesh import HIGHEST_DEGREE, Mesh, Space
 from ...types import Array
 
 _LAGRANGE = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
 Part = tuple[Space, Array]  # and DOLFIN's number for each (component, node)
-
-
-class Unsupported(Exception):
-    """Says why a model can have no twin."""
 
 
 class Spaces:
@@ -43,11 +40,11 @@ class Spaces:
 
     @cached_property
     def uniform(self) -> Space:
-        return self._shared(Space(self.mesh, 0, np.zeros((1, self.mesh.size), dtype=int)))
+        return self._shared(Space.uniform(self.mesh))
 
     @cached_property
     def cellwise(self) -> Space:
-        return self._shared(Space(self.mesh, 0, np.arange(self.mesh.size)[None]))
+        return self._shared(Space.cellwise(self.mesh))
 
     def parts(self, space: dolfin.FunctionSpace) -> list[Part]:
         """The scalars and vectors in a space. Global multipliers are left out."""

@@ -145,6 +145,7 @@ class Restarts:
         self._twin_best = cost if gained else self._twin_best
         self._fruitless = 0 if gained else self._fruitless + 1
         self._twin_restarts += 1
+        twin.blunt()
         if not layout or self._fruitless >= c.FRUITLESS_RESTARTS:
             twin.converge()
             return False

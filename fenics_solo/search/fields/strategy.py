@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...fem.layout import Layout
+from ...fem.layout import Source
 from ...history import Evaluation
 from ...options import Options
 from ...space.parts import Part
@@ -30,14 +30,14 @@ from .twin.estimator import Twin
 class FieldStrategy:
     """`wish` is the user's start before it was made admissible, as a design.
 
-    `layout` describes the solutions to the twin, or says why there can be none.
+    `source` describes the solutions to the twin, or says why there can be none.
     """
 
     def __init__(
         self,
         parts: Sequence[Part],
         wish: Array,
-        layout: Layout | str,
+        source: Source | str,
         options: Options,
         space: Space,
         start: Array,
@@ -52,7 +52,7 @@ class FieldStrategy:
         # With its own generator, the descent need not be replayed for the other search to be.
         own_rng, regions = np.random.default_rng(rng.integers(2**63)), Regions(space, parts)
         self._descent = Descent(
-            regions, Twin(regions, layout), options.sensitivity != "twin", own_rng
+            regions, Twin(regions, source), options.sensitivity != "twin", own_rng
         )
         self._restarts, self._screen = Restarts(self._descent, self._wish), MoveScreen(space)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)

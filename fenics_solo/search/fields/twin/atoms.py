@@ -9,33 +9,55 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ....fem.integrals import Integral, Samples, gradient, total
+from ....fem.integrals import Factor, Integral, Samples, gradient, total
 from ....fem.layout import Field, Kind, Layout
 from ....fem.quadrature import Quadrature
 from ....types import Array
 from . import constants as c
 from .equation import Equation
 from .prediction import Model
-from .quantities import Quantity, energies, quantities
-from .windows import Bells, cell_windows, facet_windows
+from .quantities import Quantity, energies, quantities, summed
+from .records import Record
+from .terms import name_of
+from .windows import Bells, cell_windows, facet_windows, springs
+
+Key = tuple[list[Field], list[Field], list[Field], int]
+
+
+class Functional(Protocol):
+    """An output as a function of the solution, up to a constant."""
+
+    def fields(self, layout: Layout) -> set[Field]: ...
+
+    def value(self, samples: Samples) -> float: ...
+
+    def partial(self, samples: Samples) -> Array: ...
 
 
 @dataclass
-class Functional:
-    """Σ integrals + linear · solution, up to a constant."""
+class Sum:
+    """Σ integrals + linear · solution"""
 
     integrals: list[Integral] = field(default_factory=list)
     linear: Array | float = 0.0
+
+    def fields(self, layout: Layout) -> set[Field]:
+        held = np.broadcast_to(self.linear, layout.size) != 0
+        found = {factor.field for it in self.integrals for factor in it.factors}
+        return found | {it for it in layout.fields if it.changes(held)}
 
     def value(self, samples: Samples) -> float:
         return total(self.integrals, samples) + float(np.sum(self.linear * samples.solution))
 
     def partial(self, samples: Samples) -> Array:
-        return self.linear + gradient(self.integrals, samples, lambda f: f.field.values is None)
+        found = self.linear + np.zeros(samples.solution.size)
+        for it, rate in gradient(self.integrals, samples, lambda f: f.field.values is None).items():
+            found[it.where] += rate.ravel()
+        return found
 
 
 class Named(NamedTuple):
@@ -59,19 +81,14 @@ class Family(NamedTuple):
 class Catalogue:
     """The atoms that do not depend on the equations, with their values for each solve.
 
-    The `watched` fields are the likeliest to be in the objective, and `fixed` ones never change.
+    The `key` has the fields that vary, those `watched` as the likeliest to be in the objective,
+    those that never change, and the revision of the solves.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        varying: list[Field],
-        watched: list[Field],
-        fixed: list[Field],
-        solution: Array,
-    ) -> None:
-        self.layout, self.key = layout, (varying, watched, fixed)
-        self.quantities = quantities(varying, watched, fixed, solution)
+    def __init__(self, layout: Layout, key: Key, solution: Array) -> None:
+        self.layout, self.key, (varying, self.watched, fixed, _) = layout, key, key
+        every = quantities(varying, self.watched, fixed, solution)
+        self.quantities, self._timed = ([q for q in every if q.timed == it] for it in (False, True))
         self.windows, self._solution = cell_windows(layout, fixed, solution), solution
         self._named: dict[int, tuple[Array, Array]] = {}
         self._local: dict[int, Array] = {}
@@ -94,7 +111,7 @@ class Catalogue:
 
     @cached_property
     def families(self) -> list[Family]:
-        layout, (_, watched, fixed) = self.layout, self.key
+        layout, (_, watched, fixed, _) = self.layout, self.key
         basic = [q for q in self.quantities if q.basic and q.fields <= {*watched, *fixed}][::-1]
         # Data that the model does not show may be tracked under a mask that it does.
         masks = [it for it in fixed if it in layout.observed or it.kind is not Kind.GIVEN]
@@ -108,6 +125,7 @@ class Catalogue:
             bells, (whole, *parts) = Bells(quadrature), windows
             pairs = [(q, whole) for q in basic[: c.MOST_FAMILIES]]
             pairs += [(q, part) for part in parts for q in masked][: c.MOST_FAMILIES]
+            pairs += [(q, whole) for q in self._timed if quadrature is layout.cells]
             for q, name in pairs:
                 integral = Integral(quadrature, q.products, 1.0 * windows[name][None])
                 found.append(
@@ -130,32 +148,42 @@ class Catalogue:
 
 
 class Atoms:
-    """All atoms of one `model`, for the `solutions` by their numbers, oldest first."""
+    """All atoms of one `model`, for the `records` by their numbers, oldest first."""
 
     def __init__(
         self,
         catalogue: Catalogue,
         model: Model,
         equations: Sequence[Equation],
-        solutions: Mapping[int, Array],
+        records: Mapping[int, Record],
         moving: Array,
     ) -> None:
-        layout, self._catalogue, self._solutions = model.layout, catalogue, solutions
-        self.size, on_cells = layout.size, catalogue.windows
-        self._on_facets = facet_windows(layout, on_cells, equations)
+        layout, self.model, self._catalogue = model.layout, model, catalogue
+        self.records, self.watched = list(records.values()), catalogue.watched
+        self._solutions = {number: it.solution for number, it in records.items()}
+        self.on_cells = on_cells = catalogue.windows
+        self.size, self.on_facets = layout.size, facet_windows(layout, on_cells, equations)
         self.named = [
             Named(f"∫ {q.name} {name}", [integral], window)
-            for quadrature, windows in ((layout.cells, on_cells), (layout.facets, self._on_facets))
+            for quadrature, windows in ((layout.cells, on_cells), (layout.facets, self.on_facets))
             for q, integral in zip(
                 catalogue.quantities, catalogue.integrals(quadrature), strict=True
             )
             for name, window in windows.items()
         ]
-        loads = model.loads(solutions[max(solutions)]) * moving
-        for f in model.fields:
-            own = np.zeros(layout.size)
-            own[f.where] = loads[f.where]
-            self.named.append(Named(f"the work of the load on {f.name}", [], own))
+        balanced = [f for f in model.fields if f in model.terms]
+        stages = [it for it in model.stages(balanced) if it.fields[0] in model.terms]
+        loads = model.anchored(stages, self.records[-1].solution, 0).loads * moving
+        for name, fields in summed(balanced).items():
+            own, places = np.zeros(layout.size), np.concatenate([np.r_[f.where] for f in fields])
+            own[places] = loads[places]
+            self.named.append(Named(f"the work of the load on {name}", [], own))
+        for equation in (it for it in equations[-c.MOST_DATA :] if it.vocabulary.field in model.fields):
+            u = equation.vocabulary.field
+            for name, wall, marks in springs(equation, on_nodes=True):
+                own = np.zeros(layout.size)
+                u.of(own)[wall.component, layout.on_boundary(u.space)] = marks
+                self.named.append(Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own))
         self._energies = energies(model)
         self.named += [
             Named(name if window == "dx" else f"{name} in {window}", integrals, weights)
@@ -173,7 +201,7 @@ class Atoms:
     @cached_property
     def named_values(self) -> Array:
         """As (solve, atom)."""
-        on_facets = np.array(list(self._on_facets.values())).T
+        on_facets = np.array(list(self.on_facets.values())).T
         on_cells = np.array(list(self._catalogue.windows.values()))
         works = [atom.window for atom in self.named if not atom.integrals]
         rows, terms = [], {it for own in self._energies.values() for it in own}
@@ -199,9 +227,9 @@ class Atoms:
         nodal = np.array([solution[self._nodes] for solution in self._solutions.values()])
         return np.hstack([self._catalogue.under_bells(self._solutions), nodal])
 
-    def functional(self, named: Mapping[int, float], local: Array | None = None) -> Functional:
+    def functional(self, named: Mapping[int, float], local: Array | None = None) -> Sum:
         """The sum with these weights."""
-        found = Functional()
+        found = Sum()
         for number, weight in named.items():
             _, integrals, window = self.named[number]
             found.integrals += [it.times(weight * window[None]) for it in integrals]

@@ -5,6 +5,7 @@ AGES = 1, 3, 7  # of the solves that the newest is compared with: the older wide
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
 ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
+ROUNDING_REACH = 2  # times its effect through the leading term, as the others add to that
 LEAST_COEFFICIENT = 1e-6  # of the mean: a law cannot be fitted to more digits than this leaves
 VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by saying nothing
 
@@ -16,28 +17,58 @@ MOST_REGIONS = 8  # each multiplies the columns
 SEEDS, NEIGHBOURHOOD = 6, 60  # places at which a region is looked for, and the rows fitted there
 OUTLIER = 30  # times their misfit: a row lies in another region
 
+# Moduli.
+MODULUS_INTERVALS = 24  # of its spline: a projection that spans five decades then errs by 1%
+LEAST_INVARIANT, INVARIANT_QUANTILE = 1e-2, 0.999  # of its median; and above it are singularities
+SMOOTHNESS = 0.3  # the weight of its bends, beside the misfit: they matter only where data lack
+MODULUS_ROUNDS, MODULUS_STEPS = 5, 6  # of reweighting the rows, and Gauss-Newton steps in each
+MODULUS_GAIN = 0.8  # a round that leaves more of the misfit is the last
+LARGEST_EXPONENT = 60  # of a trial, lest it overflow
+
+# Filters that are no equation.
+RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
+EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
+PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
+MOST_FILTER_ENTRIES = (
+    5 * 10**7
+)  # in the cubes round the nodes, of which a ball takes a tenth or more
+
 # How it is fitted. Misfits are shares of the flux that changed between two solves.
 NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
 ROUND_OFF = 1e-3  # of that noise: a column below it is zero
 EXACT = 1e-6  # a misfit that needs no richer hypothesis
 NO_EQUATION = 0.2  # and one that means that the field has none of these terms
+ROUGH_MISFIT = 0.05  # between them: the right kind of model, with its details wrong
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
 OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
 DRIFT, WORSE = 2.0, 10.0  # factors on a misfit that call for a refit, and for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
 ROBUST_ROUNDS = 4  # of reweighting the rows: each gains digits
+STEPS_CHECKED = 8  # after each solve, of the time steps that share an equation
 
 # The boundary.
 FIRST_WALL_TRUST = 1e-3  # of a boundary row, before it is known to hold no spring
 BARE_WALLS = 0.25  # the quantile of the boundary's errors that is taken to hold none
 WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it an equation
 WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
+INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
 WALL_NOISE = 1e-8  # the least that this misfit is taken to be
 WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
+WALL_TIE = 1.1  # times the least misfit: within it, the simpler pull is taken
+GAPS_TRIED = 12  # for a contact, before the line search
 
 # Prediction.
-NEWTON_STEPS, NEWTON_TOLERANCE = 8, 1e-4  # of a step, so that the error is about its square
+NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
+DAMPINGS = (
+    1,
+    0.5,
+    0.25,
+    0.1,
+    0.03,
+)  # the last is taken even if it fails, as at the kink of a contact
+MODES, LANCZOS_RESTARTS = 6, 300  # the lowest, among which a crossing is foreseen
+LEAST_SHARE = 1e-4  # of the largest: a mode that counts for less is left out of the sensitivity
 
 # The atoms of a readout.
 MOST_DATA = 8  # given fields that a state is compared with
@@ -50,6 +81,21 @@ BELL_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
 WALL_DIGITS = 3  # to which the facets of one spring agree
 UNCHANGED = 1e-11  # of its size: an atom that varies less, such as a fixed volume, is constant
 DISTINCT_DIGITS = 9  # to which two atoms agree if they are the same number, found in two ways
+TIME_BELLS = 7  # over a transient's steps: more cannot be learned from 30 numbers
+
+# Peaks and events.
+PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
+EXACT_PEAK = 1e-4  # an error that needs no other form, as no model's void is known more closely
+LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
+RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress
+PRESSURES = (
+    0,
+    1 / 6,
+    0.575,
+)  # von Mises has |dev ε|² + that (tr ε)²: solid, plane strain, plane stress
+USUAL_NORM = 8  # where the search for a p-norm's power begins
+FIRST_SHARPNESS, SHARPEST = 6.0, 200.0  # the power of the p-norm that stands for a peak in a walk
+SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
 
 # The search among them. Errors are shares of a typical change.
 VALUE_NOISE, EXACT_VALUE = 1e-11, 1e-7  # round-off, and an error that needs no remainder
@@ -64,7 +110,6 @@ NUGGET = 1e-3  # of a window's effect: what even the finest bells cannot hold
 # The solves that are kept.
 SOLVES_KEPT, MOST_NUMBERS = 60, 2 * 10**7  # a readout has an equation for each; and 160 MB
 MOVED, ROUNDING = 1e-9, 1e-13  # of a field's largest change, and value: less is a support's noise
-MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # by dimension: a run then fits in 6 GB
 MOST_CONSTRAINTS = 32  # each has a readout to fit, and an adjoint to solve at every step
 
 # When it leads. Errors of forecasts are shares of the true change.

@@ -9,27 +9,42 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ....fem.integrals import Factor, Integral, Samples, residual
-from ....fem.quadrature import Quadrature
+from ....fem.mesh import Space
+from ....fem.quadrature import Quadrature, Rules
 from ....types import Array
 from . import laws
-from .constants import LEAST_COEFFICIENT, LEAST_FLUX, ROUNDED_FLUX
-from .equation import Equation, Group, Vocabulary
+from .constants import LEAST_COEFFICIENT, LEAST_FLUX, ROUNDED_FLUX, ROUNDING_REACH
+from .digits import rounding_of
+from .equation import Equation, Group, Scheme, Vocabulary
+from .terms import Term
 
 
 class Patch:
-    """Some marked `nodes` of a field, and the cells that their rows need."""
+    """Some marked `nodes` of a space, and the quadratures on the cells that their rows need."""
 
-    def __init__(self, vocabulary: Vocabulary, nodes: Array) -> None:
-        layout, self.vocabulary, self.nodes = vocabulary.layout, vocabulary, nodes
-        cells = vocabulary.field.space.cells_around(nodes)
-        whole = cells.size == layout.mesh.size
-        self.cells = layout.cells if whole else Quadrature(layout.mesh, layout.degree, cells)
+    def __init__(self, space: Space, nodes: Array, everywhere: Rules) -> None:
+        self.nodes, cells = nodes, space.cells_around(nodes)
+        self.rules = everywhere if cells.size == space.mesh.size else Rules(space.mesh, cells)
+
+
+class Balance(NamedTuple):
+    """The rows' `errors`, and the `noise` that they may have, as shares of the `flux` that changed."""
+
+    errors: Array
+    flux: Array
+    noise: Array
+
+    @property
+    def excess(self) -> Array:
+        return np.maximum(np.abs(self.errors) - self.noise, 0)
 
 
 class Differences:
@@ -38,11 +53,18 @@ class Differences:
     Arrays of rows have the shape (difference, row).
     """
 
-    def __init__(self, patch: Patch, solutions: Sequence[Array], moving: Array) -> None:
-        self.vocabulary, self.cells = patch.vocabulary, patch.cells
-        self.field = field = patch.vocabulary.field
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        patch: Patch,
+        solutions: Sequence[Array],
+        moving: Array,
+        scheme: Scheme,
+    ) -> None:
+        self.vocabulary, self.field, self.scheme = vocabulary, vocabulary.field, scheme
+        self._rules, self.cells = patch.rules, patch.rules(scheme.degree)
         self.samples = [Samples(solution) for solution in solutions]
-        self.rows = np.flatnonzero(field.of(moving) & patch.nodes)
+        self.rows = np.flatnonzero(self.field.of(moving) & patch.nodes)
         self._columns: dict[Group, Array] = {}
         self._regions: Array | None = None
 
@@ -55,7 +77,7 @@ class Differences:
     def intervals(self) -> Array:
         """Where each density has been, as rows of its least and its greatest value."""
         seen = [
-            [(values := d.field.of(s.solution)[d.component]).min(), values.max()]
+            [(values := d.of(s.solution)).min(), values.max()]
             for d in self.vocabulary.densities
             for s in self.samples
         ]
@@ -64,49 +86,98 @@ class Differences:
         return np.column_stack([low, np.where(high > low, high, low + np.abs(low) + 1)])
 
     @cached_property
-    def levels(self) -> list[int]:
-        """How many values each density has taken. A law can have no more weights than that."""
+    def _levels(self) -> list[int]:
         return [
-            np.unique([d.field.of(s.solution)[d.component] for s in self.samples]).size
+            np.unique([d.of(s.solution) for s in self.samples]).size
             for d in self.vocabulary.densities
+        ]
+
+    def resolved(self, groups: Iterable[Group]) -> list[Group]:
+        """In order. A law can have no more weights than its density has taken values."""
+        return [
+            g
+            for g in sorted(set(groups))
+            if not g.part or laws.PARTS[g.part].start < self._levels[g.density]
         ]
 
     def change(self, form: Iterable[Integral]) -> Array:
         """Of the residual of `form`."""
         form = list(form)
-        found = np.array([residual(form, s)[self.field.where][self.rows] for s in self.samples])
+        found = np.array([residual(form, s, [self.field])[self.rows] for s in self.samples])
         return found[0] - found[1:]
 
-    def balance(self, equation: Equation) -> tuple[Array, Array]:
-        """What its inner terms leave, and the flux that changed."""
-        terms = equation.inside(self.cells, self.samples[0])
+    def balance(self, equation: Equation) -> Balance:
+        """What its inner terms leave."""
+        terms = equation.inside(self._rules, self.samples[0])
         changes = {term: self.change([integral]) for term, integral in terms.items()}
         others = [change for term, change in changes.items() if term != equation.lead]
-        return np.sum(list(changes.values()), axis=0), self.flux(terms[equation.lead], others)
+        flux, lead = self.flux(terms[equation.lead], others), terms[equation.lead]
+        noise = self.noise(lead, lead.coefficient)
+        return Balance(np.sum(list(changes.values()), axis=0) / flux, flux, noise / flux)
 
-    def relative(self, equation: Equation) -> Array:
-        return np.divide(*self.balance(equation))
+    def noise(self, lead: Integral, coefficient: Callable[[Samples], Array | float]) -> Array:
+        """What printing the field with few digits can do to a row: about Σ |K| δu, for both solves."""
+        space, at, found = self.field.space, self.cells, []
+        for samples, rounding in zip(self.samples, self._roundings, strict=True):
+            local = np.zeros((self.field.components, *at.nodes(space).shape))
+            if rounding is not None:
+                weighted, sizes = at.weights * np.abs(coefficient(samples)), rounding.max(axis=0)
+                for axis in sorted({test.axis for _, (test, *_) in lead.products}):
+                    table = np.abs(at.table(space, axis))
+                    flux = weighted * (table * sizes[at.nodes(space)][:, None]).sum(axis=0)
+                    local += (table * flux).sum(axis=1)
+            found.append(np.ravel([at.assembled(space, it) for it in local])[self.rows])
+        return ROUNDING_REACH * (found[0] + np.array(found[1:]))
+
+    @cached_property
+    def _roundings(self) -> list[Array | None]:
+        opaque = self.vocabulary.layout.opaque
+        return [rounding_of(self.field.of(it.solution)) if opaque else None for it in self.samples]
 
     def flux(self, lead: Integral, others: Iterable[Array] = ()) -> Array:
         """Σ |c Δflux| of the leading term round each node, plus the `others`' changes."""
-        space, newest = self.field.space, self.samples[0]
-        coefficient = np.abs(lead.coefficient(newest))
+        space, coefficient = self.field.space, np.abs(lead.coefficient(self.samples[0]))
         weighted = self.cells.weights * (coefficient + LEAST_COEFFICIENT * np.mean(coefficient))
-        now, found = self._fluxes(lead, newest), []
-        for samples in self.samples[1:]:
+        found = []
+        for changes in self._flux_changes(lead):
             local = np.zeros((self.field.components, *self.cells.nodes(space).shape))
-            changes = {t: np.abs(now[t] - flux) for t, flux in self._fluxes(lead, samples).items()}
-            least = LEAST_FLUX * np.mean([change.mean() for change in changes.values()])
-            least += ROUNDED_FLUX * np.mean([np.abs(flux).mean() for flux in now.values()])
             for test, change in changes.items():
-                table, flux = (
-                    np.abs(self.cells.table(space, test.axis)),
-                    weighted * (change + least),
-                )
+                table, flux = np.abs(self.cells.table(space, test.axis)), weighted * change
                 flux = flux.sum(axis=0, keepdims=True) if table.shape[1] == 1 else flux
                 local[test.component] += np.einsum("bqi,qi->bi", table, flux)
             found.append(np.ravel([self.cells.assembled(space, it) for it in local])[self.rows])
         return sum(map(np.abs, others), np.array(found)) + 1e-300
+
+    def flux_matrices(self, lead: Term) -> list[sparse.csr_matrix]:
+        """For each difference, the same as a matrix on the coefficient at the points."""
+        changes = self._flux_changes(Integral(self.cells, lead.products))
+        return [self._spread(self.cells, it, np.abs) for it in changes]
+
+    def spread(self, term: Term, samples: Samples) -> sparse.csr_matrix:
+        """The matrix from a term's coefficient at the points to its residual in the rows."""
+        integral = Integral(self.scheme.rule(self._rules, term), term.products, moduli=term.moduli)
+        fluxes, factor = self._fluxes(integral, samples), integral.coefficient(samples)
+        return self._spread(
+            integral.quadrature, {t: it * factor for t, it in fluxes.items()}, np.asarray
+        )
+
+    def _spread(
+        self, at: Quadrature, fluxes: Mapping[Factor, Array], sized: Callable[[Array], Array]
+    ) -> sparse.csr_matrix:
+        space = self.field.space
+        local: list[Array] = [np.zeros((len(space.nodes), 1, 1))] * self.field.components
+        for test, flux in fluxes.items():
+            local[test.component] = local[test.component] + sized(at.table(space, test.axis)) * flux
+        parts = [at.spread(space, it * at.weights).tocsr() for it in local]
+        return sparse.vstack(parts, "csr")[self.rows]
+
+    def _flux_changes(self, lead: Integral) -> Iterator[Mapping[Factor, Array]]:
+        now = self._fluxes(lead, self.samples[0])
+        for samples in self.samples[1:]:
+            changes = {t: np.abs(now[t] - flux) for t, flux in self._fluxes(lead, samples).items()}
+            least = LEAST_FLUX * np.mean([change.mean() for change in changes.values()])
+            least += ROUNDED_FLUX * np.mean([np.abs(flux).mean() for flux in now.values()])
+            yield {test: change + least for test, change in changes.items()}
 
     def columns(self, groups: Sequence[Group], regions: Array) -> dict[Group, Array]:
         """The change that each weight makes, as (difference, row, weight)."""
@@ -120,10 +191,12 @@ class Differences:
 
     def basis(self, group: Group, regions: Array, samples: Samples) -> Array:
         """The group's functions, as (profile, law, point, cell)."""
-        profiles = self.vocabulary.profiles(group, regions, samples, self.cells)[:, None]
+        words = self.vocabulary
+        at = self.scheme.rule(self._rules, words.terms[group.term])
+        profiles = words.profiles(group, regions, samples, at)[:, None]
         if group.part == laws.CONSTANT:
             return profiles
-        density = samples(self.cells, self.vocabulary.densities[group.density])
+        density = samples(at, self.scheme.sampled(words.densities[group.density]))
         return profiles * laws.basis(
             group.part, laws.scaled(density, self.intervals[group.density])
         )
@@ -131,30 +204,30 @@ class Differences:
     def _columns_at(
         self, samples: Samples, groups: Sequence[Group], regions: Array
     ) -> Mapping[Group, Array]:
-        cells, space, found = self.cells, self.field.space, {}
+        found: dict[Group, Array] = {}
         bases: dict[Group, Array] = {}
-        for term, members in itertools.groupby(groups, lambda group: group.term):
-            local: dict[int, Array | float] = defaultdict(float)
-            integral = Integral(cells, self.vocabulary.terms[term].products)
-            for test, flux in self._fluxes(integral, samples).items():
-                local[test.component] = local[test.component] + cells.table(space, test.axis) * flux
-            spreads = {i: cells.spread(space, it * cells.weights) for i, it in local.items()}
+        for number, members in itertools.groupby(groups, lambda group: group.term):
+            term = self.vocabulary.terms[number]
+            spread, shape = (
+                self.spread(term, samples),
+                self.scheme.rule(self._rules, term).weights.shape,
+            )
             for group in members:
-                if (key := group._replace(term=0)) not in bases:
+                if (key := group._replace(term=self.scheme.lumped and term.is_mass)) not in bases:
                     basis = self.basis(group, regions, samples)
-                    basis = np.broadcast_to(basis, basis.shape[:2] + cells.weights.shape)
-                    bases[key] = np.ascontiguousarray(basis.reshape(-1, cells.weights.size).T)
-                whole = np.zeros((self.field.components, space.size, bases[key].shape[1]))
-                for i, spread in spreads.items():
-                    whole[i] = spread @ bases[key]
-                found[group] = whole.reshape(-1, whole.shape[2])[self.rows]
+                    basis = np.broadcast_to(basis, basis.shape[:2] + shape)
+                    bases[key] = np.ascontiguousarray(basis.reshape(-1, spread.shape[1]).T)
+                found[group] = spread @ bases[key]
         return found
 
-    def _fluxes(self, integral: Integral, samples: Samples) -> Mapping[Factor, Array]:
+    @staticmethod
+    def _fluxes(integral: Integral, samples: Samples) -> Mapping[Factor, Array]:
         """What multiplies each value or derivative of the test function."""
         fluxes: dict[Factor, Array] = defaultdict(lambda: np.zeros((1, 1)))
         for number, (test, *factors) in integral.products:
-            fluxes[test] = fluxes[test] + samples.product(self.cells, factors, np.array(number))
+            fluxes[test] = fluxes[test] + samples.product(
+                integral.quadrature, factors, np.array(number)
+            )
         return fluxes
 
 

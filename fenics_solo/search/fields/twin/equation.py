@@ -3,15 +3,17 @@
     Σ_t ∫ c_t(x, ρ) term_t(u, v) dx + Σ_w ∫ k_w(x) term_w(u, v) ds = load(v)
 
 Each coefficient c_t is a sum of groups, and a group is a profile in space times a part of a law.
-Each k_w has a value on every outer facet. The load is the same in every solve, and is never fitted.
+The stiff terms may also share some moduli. Each k_w has a value on every outer facet, or on every
+outer node. The load is the same in every solve, and is never fitted.
 """
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -19,13 +21,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ....fem.integrals import Factor, Integral, Law, Samples
+from ....fem.integrals import Factor, Integral, Law, Modulus, Samples
 from ....fem.layout import Field, Kind, Layout
-from ....fem.quadrature import Quadrature
+from ....fem.quadrature import LUMPED, MEAN, Quadrature, Rules
 from ....types import Array
 from ...strategy import Memory
 from . import laws
-from .terms import terms_of, wall_terms
+from .moduli import Invariant, Spline, invariants
+from .terms import Term, terms_of, wall_terms
 
 
 class Profile(IntEnum):
@@ -45,12 +48,52 @@ class Group(NamedTuple):
     part: int = laws.CONSTANT
 
 
+class Scheme(NamedTuple):
+    """How the model integrates: to what `degree`, whether a law takes its cell's `mean`, and
+    whether masses are `lumped` on the corners."""
+
+    degree: int
+    mean: bool = False
+    lumped: bool = False
+
+    def rule(self, rules: Rules, term: Term) -> Quadrature:
+        return rules(LUMPED if self.lumped and term.is_mass else self.degree)
+
+    def sampled(self, density: Factor) -> Factor:
+        return density._replace(axis=MEAN) if self.mean else density
+
+
+class Wall(NamedTuple):
+    """A term on the outer facets, or `on_nodes`. One with a `side` is a contact: it pulls only
+    where `side` times the component has passed a gap."""
+
+    term: Term
+    component: int
+    on_nodes: bool
+    side: int = 0
+
+
+class Overlap(NamedTuple):
+    gap: float
+
+    def __call__(self, motion: Array) -> Array:
+        return np.maximum(motion - self.gap, 0)
+
+    def rate(self, motion: Array) -> Array:
+        return 1.0 * (motion > self.gap)
+
+
 class Vocabulary:
     """What the equation of `field` may be made of. The groups refer to it by number."""
 
     def __init__(self, layout: Layout, field: Field) -> None:
         self.layout, self.field, self.terms = layout, field, terms_of(field)
-        self.walls = [term for i in range(field.components) for term in wall_terms(field, i)]
+        self.walls = [
+            Wall(term, i, on_nodes, side)
+            for i in range(field.components)
+            for on_nodes in (False, True)[: 1 + bool(field.space.degree)]
+            for term, side in wall_terms(field, i)
+        ]
         self.inputs = [Factor(w, i) for w in field.inputs for i in range(w.components)]
         self.densities = [
             factor
@@ -58,6 +101,18 @@ class Vocabulary:
             if (w := factor.field).kind is Kind.DESIGN
             or (w.kind is Kind.SOLVED and w.components == 1 and w.solve != field.solve)
         ]
+
+    def invariants(self, scheme: Scheme) -> list[Invariant]:
+        return list(invariants(self.field, [scheme.sampled(it) for it in self.densities]))
+
+    def rim(self, wall: Wall) -> Quadrature:
+        return self.layout.outer_nodes(self.field.space) if wall.on_nodes else self.layout.facets
+
+    def on_wall(self, number: int, values: Array | float = 1.0, gap: float = 0.0) -> Integral:
+        wall = self.walls[number]
+        motion = [(wall.side, (Factor(self.field, wall.component),))]
+        moduli = [Modulus(motion, Overlap(gap))] * abs(wall.side)
+        return Integral(self.rim(wall), wall.term.products, values, moduli=moduli)
 
     def profiles(self, group: Group, regions: Array, samples: Samples, at: Quadrature) -> Array:
         """As (function, point, cell)."""
@@ -85,8 +140,9 @@ class Vocabulary:
 class Equation:
     """`weights` has each group's, as (profile, law). `intervals` has a row for each density.
 
-    `walls` has the facets' values for those wall terms that are present. The misfits are shares of
-    the flux that changed between solves, inside and on the boundary.
+    `moduli` are by the invariants' numbers. `walls` has the values along the rim of those that are
+    present, and `gaps` are those of the contacts among them. The misfits are shares of the flux that
+    changed between solves, inside and on the boundary.
     """
 
     vocabulary: Vocabulary
@@ -95,15 +151,40 @@ class Equation:
     intervals: Array
     regions: Array
     misfit: float
-    walls: Mapping[int, Array]
+    scheme: Scheme
+    moduli: Mapping[int, Spline] = field(default_factory=dict)
+    walls: Mapping[int, Array] = field(default_factory=dict)
+    gaps: Mapping[int, float] = field(default_factory=dict)
     wall_misfit: float = 0.0
 
-    def inside(self, at: Quadrature, samples: Samples, softness: float = 0) -> dict[int, Integral]:
+    @property
+    def worst_misfit(self) -> float:
+        return max(self.misfit, self.wall_misfit)
+
+    @cached_property
+    def fields(self) -> set[Field]:
+        """Those that it holds."""
+        words, known = self.vocabulary, self.vocabulary.invariants(self.scheme)
+        terms = [words.terms[g.term] for g in self.weights] + [
+            words.walls[n].term for n in self.walls
+        ]
+        factors = [words.densities[g.density] for g in self.weights if g.part != laws.CONSTANT]
+        factors += [known[number].products[0][1][0] for number in self.moduli]
+        return {f.field for f in factors}.union(*(term.fields for term in terms))
+
+    def of(self, vocabulary: Vocabulary) -> Equation:
+        """The same, for a later time step."""
+        later = replace(self, vocabulary=vocabulary)
+        later.__dict__.update(signature=self.signature, _memory=self._memory)
+        return later
+
+    def inside(self, rules: Rules, samples: Samples, softness: float = 0) -> dict[int, Integral]:
         """The integral of each term that is present. `samples` supply the given profiles."""
         words = self.vocabulary
         fixed: dict[int, Array | float] = defaultdict(float)
         varying = defaultdict(list)
         for group, weights in self.curves():
+            at = self.scheme.rule(rules, words.terms[group.term])
             profiles = words.profiles(group, self.regions, samples, at)
             if not weights[:, 1:].any():
                 fixed[group.term] = fixed[group.term] + np.tensordot(weights[:, 0], profiles, 1)
@@ -111,35 +192,57 @@ class Equation:
             # A law times a smooth profile is a matrix of weights, and its rank is most often 1.
             left, sizes, right = np.linalg.svd(weights, full_matrices=False)
             for k in np.flatnonzero(sizes > 1e-9 * sizes[0]):
-                density, own = (
-                    words.densities[group.density],
-                    sizes[k] * right[k] * weights.any(axis=0),
+                density, own = words.densities[group.density], sizes[k] * right[k]
+                curve = laws.Curve(own * weights.any(axis=0), self.intervals[group.density])
+                law = laws.softened(curve, softness, density.of(samples.solution))
+                profile = np.tensordot(left[:, k], profiles, 1)
+                varying[group.term].append(Law(profile, self.scheme.sampled(density), law))
+        known, shared = words.invariants(self.scheme) if self.moduli else [], []
+        for number, spline in self.moduli.items():
+            seen = (
+                words.densities[number].of(samples.solution)
+                if number < len(words.densities)
+                else np.zeros(1)
+            )
+            shared.append(
+                (
+                    known[number],
+                    Modulus(known[number].products, laws.softened(spline, softness, seen)),
                 )
-                curve = laws.Curve(own, self.intervals[group.density])
-                seen = density.field.of(samples.solution)[density.component]
-                law = laws.Softened(curve, softness, seen) if softness and np.ptp(seen) else curve
-                varying[group.term].append(Law(np.tensordot(left[:, k], profiles, 1), density, law))
-        return {
-            term: Integral(at, words.terms[term].products, fixed[term], varying[term])
-            for term in sorted({group.term for group in self.weights})
-        }
+            )
+        found = {}
+        for number in sorted({group.term for group in self.weights}):
+            term = words.terms[number]
+            moduli = [*term.moduli, *(it for invariant, it in shared if invariant.acts_on(term))]
+            at = self.scheme.rule(rules, term)
+            found[number] = Integral(at, term.products, fixed[number], varying[number], moduli)
+        return found
 
     def curves(self) -> Iterator[tuple[Group, Array]]:
-        """The groups that differ only in the law's part, as one with weights on all parts."""
+        """The groups that differ only in the law's part, as one with weights on all parts.
+
+        A constant joins a law of its term, if there is one.
+        """
         merged: dict[Group, Array] = {}
+        ruling = {group[:3]: group.density for group in sorted(self.weights) if group.part}
         for group, weights in sorted(self.weights.items()):
-            whole = group._replace(part=laws.CONSTANT)
+            density = group.density if group.part else ruling.get(group[:3], 0)
+            whole = group._replace(density=density, part=laws.CONSTANT)
             merged.setdefault(whole, np.zeros((len(weights), laws.SIZE)))
             merged[whole][:, laws.PARTS[group.part]] = weights
         yield from merged.items()
 
     @cached_property
     def on_walls(self) -> list[Integral]:
-        words = self.vocabulary
         return [
-            Integral(words.layout.facets, words.walls[number].products, values[None])
+            self.vocabulary.on_wall(number, values[None], self.gaps.get(number, 0.0))
             for number, values in sorted(self.walls.items())
         ]
+
+    @cached_property
+    def signature(self) -> bytes:
+        """The same for the time steps that share one equation."""
+        return hashlib.sha256(b"".join(it.tobytes() for it in self._memory.values())).digest()
 
     def memory(self) -> Memory:
         return self._memory
@@ -155,9 +258,14 @@ class Equation:
             "intervals": self.intervals,
             "regions": self.regions,
             "misfits": np.array([self.misfit, self.wall_misfit]),
+            "scheme": np.array(self.scheme, dtype=int),
+            "invariants": np.array(list(self.moduli), dtype=int),
+            "moduli": np.array(
+                [[it.floor, *it.interval, *it.weights] for it in self.moduli.values()]
+            ),
             "wall terms": np.array(list(self.walls), dtype=int),
-            "wall values": np.array(list(self.walls.values())),
-        }
+            "gaps": np.array([self.gaps.get(number, 0.0) for number in self.walls]),
+        } | {f"wall values/{number}": values for number, values in self.walls.items()}
 
     @classmethod
     def recalled(cls, vocabulary: Vocabulary, memory: Memory) -> Equation:
@@ -167,8 +275,11 @@ class Equation:
             own, rest = np.split(rest, [count * laws.WIDTHS[group.part]])
             weights[group] = own.reshape(count, -1)
         misfit, wall_misfit = memory["misfits"].tolist()
-        walls = dict(zip(memory["wall terms"].tolist(), memory["wall values"], strict=True))
+        numbers, (degree, *flags) = memory["wall terms"].tolist(), memory["scheme"].tolist()
+        splines = (Spline(row[3:], row[1:3], float(row[0])) for row in memory["moduli"])
         return cls(
-            vocabulary, int(memory["lead"]), weights, memory["intervals"], memory["regions"],
-            misfit, walls, wall_misfit,
+            vocabulary, int(memory["lead"]), weights, memory["intervals"], memory["regions"], misfit,
+            Scheme(degree, *map(bool, flags)), dict(zip(memory["invariants"].tolist(), splines, strict=True)),
+            {number: memory[f"wall values/{number}"] for number in numbers},
+            dict(zip(numbers, memory["gaps"].tolist(), strict=True)), wall_misfit,
         )  # fmt: skip

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from enum import Enum
 
 import numpy as np
 
-from ....fem.layout import Layout
+from ....fem.layout import Shapes, Source, Unsupported
 from ....outcomes import describe
 from ....types import Array
 from ...strategy import Memory, Sample, fingerprint, nested, part
@@ -17,7 +19,8 @@ from ..regions import NO_INFLUENCE, Regions
 from ..trust import TrustRegion
 from . import constants as c
 from .explanation import explained
-from .learner import Learner, Record
+from .learner import Learner
+from .records import Record
 
 logger = logging.getLogger("fenics_solo")
 
@@ -30,7 +33,7 @@ class Status(Enum):
 
 
 class Twin:
-    """Without a `layout` there is none, and that string says why.
+    """Without a `source` there is none, and that string says why.
 
     It is `settled` when a long walk on it has gained nothing. `steps` counts the solves that it
     chose.
@@ -38,10 +41,12 @@ class Twin:
 
     is_noisy = False
 
-    def __init__(self, regions: Regions, layout: Layout | str) -> None:
+    def __init__(self, regions: Regions, source: Source | str) -> None:
         self._regions, self._space = regions, regions.space
-        self._learner = None if isinstance(layout, str) else Learner(layout)
-        self._reason = layout if isinstance(layout, str) else ""
+        self._source, self._reason = (None, source) if isinstance(source, str) else (source, "")
+        self._learner: Learner | None = None  # which waits for the first fields
+        self._shapes: Shapes = {}
+        self._sharpness = c.FIRST_SHARPNESS
         self._status, self._until = Status.LEARNING, c.FIRST_TRIAL
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
         self.settled, self.steps, self._strikes = False, 0, 0
@@ -56,7 +61,7 @@ class Twin:
 
     @property
     def is_learning(self) -> bool:
-        return self._learner is not None and self._status is Status.LEARNING
+        return self._source is not None and self._status is Status.LEARNING
 
     @property
     def has_converged(self) -> bool:
@@ -86,18 +91,17 @@ class Twin:
 
     def learn(self, samples: Sequence[Sample]) -> None:
         """From every solve, whoever chose it. No fault of the twin's ends the run."""
-        learner, self._forecasts = self._learner, {}
-        records = [Record.of(s) for s in samples if s.solution is not None]
-        if learner is None or not (records := [it for it in records if learner.takes(it)]):
-            return
-        if (count := records[0].outputs.size - 1) > c.MOST_CONSTRAINTS:
-            self._learner = None
-            self._reason = (
-                f"there are {count} nonlinear constraints, and it takes {c.MOST_CONSTRAINTS}"
-            )
+        self._forecasts = {}
+        try:
+            records = self._records_of(samples)
+        except Exception as error:
+            self._source = self._learner = None
+            self._reason = str(error) if isinstance(error, Unsupported) else describe(error)
             logger.warning("The twin stands aside: %s.", self._reason)
             return
-        if self.trust.margins.size != count:
+        if (learner := self._learner) is None or not records:
+            return
+        if self.trust.margins.size != (count := records[0].outputs.size - 1):
             self.trust = TrustRegion(self.trust.radius, c.MOST_STEPS, np.zeros(count))
         self._first_cost = records[0].outputs[0] if np.isnan(self._first_cost) else self._first_cost
         try:
@@ -109,10 +113,37 @@ class Twin:
         except Exception as error:
             self.fail(error)
 
+    def _records_of(self, samples: Sequence[Sample]) -> list[Record]:
+        """It begins afresh for fields that do not fit its layout, as after many more time steps."""
+        records: list[Record] = []
+        for sample in samples:
+            e, arrays = sample.evaluation, sample.solution
+            if self._source is None or arrays is None:
+                continue
+            outputs = np.r_[sample.cost, e.inequalities, e.equalities]
+            if (count := outputs.size - 1) > c.MOST_CONSTRAINTS:
+                raise Unsupported(
+                    f"there are {count} nonlinear constraints, and it takes {c.MOST_CONSTRAINTS}"
+                )
+            if self._learner is None or not self._source.flattened(e.x, arrays):
+                self._begin(
+                    self._source.roomier(self._shapes, {k: it.shape for k, it in arrays.items()})
+                )
+                records = []
+            if found := self._source.flattened(e.x, arrays):
+                records.append(Record(e.x, found[0], outputs, found[1]))
+        return records
+
+    def _begin(self, shapes: Shapes) -> None:
+        assert self._source is not None
+        if self._learner is None or shapes != self._shapes:
+            self._shapes, self._learner = shapes, Learner(self._source.layout_of(shapes))
+            self._status, self._until, self._errors = Status.LEARNING, c.FIRST_TRIAL, []
+
     def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
         if not learner.is_fitted:
             return
-        anchor, errors = learner.nearest(self._centre_design), []
+        anchor, errors = learner.records.nearest(self._centre_design), []
         for record in records:
             try:
                 forecast = learner.predictor(anchor)(record.design, slopes=False)[0]
@@ -120,16 +151,24 @@ class Twin:
                 errors.append(np.inf)
                 continue
             self._forecasts[fingerprint(record.design)] = forecast
-            sizes = np.maximum(np.abs(record.outputs - anchor.outputs), learner.resolution())
+            sizes = np.maximum(
+                np.abs(record.outputs - anchor.outputs), learner.records.resolution()
+            )
             errors.append(float(np.max(np.abs(forecast - record.outputs) / sizes)))
         self._errors = [*self._errors, *errors][-c.FORECASTS_KEPT :]
 
     def _review(self, learner: Learner) -> None:
-        waking = self._status in (Status.RESTING, Status.CONVERGED) and learner.count >= self._until
+        waking = (
+            self._status in (Status.RESTING, Status.CONVERGED)
+            and learner.records.count >= self._until
+        )
         if waking:
             self._status, self._errors = Status.LEARNING, []
-            self._until = learner.count + c.LATER_TRIAL
-        if self._status not in (Status.LEARNING, Status.LEADING) or learner.count < c.FEWEST_SOLVES:
+            self._until = learner.records.count + c.LATER_TRIAL
+        if (
+            self._status not in (Status.LEARNING, Status.LEADING)
+            or learner.records.count < c.FEWEST_SOLVES
+        ):
             return
         learner.fit(thorough=waking)
         if not learner.is_fitted:
@@ -142,12 +181,12 @@ class Twin:
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
             if self._space.levels and not learner.slopes_span_last_step():
                 self.rest("its slopes say little of the jumps between the allowed values")
-        elif learner.count >= self._until:
+        elif learner.records.count >= self._until:
             self.rest("it did not predict the solves")
 
     def rest(self, reason: str) -> None:
         self._status, self._reason = Status.RESTING, reason
-        self._until = c.REST * (0 if self._learner is None else self._learner.count)
+        self._until = c.REST * (0 if self._learner is None else self._learner.records.count)
 
     def converge(self) -> None:
         self.rest("")
@@ -172,8 +211,9 @@ class Twin:
         self, rng: np.random.Generator | None, spread: float, softness: float = 0
     ) -> Estimate:
         assert self._learner is not None
-        anchor = self._learner.nearest(self._centre_design)
-        return self._estimate(anchor, rng, spread, softness)
+        anchor = self._learner.records.nearest(self._centre_design)
+        sharpness = c.FIRST_SHARPNESS if softness else self._sharpness
+        return self._estimate(anchor, rng, spread, softness, sharpness)
 
     def _estimate(
         self,
@@ -181,9 +221,10 @@ class Twin:
         rng: np.random.Generator | None = None,
         spread: float = 0,
         softness: float = 0,
+        sharpness: float = c.SHARPEST,
     ) -> Estimate:
         assert self._learner is not None
-        predict = self._learner.predictor(anchor, rng, spread, softness)
+        predict = self._learner.predictor(anchor, rng, spread, softness, sharpness)
         space, weights = self._space, self._regions.weights
         per_measure = np.where(weights > 2 * NO_INFLUENCE, space.span / weights, 0)
 
@@ -206,7 +247,9 @@ class Twin:
         ):
             return None
         try:
-            return self._estimate(learner.nearest(self._space.to_design(point)))(point).slopes[0]
+            return self._estimate(learner.records.nearest(self._space.to_design(point)))(
+                point
+            ).slopes[0]
         except Exception:  # the result is worth more than its sensitivity
             return None
 
@@ -231,16 +274,23 @@ class Twin:
         gained = abs(self._first_cost - cost)
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
         self.settled = exact and gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
+            doublings = 1 if self.settled else steps / c.SHARPENING
+            self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
         self._strikes = 0 if exact or rise < -c.SETTLED * scale else self._strikes + 1
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
+
+    def blunt(self) -> None:
+        """Round off peaks as at first, for a descent that begins afresh."""
+        self._sharpness = c.FIRST_SHARPNESS
 
     def recentre(self, centre: Solved) -> None:
         self._centre = centre
 
     def explanation(self) -> list[str]:
         if self._learner is None:
-            return [f"There is no twin: {self._reason}."]
+            return [f"There is no twin: {self._reason or 'no solve has given fields'}."]
         verdicts = {
             Status.LEARNING: "The twin has not yet predicted enough solves to lead.",
             Status.LEADING: "The twin leads, as it predicts the solves.",
@@ -250,7 +300,9 @@ class Twin:
         lines = [verdicts[self._status]]
         if self._errors:
             lines[0] += f" Its last forecast erred by {self._error:.1e} of the change."
-        return lines + explained(self._learner, advise=self._status is Status.RESTING)
+        return lines + explained(
+            self._learner, advise=self._status in (Status.RESTING, Status.LEARNING)
+        )
 
     def memory(self) -> Memory:
         if self._learner is None:
@@ -260,12 +312,18 @@ class Twin:
             "until": np.array(self._until), "settled": np.array(self.settled),
             "steps": np.array(self.steps), "strikes": np.array(self._strikes),
             "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
+            "sharpness": np.array(self._sharpness), "arrays": np.array(json.dumps(self._shapes)),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
         """One that is of other fields, or that has no twin, leaves it to learn afresh."""
-        if self._learner is None or not memory or not self._learner.recall(part(memory, "learned")):
+        if self._source is None or not memory:
             return
+        with suppress(Unsupported):
+            self._begin({k: tuple(it) for k, it in json.loads(str(memory["arrays"])).items()})
+        if self._learner is None or not self._learner.recall(part(memory, "learned")):
+            return
+        self._sharpness = float(memory["sharpness"])
         self.trust, self._status = self.trust.recalled(memory), Status(str(memory["status"]))
         self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
         self._until, self.steps, self._strikes = (

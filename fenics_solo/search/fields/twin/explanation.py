@@ -10,37 +10,43 @@ from ....fem.layout import Field
 from ....types import Array
 from . import constants as c
 from . import laws
+from .diagnosis import advice
 from .equation import Equation, Group, Profile
+from .filters import Filter
 from .learner import Learner
 from .terms import name_of
 
 _MOST_TERMS = 6  # that are listed of an equation which does not fit
+_MOST_EQUATIONS = 8
 
 
 def explained(learner: Learner, advise: bool) -> list[str]:
     """A line for each equation and each readout. With `advise`, also what to change."""
-    lines = [_equation(field, equation) for field, equation in learner.equations.items()]
+    physics = learner.physics
+    lines = [_filter(it) for it in (physics.hidden, *physics.filters.values()) if it is not None]
+    alike = defaultdict(list)
+    for field, equation in physics.equations.items():
+        alike[equation.signature].append(field)
+    for first, *later in list(alike.values())[-_MOST_EQUATIONS:]:
+        lines.append(_equation(first, physics.equations[first]))
+        lines[-1] += f" So are {len(later)} more, up to {later[-1].name}." if later else ""
     for number, readout in enumerate(learner.readouts):
         which = f"Constraint {number}" if number else "The cost"
         how = "exactly" if readout.is_proven else "roughly"
         lines.append(f"{which} is, {how} and up to a constant: {readout.formula}.")
-    return [*lines, _advice(learner)] if advise and learner.equations else lines
+    return (
+        [*lines, advice(learner)] if advise and learner.records.count >= c.FEWEST_SOLVES else lines
+    )
 
 
-def _advice(learner: Learner) -> str:
-    worst = max(learner.equations.items(), key=lambda it: max(it[1].misfit, it[1].wall_misfit))
-    if max(worst[1].misfit, worst[1].wall_misfit) > c.PROVEN_MISFIT:
-        return (
-            f"The equation of {worst[0].name} does not fit. Name in `state` every field that it "
-            "depends on, such as a filtered density, and tighten an iterative solver's tolerance. "
-            "Its physics may also lie outside the twin's terms."
-        )
-    if not all(readout.is_proven for readout in learner.readouts):
-        return (
-            "The equations fit, but the objective or a constraint is no short sum of integrals. "
-            "Give its masks and data as Functions or Expressions, and in `state` for a black box."
-        )
-    return "The equations and the objective fit, so there is nothing to change."
+def _filter(found: Filter) -> str:
+    means, kernel, (beta, eta) = found.means, found.kernel, found.projection
+    name = "A density that is not shown" if means.target is means.source else means.target.name
+    projection = f", projected with a slope of {abs(beta):.4g} at {eta:.4g}" if beta else ""
+    return (
+        f"{name}: {means.source.name} under a {kernel.shape} filter of radius "
+        f"{kernel.radius:.4g}{projection}; misfit {found.misfit:.0e}."
+    )
 
 
 def _equation(field: Field, equation: Equation) -> str:
@@ -56,11 +62,19 @@ def _equation(field: Field, equation: Equation) -> str:
     if len(terms) > _MOST_TERMS and equation.misfit > c.PROVEN_MISFIT:
         terms[_MOST_TERMS:] = [f"{len(terms) - _MOST_TERMS} more terms"]
     terms += [
-        f"a wall term in {words.walls[number].name} on {np.count_nonzero(values)} facets"
+        f"a wall term in {words.walls[number].term.name} on {np.count_nonzero(values)} "
+        + ("nodes" if words.walls[number].on_nodes else "facets")
         for number, values in equation.walls.items()
     ]
-    misfit = max(equation.misfit, equation.wall_misfit)
-    return f"{field.name}: {', '.join(terms).replace('+ -', '- ')}; misfit {misfit:.0e}."
+    invariants = words.invariants(equation.scheme)
+    for number, spline in equation.moduli.items():
+        places = np.linspace(*spline.interval, 3)
+        places = np.exp(places) - spline.floor if spline.floor else places
+        terms.append(
+            f"the stiffness times {_by_values(spline(places), invariants[number].name, places)}"
+        )
+    terms += ["laws on the cells' means"] * equation.scheme.mean + ["lumped masses"] * equation.scheme.lumped
+    return f"{field.name}: {', '.join(terms).replace('+ -', '- ')}; misfit {equation.worst_misfit:.0e}."
 
 
 def _coefficient(equation: Equation, group: Group, weights: Array) -> str:
@@ -87,5 +101,9 @@ def _law(curve: laws.Curve, density: str) -> str:
             names = ["", f" {density}", *(f" {density}^{k}" for k in range(2, powers.size))]
             return " + ".join(f"{powers[k]:.4g}{names[k]}" for k in shown)
     places = np.array([low, (low + high) / 2, high])
-    values, where = (", ".join(f"{x:.3g}" for x in it) for it in (curve(places), places))
-    return f"a law that is {values} at {density} = {where}"
+    return _by_values(curve(places), density, places)
+
+
+def _by_values(values: Array, argument: str, places: Array) -> str:
+    listed, where = (", ".join(f"{x:.3g}" for x in it) for it in (values, places))
+    return f"a law that is {listed} at {argument} = {where}"

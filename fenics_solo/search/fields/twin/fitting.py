@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ....fem.integrals import Integral
+from ....fem.integrals import Integral, Samples
 from ....types import Array
 from . import constants as c
 from . import laws
-from .differences import Differences, misfit
+from .differences import Balance, Differences, misfit
 from .equation import Equation, Group
 from .relevance import relevant_weights
 
@@ -23,10 +23,9 @@ def fit(
     W is Cauchy's weight, so rows that hold a spring drop out. Only `near` rows count.
     """
     first, words = Group(lead), rows.vocabulary
-    offered = [first, *sorted(set(groups) - {first})]
-    offered = [
-        g for g in offered if not g.part or laws.PARTS[g.part].start < rows.levels[g.density]
-    ]
+    if rows.scheme.lumped and words.terms[lead].is_mass:
+        return Equation(words, lead, {first: np.ones((1, 1))}, rows.intervals, regions, 1.0, rows.scheme)
+    offered = [first, *rows.resolved(set(groups) - {first})]
     columns = rows.columns(offered, regions)
     bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
     # Over the largest region, or a small one could hold all of the coefficient and fit alone.
@@ -41,31 +40,35 @@ def fit(
         if round_:
             columns = {group: columns[group] for group in weights}
         changes = _by_term(columns, weights)
-        coefficient = sum(
-            np.tensordot(weights[g].reshape(basis.shape[:2]), basis)
-            for g, basis in bases.items()
-            if g in weights
-        )
+        own = {g: weights[g].reshape(it.shape[:2]) for g, it in bases.items() if g in weights}
+
+        def coefficient_at(samples: Samples, own: dict[Group, Array] = own) -> Array | float:
+            newest = samples is rows.samples[0]
+            each = {g: bases[g] if newest else rows.basis(g, regions, samples) for g in own}
+            return sum(np.tensordot(it, each[g]) for g, it in own.items())
+
+        coefficient = coefficient_at(rows.samples[0])
         others = [change for term, change in changes.items() if term != lead]
-        flux = rows.flux(Integral(rows.cells, products, coefficient), others)
-        errors = np.abs(sum(changes.values())) / flux
-        if errors.max() < c.NOISE and round_:
+        flux = rows.flux(leading := Integral(rows.cells, products, coefficient), others)
+        balance = Balance(sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux)
+        if np.abs(balance.errors).max() < c.NOISE and round_:
             break
-        trust = near / (flux * np.hypot(errors, _scales(errors, inner, rows.outer)))
+        trust = near * row_weights(balance, inner, rows.outer) / flux
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
     empty = np.median(np.abs(coefficient)) < c.VANISHED
-    error = 1.0 if empty else misfit(errors[:, inner])
-    return Equation(words, lead, shaped, rows.intervals, regions, error, {})
+    error = 1.0 if empty else misfit(balance.excess[:, inner])
+    return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 
 
-def _scales(errors: Array, inner: Array, outer: Array) -> Array:
-    """The errors that count as small: inside, and on the boundary, where many may be large."""
+def row_weights(balance: Balance, inner: Array, outer: Array) -> Array:
+    """Cauchy's. What counts as small differs on the boundary, where many errors may be large."""
+    errors = balance.excess
     scales = np.full(errors.shape[1], c.NOISE)
     if (inside := errors[:, inner]).size:
         scales += inside.mean()
     if outer.any():
         scales[outer] += np.quantile(errors[:, outer], c.BARE_WALLS)
-    return scales
+    return 1 / np.hypot(errors, scales + balance.noise / c.ROUNDING_REACH**2)
 
 
 def _constrained(

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy.interpolate import BSpline, PchipInterpolator, PPoly
 
+from ....fem.integrals import Function
 from ....types import Array
 from .constants import LAW_DEGREE, LAW_INTERVALS
 
@@ -71,6 +72,10 @@ class Curve:
         return PPoly.from_spline((_KNOTS, _ROUGH @ weights, 3)) if weights.any() else None
 
 
+def softened(law: Function, softness: float, seen: Array) -> Function:
+    return Softened(law, softness, seen) if softness and np.ptp(seen) else law
+
+
 class Softened:
     """A law with less penalty on grey: g(t) becomes t^s g(t)^(1 - s), where both run from 0 to 1.
 
@@ -78,7 +83,7 @@ class Softened:
     A law that is negative there is softened in magnitude.
     """
 
-    def __init__(self, curve: Curve, softness: float, seen: Array) -> None:
+    def __init__(self, curve: Function, softness: float, seen: Array) -> None:
         densities = np.linspace(seen.min(), seen.max(), 4 * LAW_INTERVALS + 1)
         sign = np.copysign(1, curve(densities).sum())
         values, ramp = sign * curve(densities), np.linspace(0, 1, densities.size)

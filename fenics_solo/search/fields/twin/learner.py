@@ -1,95 +1,93 @@
-"""The latest solves, and the equations and readouts that are fitted to them."""
+"""The equations and the readouts that are fitted to the latest solves."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ....fem.integrals import Samples
 from ....fem.layout import Field, Kind, Layout
 from ....types import Array
-from ...strategy import Memory, Sample, nested, part
+from ...strategy import Memory, part
 from . import constants as c
 from . import laws
 from .atoms import Atoms, Catalogue, Functional
-from .equation import Equation
-from .identification import Identifier
-from .prediction import Model, Supports
+from .physics import Physics
+from .prediction import Model
 from .readout import Readout, fit_readout
+from .records import Record, Records
 
 
-class Record(NamedTuple):
-    """One solve. `outputs` are the cost, the inequalities and the equalities."""
-
-    design: Array
-    solution: Array
-    outputs: Array
-
-    @classmethod
-    def of(cls, sample: Sample) -> Record:
-        assert sample.solution is not None
-        e = sample.evaluation
-        return cls(e.x, sample.solution, np.r_[sample.cost, e.inequalities, e.equalities])
-
-
-@dataclass
 class Predictor:
     """The outputs at any design, under the loads of the solve `anchor` and exact at that."""
 
-    model: Model
-    functionals: Sequence[Functional]
-    anchor: Record
-    loads: Array
-
-    def __post_init__(self) -> None:
-        self._guess = self.anchor.solution
-        self._offsets = self.anchor.outputs - self._values(Samples(self._guess))
+    def __init__(
+        self,
+        model: Model,
+        loaded: Model,
+        functionals: Sequence[Functional],
+        anchor: Record,
+        sharpness: float,
+    ) -> None:
+        """The loads are those that `loaded` needs, which is `model` before it was softened."""
+        self._model, self._functionals, self._guess = model, functionals, anchor.solution
+        wanted = {field for it in functionals for field in it.fields(model.layout)}
+        self._stages = model.stages(wanted)
+        self._context = loaded.anchored(
+            loaded.stages(wanted), anchor.solution, anchor.lacking, sharpness
+        )
+        self._offsets = anchor.outputs - self._values(Samples(self._guess))
 
     def __call__(self, design: Array, slopes: bool) -> tuple[Array, list[Array]]:
-        solution, solvers = self.model.solve(design, self.loads, self._guess)
+        solution, adjoints = self._model.solve(self._stages, design, self._context, self._guess)
         samples, self._guess = Samples(solution), solution
         values = self._offsets + self._values(samples)
-        partials = (it.partial(samples) for it in self.functionals if slopes)
-        found = [self.model.sensitivity(solution, solvers, partial) for partial in partials]
+        partials = (it.partial(samples) for it in self._functionals if slopes)
+        found = [self._model.sensitivity(adjoints, partial) for partial in partials]
         if not (np.isfinite(values).all() and np.isfinite(found).all()):
             raise np.linalg.LinAlgError("its prediction is not finite")
         return values, found
 
     def _values(self, samples: Samples) -> Array:
-        return np.array([it.value(samples) for it in self.functionals])
+        return np.array([it.value(samples) for it in self._functionals])
 
 
 class Learner:
-    """`count` is of all the solves that it has seen. `moving` marks what has changed among them."""
-
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.count = layout, 0
-        self._identifiers = {f: Identifier(layout, f) for f in layout.each(Kind.SOLVED)}
-        self._records: dict[int, Record] = {}
-        self.moving = np.zeros(layout.size, dtype=bool)
+        self.layout, self.records = layout, Records(layout)
+        self.physics = Physics(layout, self.records)
         self._searched = 0  # the count when richer hypotheses were last tried
         self._catalogue: Catalogue | None = None
-        self._supports = Supports(self.moving, *np.empty((2, 0), dtype=int))
+        self._modelled: object = None
         self.forget_fit()
 
     def forget_fit(self) -> None:
-        self.equations: dict[Field, Equation] = {}
+        self.physics.forget()
         self.model: Model | None = None
         self.readouts: list[Readout] = []
-        self._hints: list[Sequence[int]] = []  # the atoms that last fitted each output exactly
+        self._hints: list[Array] = []  # what last fitted each output exactly
+        self.needed: list[Field] = []  # by the readouts
 
     @property
     def is_fitted(self) -> bool:
         return bool(self.readouts)
 
     @property
+    def misfit(self) -> float:
+        """The worst among the equations that the readouts need."""
+        equations, filters = self.physics.equations, self.physics.filters
+        found = [
+            it.worst_misfit for f, it in equations.items() if {f, f.eigenvalue} & {*self.needed}
+        ]
+        return max(
+            found + [it.misfit for f, it in filters.items() if f in self.needed], default=0.0
+        )
+
+    @property
     def has_exact_equations(self) -> bool:
-        used = [self.equations[field] for field in (self.model.fields if self.model else ())]
-        return bool(used) and all(max(it.misfit, it.wall_misfit) < c.PROVEN_MISFIT for it in used)
+        return self.is_fitted and self.misfit < c.PROVEN_MISFIT
 
     @property
     def is_proven(self) -> bool:
@@ -98,96 +96,68 @@ class Learner:
 
     @property
     def has_curved_law(self) -> bool:
-        return any(g.part > laws.LINEAR for it in self.equations.values() for g in it.weights)
+        equations = self.physics.equations.values()
+        return any(it.moduli or any(g.part > laws.LINEAR for g in it.weights) for it in equations)
 
-    def takes(self, record: Record) -> bool:
-        return record.solution.shape == self.moving.shape
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a peak, or the lowest of some eigenvalues, is rounded off for the walks."""
+        modal = any(field.kind is Kind.EIGENVALUE for field in self.needed)
+        return modal or any(readout.has_kinks for readout in self.readouts)
 
     def add(self, record: Record, centre: Array | None) -> None:
-        """The oldest goes, unless it is the one nearest to the `centre`."""
-        if self._records:
-            newest = self._records[self.count].solution
-            change, moving = np.abs(record.solution - newest), self.moving.copy()
-            for where in (f.where for f in self.layout.fields if f.values is None):
-                least = max(c.MOVED * change[where].max(), c.ROUNDING * np.abs(newest[where]).max())
-                moving[where] |= change[where] > least
-            self.moving = self.moving if np.array_equal(moving, self.moving) else moving
-        self.count += 1
-        self._records[self.count] = record
-        if len(self._records) > np.clip(
-            c.MOST_NUMBERS // self.moving.size, c.WALL_SOLVES, c.SOLVES_KEPT
-        ):
-            kept = self.nearest(centre)
-            del self._records[next(n for n, it in self._records.items() if it is not kept)]
-
-    def nearest(self, design: Array | None) -> Record:
-        """The solve nearest to a design, or the newest."""
-        records = list(self._records.values())[::-1]
-        if design is None:
-            return records[0]
-        return min(records, key=lambda it: np.abs(it.design - design).sum())
-
-    def resolution(self) -> Array:
-        """The changes of the outputs that are too small to judge a forecast by.
-
-        An active constraint hardly changes, so for constraints that is their usual change.
-        """
-        outputs = np.array([it.outputs for it in self._records.values()])
-        usual = np.median(np.abs(np.diff(outputs, axis=0)), axis=0)
-        return np.r_[0, usual[1:]] + c.LEAST_CHANGE * np.ptp(outputs, axis=0) + 1e-300
+        self.records.add(self.physics.dressed(record), centre)
 
     def fit(self, thorough: bool) -> None:
         """Richer equations are also tried whenever the solves have doubled."""
-        solutions = [it.solution for it in self._records.values()][::-1]
-        if thorough := thorough or self.count >= 2 * self._searched:
-            self._searched = self.count
-        free = self._find_supports().free
-        equations = {
-            field: identifier.updated(self.equations.get(field), solutions, free, thorough)
-            for field, identifier in self._identifiers.items()
-            if field.changes(self.moving)
-        }
-        if equations != self.equations:
-            self.equations, self.model = equations, None
+        if thorough := thorough or self.records.count >= 2 * self._searched:
+            self._searched = self.records.count
+        self.physics.update(thorough)
         self._fit_readouts()
-        self._hints = [it.chosen for it in self.readouts]
-
-    def _find_supports(self) -> Supports:
-        solutions = [it.solution for it in self._records.values()]
-        found = Supports.found(self.layout, solutions, self.moving)
-        if self.model is not None and not all(map(np.array_equal, found, self._supports)):
-            self.model = None
-        self._supports = found
-        return found
+        self._hints = [it.hint for it in self.readouts]
 
     def _fit_readouts(self) -> None:
-        layout, newest = self.layout, self.nearest(None).solution
-        self.model = model = self.model or Model(layout, self.equations, self._supports, newest)
-        varying = [f for f in layout.each(Kind.DESIGN) if f.changes(self.moving)] + model.fields
-        fixed = [f for f in layout.fields if not f.changes(self.moving)]
-        if not model.fields:
-            self.readouts = []
+        layout, records, newest = self.layout, self.records, self.records.nearest(None).solution
+        relations, self._supports = self.physics.relations, self.physics.supports()
+        modelled = relations, [it.tobytes() for it in self._supports]
+        if self.model is None or modelled != self._modelled:
+            self.model, self._modelled = Model(layout, relations, self._supports, newest), modelled
+        model, self._relations = self.model, relations
+        if not any(f not in relations.filters for f in model.fields):
+            self.readouts, self.needed = [], []
             return
+        varying = [f for f in layout.each(Kind.DESIGN) if f.changes(records.moving)] + model.fields
+        fixed = [
+            f for f in layout.fields if not (f.changes(records.moving) or f.kind is Kind.EIGENVALUE)
+        ]
         # A field that only feeds a law, as a filtered density does, is seldom in the objective.
         ruling = {
-            law.argument.field for it in model.stages for term in it.form for law in term.laws
-        }
+            it.field for field, terms in model.terms.items() for term in terms.values()
+            for it in term.arguments if it.field is not field and it.field not in layout.steps
+        }  # fmt: skip
         watched = [f for f in varying if f in layout.observed or f not in ruling]
-        if self._catalogue is None or self._catalogue.key != (varying, watched, fixed):
-            self._catalogue = Catalogue(layout, varying, watched, fixed, newest)
-        solutions = {number: it.solution for number, it in self._records.items()}
-        equations = [self.equations[field] for field in model.fields]
-        atoms = Atoms(self._catalogue, model, equations, solutions, self._supports.free)
-        outputs = np.array([it.outputs for it in self._records.values()]).T
-        hints = self._hints if len(self._hints) == len(outputs) else [()] * len(outputs)
+        key = varying, watched, fixed, records.revisions
+        if self._catalogue is None or self._catalogue.key != key:
+            self._catalogue = Catalogue(layout, key, newest)
+        atoms = Atoms(
+            self._catalogue,
+            model,
+            [relations.equations[f] for f in model.fields if f in relations.equations],
+            records.numbered,
+            self._supports.free,
+        )
+        outputs = np.array([it.outputs for it in records]).T
+        hints = self._hints if len(self._hints) == len(outputs) else [np.empty(0)] * len(outputs)
         self.readouts = [fit_readout(atoms, *pair) for pair in zip(outputs, hints, strict=True)]
+        wanted = {f for it in self.readouts for f in it.draw(None, 0, np.inf).fields(layout)}
+        self.needed = [field for stage in model.stages(wanted) for field in stage.fields]
 
     def slopes_span_last_step(self) -> bool:
         """Whether the trapezoid rule on the slopes at the last two solves gives the cost's change.
 
         It does not where a discrete design acts without a filter, however exact the equations are.
         """
-        ends = list(self._records.values())[-2:]
+        ends = list(self.records)[-2:]
         first, second = (self.predictor(it)(it.design, slopes=True)[1][0] for it in ends)
         move = ends[1].design - ends[0].design
         gross = min(np.abs(slope) @ np.abs(move) for slope in (first, second))
@@ -200,48 +170,30 @@ class Learner:
         rng: np.random.Generator | None = None,
         spread: float = 0,
         softness: float = 0,
+        sharpness: float = np.inf,
     ) -> Predictor:
-        """With the readouts drawn, or at their means, and the laws softened."""
+        """With the readouts drawn, or at their means, the laws softened, and peaks rounded off."""
         assert self.model is not None
-        model, loads = self.model, self.model.loads(anchor.solution)
+        model, functionals = self.model, [it.draw(rng, spread, sharpness) for it in self.readouts]
         if softness:
-            model = Model(self.layout, self.equations, self._supports, anchor.solution, softness)
-        return Predictor(model, [it.draw(rng, spread) for it in self.readouts], anchor, loads)
+            model = Model(self.layout, self._relations, self._supports, anchor.solution, softness)
+        return Predictor(model, self.model, functionals, anchor, sharpness)
 
     def memory(self) -> Memory:
         """The readouts are fitted again on recall, as they follow from the rest."""
-        memory = {
-            "count": np.array(self.count), "searched": np.array(self._searched),
-            "moving": self.moving, "solves": np.array(list(self._records), dtype=int),
-            "signature": self._signature(),
-        }  # fmt: skip
-        for number, (design, solution, outputs) in self._records.items():
-            own = {"design": design, "solution": solution, "outputs": outputs}
-            memory |= nested(f"solve {number}", own)
-        for number, field in enumerate(self.layout.fields):
-            if field in self.equations:
-                memory |= nested(f"equation {number}", self.equations[field].memory())
-        for number, hint in enumerate(self._hints):
-            memory[f"atoms/{number}"] = np.array(hint, dtype=int)
-        return memory
+        memory = {"searched": np.array(self._searched), "signature": self._signature()}
+        hints = {f"readouts/{number}": hint for number, hint in enumerate(self._hints)}
+        return memory | self.records.memory() | self.physics.memory() | hints
 
     def recall(self, memory: Memory) -> bool:
         if not np.array_equal(memory["signature"], self._signature()):
             return False
         self.forget_fit()
-        self.count, self._searched = int(memory["count"]), int(memory["searched"])
-        self.moving, self._records = memory["moving"], {}
-        for number in memory["solves"].tolist():
-            own = part(memory, f"solve {number}")
-            self._records[number] = Record(own["design"], own["solution"], own["outputs"])
-        for number, field in enumerate(self.layout.fields):
-            if stored := part(memory, f"equation {number}"):
-                self.equations[field] = Equation.recalled(
-                    self._identifiers[field].vocabulary, stored
-                )
-        if hints := part(memory, "atoms"):
-            self._find_supports()
-            self._hints = [hints[str(number)].tolist() for number in range(len(hints))]
+        self._searched = int(memory["searched"])
+        self.records.recall(memory)
+        self.physics.recall(memory)
+        if hints := part(memory, "readouts"):
+            self._hints = [hints[str(number)] for number in range(len(hints))]
             with suppress(Exception):  # then it was resting, and is fitted again when it wakes
                 self._fit_readouts()
         return True

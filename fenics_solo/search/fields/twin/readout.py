@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -19,15 +19,39 @@ from scipy.linalg import solve_triangular
 from ....fem.layout import Kind
 from ....types import Array
 from . import constants as c
-from .atoms import Atoms, Family, Functional
+from .atoms import Atoms, Family, Functional, Sum
+from .changes import Changes
+from .events import fit_event
+from .peaks import PEAK, fit_peak, recalled_peak
 from .subsets import Subset, best_subset, forward_subset, scored
+
+
+class Readout(Protocol):
+    """`hint` holds what it takes to make a proven one again, without a search."""
+
+    @property
+    def formula(self) -> str: ...
+
+    @property
+    def hint(self) -> Array: ...
+
+    @property
+    def is_proven(self) -> bool: ...
+
+    @property
+    def has_kinks(self) -> bool: ...
+
+    def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Functional:
+        """The mean, plus `spread` times a draw from the uncertainty, with any peak rounded off."""
 
 
 class ExactReadout:
     """A sum of the named atoms `chosen`."""
 
+    has_kinks = False
+
     def __init__(self, atoms: Atoms, chosen: Sequence[int], values: Array) -> None:
-        self.chosen, table = tuple(chosen), _Changes(atoms.values_of(chosen), values)
+        self.hint, table = np.array(chosen, dtype=float), Changes(atoms.values_of(chosen), values)
         fit = scored(
             table.atoms, table.data, _costs(len(atoms.named))[: len(chosen)], range(len(chosen))
         )
@@ -36,7 +60,7 @@ class ExactReadout:
         self.is_proven = fit.error < c.EXACT_VALUE and fit.score < -c.PROOF
         self.formula = _formula(atoms, weights)
 
-    def draw(self, rng: np.random.Generator | None, spread: float) -> Functional:
+    def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Sum:
         return self._functional
 
 
@@ -54,13 +78,12 @@ class LearnedReadout:
     """The posterior of a readout that no named atoms give exactly."""
 
     atoms: Atoms
-    named: _Changes
-    local: _Changes
+    named: Changes
+    local: Changes
     columns: Array  # of the chosen atoms, in the named and the local ones end to end
     remainder: _Remainder
     error: float
-    chosen: tuple[int, ...] = ()
-    is_proven: bool = False
+    hint, is_proven, has_kinks = np.empty(0), False, False
 
     @property
     def formula(self) -> str:
@@ -70,8 +93,7 @@ class LearnedReadout:
             parts.append(f"{count} local integral{'s' * (count > 1)}")
         return " + ".join(filter(None, [*parts, self.remainder.name])) or "nothing"
 
-    def draw(self, rng: np.random.Generator | None, spread: float) -> Functional:
-        """The mean, plus `spread` times a draw from the uncertainty."""
+    def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Sum:
         return self.atoms.functional(*self._weights(rng, spread))
 
     def _weights(
@@ -101,15 +123,16 @@ class LearnedReadout:
         return named, local * self.local.units
 
 
-Readout = ExactReadout | LearnedReadout
-
-
-def fit_readout(atoms: Atoms, values: Array, hint: Sequence[int]) -> Readout:
-    """`values` has one for each solve. `hint` holds the atoms that last fitted exactly."""
-    usable = hint and max(hint) < len(atoms.named) and len(hint) < len(values) - 1
-    if usable and (known := ExactReadout(atoms, hint, values)).is_proven:
+def fit_readout(atoms: Atoms, values: Array, hint: Array) -> Readout:
+    """`values` has one for each solve."""
+    known: Readout | None = None
+    if hint.size and hint[0] == PEAK:
+        known = recalled_peak(atoms, values, hint)
+    elif 0 < hint.size < len(values) - 1 and hint.max() < len(atoms.named):
+        known = ExactReadout(atoms, hint.astype(int).tolist(), values)
+    if known is not None and known.is_proven:
         return known
-    named = _Changes(atoms.named_values, values)
+    named = Changes(atoms.named_values, values)
     live = named.distinct()
     costs = _costs(live.size)
     best = best_subset(named.atoms[:, live], named.data, costs)
@@ -117,11 +140,15 @@ def fit_readout(atoms: Atoms, values: Array, hint: Sequence[int]) -> Readout:
         exact = ExactReadout(atoms, live[list(best.columns)].tolist(), values)
         if exact.is_proven:
             return exact
+    for fit in (fit_event, fit_peak):
+        found = fit(atoms, values)
+        if found and (found.is_proven or found.error < min(c.ROUGH_MISFIT, c.GAIN * best.error)):
+            return found
     return _learned(atoms, named, live, best, values)
 
 
-def _learned(atoms: Atoms, named: _Changes, live: Array, plain: Subset, values: Array) -> Readout:
-    local = _Changes(atoms.local_values, values, named.lengths)
+def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: Array) -> Readout:
+    local = Changes(atoms.local_values, values, named.lengths)
     everything = np.r_[live, named.units.size + np.arange(local.units.size)]
     table = np.hstack([named.atoms[:, live], local.atoms])
     costs = np.r_[_costs(live.size), _costs(local.units.size)]
@@ -144,7 +171,7 @@ def _learned(atoms: Atoms, named: _Changes, live: Array, plain: Subset, values: 
     return LearnedReadout(atoms, named, local, columns, remainder, best.error)
 
 
-def _remainders(atoms: Atoms, local: _Changes) -> Iterator[_Remainder]:
+def _remainders(atoms: Atoms, local: Changes) -> Iterator[_Remainder]:
     count = len(local.data)
     for growth in c.AGEING:  # as when the objective is a root or a logarithm of the atoms
         errors = growth ** np.arange(count)[::-1]
@@ -158,7 +185,8 @@ def _remainders(atoms: Atoms, local: _Changes) -> Iterator[_Remainder]:
         kernels[family.where.start] = np.array([part @ part.T for part in parts])
     for families in _sets([it for it in atoms.families if raw[:, it.where].any()]):
         scales = families[0].bells.scales
-        name = " + ".join(f"∫ (a learned window) {it.quantity.name} {it.window}" for it in families)
+        names = (f"∫ (a learned window) {it.quantity.name} {it.window}" for it in families)
+        name = " + ".join(dict.fromkeys(names))
         for finest in range(scales[-1] + 1):
             shares = c.ROUGHNESS ** np.maximum(np.arange(scales[-1] + 1) - finest, 0)
             kernel, deviations = np.diag(errors**2), np.zeros(sizes.size)
@@ -176,42 +204,13 @@ def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:
     for window in dict.fromkeys(it.window for it in families):
         own = [it for it in families if it.window == window]
         solved = [it for it in own if all(f.kind is Kind.SOLVED for f in it.quantity.fields)]
-        linear = [it for it in solved if it.quantity.is_linear and len(it.quantity.fields) == 1]
+        linear = [it for it in solved if it.quantity.timed]
+        linear = linear or [
+            it for it in solved if it.quantity.is_linear and len(it.quantity.fields) == 1
+        ]
         squares = [it for it in solved if not it.quantity.is_linear and "∇" not in it.quantity.name]
         yield from [linear] * (len(linear) > 1)
         yield from ([*linear, square] for square in squares[:1] if linear)
-
-
-class _Changes:
-    """The changes from each solve to the next, with every row and every column of unit size.
-
-    `units` turn the weights of these columns into those of the atoms.
-    """
-
-    def __init__(self, atoms: Array, values: Array, lengths: Array | None = None) -> None:
-        changes, data = np.diff(atoms, axis=0), np.diff(values)
-        changes[:, np.ptp(atoms, axis=0) <= c.UNCHANGED * np.abs(atoms).max(axis=0)] = 0
-        if lengths is None:
-            # A short step's change is known no better than round-off in the values allows.
-            table = _unit_columns(np.column_stack([changes, data]))[0]
-            lengths = np.sqrt(np.mean(table**2, axis=1))
-            lengths = np.maximum(lengths, c.SHORTEST_STEP * lengths.max() + 1e-300)
-        self.lengths = lengths
-        self.atoms, sizes = _unit_columns(changes / lengths[:, None])
-        self.data, size = _unit_columns(data / lengths)
-        self.units = np.where(self.atoms.any(axis=0), size / sizes, 0)
-
-    def distinct(self) -> Array:
-        """The first of each set of columns that are alike but for round-off."""
-        live = np.flatnonzero(self.units)
-        marks = np.round(np.cos(np.arange(len(self.data))) @ self.atoms[:, live], c.DISTINCT_DIGITS)
-        return live[np.sort(np.unique(np.abs(marks), return_index=True)[1])]
-
-
-def _unit_columns(table: Array) -> tuple[Array, Array]:
-    largest = np.abs(table).max(axis=0) + 1e-300
-    sizes = largest * np.sqrt(np.mean((table / largest) ** 2, axis=0)) + 1e-300
-    return table / sizes, sizes
 
 
 def _costs(count: int) -> Array:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from itertools import combinations
-from typing import NamedTuple
+from functools import cached_property
+from itertools import combinations, product
 
-from ....fem.integrals import Factor, Product
+from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
+from ....fem.quadrature import MEAN
+from .kinematics import finite_strain
 
 AXES = "xyz"
 
@@ -17,20 +20,34 @@ class Use(Enum):
     LEAD = auto()  # it may be the term that fixes the equation's scale
     USUAL = auto()
     RARE = auto()  # offered only if the others leave a misfit
+    DISCRETE = auto()  # likewise: what reduced integration or stabilisation make of those
+    FINITE = auto()  # likewise: what large rotations add
+    BULK = auto()  # the part of a dilatation that does not yield, offered only beside a modulus
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The `stiff` ones of an equation are one material's, and so may share a law."""
+
     name: str
     products: Sequence[Product]
     use: Use = Use.USUAL
+    stiff: bool = False
+    moduli: Sequence[Modulus] = ()
 
     @property
     def is_load(self) -> bool:
         """It holds no field, so it counts only under a law."""
-        return len(self.products[0][1]) == 1
+        return not self.fields
 
-    def holds(self, field: Field) -> bool:
-        return any(f.field is field for _, (_, *factors) in self.products for f in factors)
+    @cached_property
+    def is_mass(self) -> bool:
+        """It holds a field, and no derivative."""
+        return not self.is_load and not any(f.axis for _, factors in self.products for f in factors)
+
+    @cached_property
+    def fields(self) -> set[Field]:
+        return {f.field for _, (_, *factors) in self.products for f in factors}
 
 
 def terms_of(u: Field) -> list[Term]:
@@ -39,17 +56,26 @@ def terms_of(u: Field) -> list[Term]:
     for w in u.inputs:
         if w.kind is not Kind.GIVEN or is_vector(w):
             found += _couplings(u, w)
-    return found
+    found += _discretised(found, u) if u.space.degree else []
+    return found + ([] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue))))
 
 
-def wall_terms(u: Field, i: int) -> list[Term]:
-    """What may pull on component `i` at the boundary: a spring or film, or a load by design."""
+def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
+    """What may pull on component `i` at the boundary: a spring or film, radiation, the inertia of
+    a mass in a mode, or a load by design. Then a contact, with the side from which it is met."""
     pulls = [Factor(w, j) for w in (u, *u.inputs) for j in range(w.components)]
     pulls = [pull for pull in pulls if pull.field.kind is not Kind.GIVEN]
-    films = [(Factor(u, i), pull) for pull in pulls if pull.field.kind is Kind.DESIGN]
+    films: list[tuple[Factor, ...]] = [
+        (Factor(u, i), it) for it in pulls if it.field.kind is Kind.DESIGN
+    ]
+    films += [(Factor(u),) * power for power in (2, 4) if u.components == 1]
+    films += [] if u.eigenvalue is None else [(Factor(u.eigenvalue), Factor(u, i))]
     return [
-        Term(" ".join(map(name_of, factors)), [(1, (_test(u, i), *factors))])
+        (Term(" ".join(map(name_of, factors)), [(1, (_test(u, i), *factors))]), 0)
         for factors in (*((pull,) for pull in pulls), *films)
+    ] + [
+        (Term(f"contact of {name_of(Factor(u, i))}", [(side, (_test(u, i),))]), side)
+        for side in (1, -1)
     ]
 
 
@@ -71,21 +97,72 @@ def _sum(name: str, products: Iterator[tuple[Factor, ...]], use: Use = Use.USUAL
     return Term(name, [(1, factors) for factors in products], use)
 
 
+def _stiffness(u: Field, w: Field) -> list[Term]:
+    """∇w : ∇v and, for vectors, ∇wᵀ : ∇v and div w div v."""
+    pairs = [(i, j) for i in range(u.components) for j in range(u.space.mesh.dimension)]
+    found = [_sum("diffusion", ((_test(u, i, j + 1), Factor(w, i, j + 1)) for i, j in pairs))]
+    if is_vector(u):
+        found.append(_sum("shear", ((_test(u, i, j + 1), Factor(w, j, i + 1)) for i, j in pairs)))
+        found.append(
+            _sum("dilatation", ((_test(u, i, i + 1), Factor(w, j, j + 1)) for i, j in pairs))
+        )
+    if w is u:
+        return [replace(term, stiff=True) for term in found]
+    return [replace(term, name=f"{term.name} of {w.name}", use=Use.RARE) for term in found]
+
+
+def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:
+    """Reduced integration takes the mean strain, and so lacks all or most of the hourglass
+    stiffness (Flanagan and Belytschko 1981)."""
+    found, varies = [], u.space.degree > 1 or not u.space.mesh.is_simplex
+    for term in (it for it in terms if varies and it.stiff and it.use in (Use.LEAD, Use.USUAL)):
+        means = [(-n, tuple(f._replace(axis=MEAN + f.axis) for f in fs)) for n, fs in term.products]
+        found.append(Term(f"hourglass {term.name}", [*term.products, *means], Use.DISCRETE, stiff=True))
+    axes = range(1, u.space.mesh.dimension + 1)
+    for w in filter(is_vector, u.inputs):  # (w · ∇u) (w · ∇v), after Brooks and Hughes (1982)
+        along = (
+            (_test(u, i, d), Factor(w, d - 1), Factor(w, e - 1), Factor(u, i, e))
+            for i in range(u.components) for d in axes for e in axes
+        )  # fmt: skip
+        found.append(_sum(f"streamline diffusion along {w.name}", along, Use.DISCRETE))
+    return found
+
+
+def _modal(terms: Sequence[Term], u: Field, eigenvalue: Factor) -> Iterator[Term]:
+    """The eigenvalue times a mass or, for buckling, times the geometric stiffness σ(w) : ∇uᵀ ∇v."""
+    masses = [replace(it, name="mass") for it in terms if it.name == "reaction"]
+    parts = range(u.components)
+    for w in (w for w in u.inputs if is_vector(u) and w.space is u.space and is_vector(w)):
+        triples = list(product(parts, repeat=3))
+        sheared = (
+            (_test(u, i, j + 1), Factor(u, i, k + 1), Factor(w, a, b + 1))
+            for i, j, k in triples for a, b in ((j, k), (k, j))
+        )  # fmt: skip
+        pressed = (
+            (_test(u, i, j + 1), Factor(u, i, j + 1), Factor(w, k, k + 1)) for i, j, k in triples
+        )
+        masses += [
+            _sum(f"geometric shear by {w.name}", sheared),
+            _sum(f"geometric pressure by {w.name}", pressed),
+        ]
+    for mass in masses:
+        products = [(n, (*factors, eigenvalue)) for n, factors in mass.products]
+        yield replace(mass, name=f"λ {mass.name}", products=products, use=Use.USUAL)
+
+
 def _own_terms(u: Field) -> Iterator[Term]:
     parts, axes = range(u.components), range(1, u.space.mesh.dimension + 1)
     if u.space.degree:  # ∇u : ∇v
-        slopes = ((_test(u, i, d), Factor(u, i, d)) for i in parts for d in axes)
-        yield _sum("diffusion", slopes, Use.LEAD)
+        yield replace(_stiffness(u, u)[0], use=Use.LEAD)
     yield _sum("reaction", ((_test(u, i), Factor(u, i)) for i in parts), Use.LEAD)  # u · v
     yield from (Term("source", [(1, (_test(u, i),))]) for i in parts)  # v
     if not u.space.degree:
         return
     if is_vector(u):
-        pairs = [(i, j) for i in parts for j in parts]
-        yield _sum(
-            "shear", ((_test(u, i, j + 1), Factor(u, j, i + 1)) for i, j in pairs)
-        )  # ∇uᵀ : ∇v
-        yield _sum("dilatation", ((_test(u, i, i + 1), Factor(u, j, j + 1)) for i, j in pairs))
+        _, shear, dilatation = _stiffness(u, u)
+        yield from (shear, dilatation, replace(dilatation, name="bulk stiffness", use=Use.BULK))
+        for name, products, moduli in finite_strain(u):
+            yield Term(name, products, Use.FINITE, stiff=True, moduli=moduli)
         yield _carried("inertia", u, [Factor(u, i) for i in parts])  # (u · ∇) u · v
         yield _sum("expansion", ((_test(u, i, i + 1),) for i in parts))  # div v
         yield from _orthotropy(u)
@@ -146,10 +223,10 @@ def _couplings(u: Field, w: Field) -> Iterator[Term]:
     if w.components == u.components == 1 and solved and w.space.degree:
         use = Use.RARE if w.solve == u.solve else Use.USUAL
         slope = [Factor(w, 0, d) for d in axes]
-        yield _carried(f"convection down {w.name}", u, slope)._replace(use=use)  # ∇w · ∇u v
+        yield replace(_carried(f"convection down {w.name}", u, slope), use=use)  # ∇w · ∇u v
         yield _sum(f"heating by {w.name}", ((_test(u), f, f) for f in slope), use)  # |∇w|² v
-        cross = ((_test(u, 0, d), Factor(w, 0, d)) for d in axes)
-        yield _sum(f"diffusion of {w.name}", cross, Use.RARE)  # ∇w · ∇v
+    if w.components == u.components and solved and w.space.degree:  # as of an earlier time step
+        yield from _stiffness(u, w)
 
 
 def _carried(name: str, u: Field, velocity: Sequence[Factor]) -> Term:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,7 +12,7 @@ from ....fem.quadrature import Quadrature
 from ....space.smoothing import hats
 from ....types import Array
 from . import constants as c
-from .equation import Equation
+from .equation import Equation, Wall
 from .terms import AXES
 
 
@@ -35,15 +35,20 @@ def facet_windows(
     for axis, x in zip(AXES, layout.facets.positions, strict=False):
         for end in x.min(), x.max():
             found[f"ds at {axis} = {end:.3g}"] = 1.0 * np.all(abs(x - end) <= 1e-9 * np.ptp(x), 0)
-    for values in (values for it in equations for values in it.walls.values()):
-        levels = np.round(values / (np.abs(values).max() + 1e-300), c.WALL_DIGITS)
-        if len(distinct := np.unique(levels[levels != 0])) <= c.MOST_REGIONS:
-            for level in distinct:
-                found[f"ds at the wall term of {values[levels == level][0]:.3g}"] = 1.0 * (
-                    levels == level
-                )
+    for equation in equations:
+        found |= {f"ds at {name}": it for name, _, it in springs(equation, on_nodes=False)}
     distinct_windows = {window.tobytes(): name for name, window in reversed(found.items())}
     return {name: w for name, w in found.items() if name in distinct_windows.values() and w.any()}
+
+
+def springs(equation: Equation, on_nodes: bool) -> Iterator[tuple[str, Wall, Array]]:
+    """Marks the facets, or the outer nodes, on which a wall term has each of its few values."""
+    for number, values in equation.walls.items():
+        wall = equation.vocabulary.walls[number]
+        levels = np.round(values / (np.abs(values).max() + 1e-300), c.WALL_DIGITS)
+        if wall.on_nodes == on_nodes and len(distinct := np.unique(levels[levels != 0])) <= c.MOST_REGIONS:
+            for level in distinct:
+                yield f"the wall term of {values[levels == level][0]:.3g}", wall, 1.0 * (levels == level)
 
 
 class Bells:

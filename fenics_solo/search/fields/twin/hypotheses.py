@@ -1,0 +1,273 @@
+"""Find the equation of one field: the fewest terms that leave no misfit between its solves.
+
+Common terms with cubic laws come first. While a misfit remains, each richer hypothesis is offered
+in turn, and stays if it cuts that misfit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ....fem.layout import Field
+from ....fem.quadrature import LUMPED
+from ....types import Array
+from . import constants as c
+from . import laws
+from .differences import Differences, Patch
+from .equation import Equation, Group, Profile, Scheme, Vocabulary
+from .fitting import fit
+from .modulation import fit_moduli
+from .terms import Use
+
+_CUBIC = laws.LINEAR, laws.CUBIC
+
+
+class Seen(NamedTuple):
+    """`solutions` are newest first, and `moving` marks their entries that are no supports.
+
+    The `unknown` fields cannot be predicted, so no equation may hold them.
+    """
+
+    solutions: Sequence[Array]
+    moving: Array
+    unknown: Set[Field] = frozenset()
+
+
+class Search:
+    def __init__(self, words: Vocabulary, patch: Patch, seen: Seen) -> None:
+        self._words, self._seen = words, seen
+        self.rows = cache(partial(Differences, words, patch, seen.solutions, seen.moving))
+        self._fixed = [not it.field.changes(seen.moving) for it in words.inputs]
+        eigenvalue = words.field.eigenvalue
+        unused = {eigenvalue} if eigenvalue and not eigenvalue.changes(seen.moving) else set()
+        self._barred = (unused | {*seen.unknown}) - {words.field}
+        self._densities = [
+            i for i, it in enumerate(words.densities)
+            if it.field.changes(seen.moving) and it.field not in self._barred
+        ]  # fmt: skip
+        self._usual = self._terms(Use.LEAD, Use.USUAL)
+        self.common = list(self._groups(self._usual))
+
+    def best(self, known: Equation | None, thorough: bool) -> Equation:
+        best = None
+        if known is not None:
+            best = self.refitted(known)
+            # The rougher the design, the more the scheme shows.
+            best = self._by_schemes(best) if best.misfit > max(c.DRIFT * known.misfit, c.PROVEN_MISFIT) else best
+            if best.misfit < c.EXACT or not (
+                thorough or best.misfit > max(c.WORSE * known.misfit, c.PROVEN_MISFIT)
+            ):
+                return best
+        fresh = plain = self.plain()
+        for hypothesis in (
+            partial(self._by_terms, Use.DISCRETE), self._by_steep_laws, self._by_given,
+            partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE),
+        ):  # fmt: skip
+            fresh = _better(fresh, partial(hypothesis, fresh))
+        fresh = self._by_schemes(fresh) if fresh is not plain else fresh
+        if fresh.misfit > c.PROVEN_MISFIT:
+            modulated = self._by_moduli(fresh, best)
+            # It is positive whatever the design, so it need not be better than the others.
+            if modulated.misfit < min(c.GAIN * plain.misfit, c.DRIFT * fresh.misfit):
+                fresh = modulated
+        for hypothesis in (
+            self._by_polynomials, self._by_graded_laws, lambda _: self._by_hidden_regions(plain),
+            self._by_steep_laws,
+        ):  # fmt: skip
+            if not fresh.moduli or fresh.misfit > c.ROUGH_MISFIT:
+                fresh = _better(fresh, partial(hypothesis, plain if fresh.moduli else fresh))
+        return fresh if best is None or fresh.misfit < c.DRIFT * best.misfit else best
+
+    def plain(self) -> Equation:
+        """Of the common terms."""
+        words, layout = self._words, self._words.layout
+        first, *others = self._terms(Use.LEAD)
+        nowhere, scheme = np.zeros(layout.mesh.size, dtype=np.int8), Scheme(layout.degree)
+        plain = self._fit(Equation(words, first, {}, np.empty(0), nowhere, 1.0, scheme), [])
+        for lead in others:  # as for a pressure. Misfits of wrong equations cannot be compared
+            plain = _better(plain, partial(self._fit, replace(plain, lead=lead), []), c.OTHER_LEAD)
+        return self._by_schemes(plain)
+
+    def refitted(self, known: Equation) -> Equation:
+        if known.moduli:
+            return self._modulated(known, list(known.moduli))
+        return self._fit(known, [*known.weights, *self._steeper(known)])
+
+    def reweighed(self, known: Equation) -> Equation:
+        """Quicker than that, as it offers no steeper law."""
+        return self.refitted(known) if known.moduli else self._fit(known, known.weights)
+
+    def _terms(self, *uses: Use) -> list[int]:
+        terms = enumerate(self._words.terms)
+        return [i for i, term in terms if term.use in uses and not term.fields & self._barred]
+
+    def _groups(
+        self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0
+    ) -> Iterator[Group]:
+        """Each term under a constant, and under a cubic law of each density."""
+        for number in terms:
+            term = self._words.terms[number]
+            if not term.is_load:
+                yield Group(number, profile, which)
+            for i in self._densities:
+                if (density := self._words.densities[i].field) not in term.fields:
+                    # A source that is linear in a field is a coupling to it.
+                    coupled = term.name == "source" and density.components == 1
+                    yield from (Group(number, profile, which, i, p) for p in _CUBIC[coupled:])
+
+    def _steeper(self, equation: Equation) -> Iterator[Group]:
+        for group in equation.weights:
+            if group.part != laws.CONSTANT and group.profile != Profile.POLYNOMIAL:
+                yield from (group._replace(part=p) for p in (*_CUBIC, laws.QUINTIC, laws.SPLINE))
+
+    def _with(self, equation: Equation, groups: Iterable[Group]) -> Equation:
+        if not (new := set(groups) - {*equation.weights, *self.common}):
+            return equation
+        return self._fit(equation, [*equation.weights, *new])
+
+    def _by_steep_laws(self, equation: Equation) -> Equation:
+        return self._with(equation, self._steeper(equation))
+
+    def _by_terms(self, use: Use, equation: Equation) -> Equation:
+        return self._with(equation, self._groups(self._terms(use)))
+
+    def schemes(self, like: Scheme) -> list[Scheme]:
+        """A law on each cell's mean density or at its corners, or a rule of fewer points."""
+        words, mesh = self._words, self._words.layout.mesh
+        smooth = any(words.densities[i].field.space.degree for i in self._densities)
+        degree = 2 * max(words.field.space.degree, 1)  # as it takes for a stiffness
+        linear = smooth and degree == 2 and mesh.is_simplex
+        rules = [(degree, True)] * smooth + [(degree, False)] + [(LUMPED, False)] * linear
+        rules += [(4, False)] * (linear and mesh.kind == "triangle")
+        return [Scheme(*it, like.lumped) for it in rules if it != like[:2]]
+
+    def _by_schemes(self, equation: Equation) -> Equation:
+        words = self._words
+        if words.field.space.degree == 1 and any(words.terms[g.term].is_mass for g in equation.weights):
+            other = equation.scheme._replace(lumped=not equation.scheme.lumped)
+            equation = _better(equation, partial(self.reweighed, replace(equation, scheme=other)))
+        for scheme in self.schemes(equation.scheme):
+            equation = _better(equation, partial(self.reweighed, replace(equation, scheme=scheme)))
+        return equation
+
+    def _by_moduli(self, linear: Equation, earlier: Equation | None) -> Equation:
+        """Of the density that the stiffness follows most, and then of one more invariant."""
+        words = self._words
+        if not words.terms[linear.lead].stiff:
+            return linear
+        ruled = [
+            (np.abs(w).max(), g.density)
+            for g, w in linear.weights.items()
+            if g.part and g.term == linear.lead
+        ]
+        first = [max(ruled)[1]] if ruled else []
+        start = earlier if earlier is not None and earlier.moduli else linear
+        best = alone = self._modulated(start, first) if first else linear
+        others = [
+            *self._densities,
+            *range(len(words.densities), len(words.invariants(best.scheme))),
+        ]
+        for number in (it for it in others if it not in first and best.misfit > c.PROVEN_MISFIT):
+            found = self._modulated(
+                replace(alone, moduli={**alone.moduli, **start.moduli}), [*first, number]
+            )
+            best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
+        return self._by_schemes(best) if best.moduli else best
+
+    def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:
+        words, rows = self._words, self.rows(start.scheme)
+        groups = [
+            Group(g.term) if words.terms[g.term].stiff else g
+            for g in (*self.common, *start.weights)
+            if not g.profile
+        ]
+        groups = [
+            g for g in groups if words.terms[g.term].use is not Use.BULK and g.part <= laws.CUBIC
+        ]
+        if any(words.invariants(start.scheme)[number].squared for number in wanted):
+            groups += map(Group, self._terms(Use.BULK))
+        return fit_moduli(rows, start, wanted, groups)
+
+    def _by_given(self, equation: Equation) -> Equation:
+        """Inputs with few values part the cells into regions. Others are factors."""
+        labels = np.zeros(equation.regions.size, dtype=int)
+        groups: list[list[Group]] = []
+        for i in np.flatnonzero(self._fixed).tolist():
+            field, values = (
+                self._words.inputs[i].field,
+                self._words.inputs[i].of(self._seen.solutions[0]),
+            )
+            levels = np.unique(values[field.space.nodes[0]], return_inverse=True)[1]
+            parted = np.unique(labels * (levels.max() + 1) + levels, return_inverse=True)[1]
+            if not field.space.degree and parted.max() < c.MOST_REGIONS:
+                labels = parted
+            elif len(groups) < c.MOST_REGIONS:
+                groups.append(list(self._groups(self._usual, Profile.GIVEN, i)))
+        parted = replace(equation, regions=labels.astype(np.int8))
+        richer = self._with(parted, [*self._in_regions(labels), *(g for it in groups for g in it)])
+        return equation if richer is parted else richer
+
+    def _in_regions(self, labels: Array) -> Iterator[Group]:
+        for label in range(labels.max() + 1 if labels.any() else 0):
+            yield from self._groups(self._usual, Profile.REGION, label)
+
+    def _by_polynomials(self, equation: Equation) -> Equation:
+        degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] + 1)
+        plain = [group for group in self.common if group.part == laws.CONSTANT]
+        return self._with(
+            equation, (Group(g.term, Profile.POLYNOMIAL, k) for g in plain for k in degrees)
+        )
+
+    def _by_graded_laws(self, equation: Equation) -> Equation:
+        degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] // 2 + 1)
+        ruled = [g for g in equation.weights if g.part != laws.CONSTANT and not g.profile]
+        return self._with(equation, (
+            Group(g.term, Profile.POLYNOMIAL, k, g.density * (part != laws.CONSTANT), part)
+            for g in ruled for k in degrees for part in (laws.CONSTANT, *_CUBIC)
+        ))  # fmt: skip
+
+    def _by_hidden_regions(self, equation: Equation) -> Equation:
+        """Peel off regions: fit a small neighbourhood alone, and see how far that holds."""
+        words, space, best = self._words, self._words.field.space, equation
+        everywhere = Patch(space, np.ones(space.size, dtype=bool), words.layout.rules)
+        rows = Differences(words, everywhere, *self._seen[:2], equation.scheme)
+        labels, rng = np.zeros_like(equation.regions), np.random.default_rng(0)
+        sampled = self.rows(equation.scheme).cells
+        centres = sampled.positions.mean(axis=1).T
+        places = np.zeros((space.size, centres.shape[1]))
+        places[sampled.nodes(space)] = centres  # of any cell beside each node
+        places = places[self.rows(equation.scheme).rows % space.size]
+        for _ in range(c.SEEDS):
+            left = np.flatnonzero(labels[sampled.cells] == 0)
+            if not left.size or best.misfit < c.EXACT:
+                break
+            distances = np.linalg.norm(places - centres[rng.choice(left)], axis=1)
+            near = distances <= np.sort(distances)[: c.NEIGHBOURHOOD][-1]
+            alone = self._fit(equation, [], near)
+            if alone.misfit > equation.misfit / c.OUTLIER**2:
+                continue  # it lies across an interface, or the fault is not one of regions
+            errors = rows.balance(alone).excess.max(axis=0)
+            nodes, allowed = rows.rows % space.size, c.OUTLIER * max(alone.misfit, c.NOISE)
+            fits = np.bincount(nodes, errors, space.size) < allowed
+            fits &= np.bincount(nodes, minlength=space.size) > 0  # a support says nothing
+            peeled = fits[space.nodes].any(axis=0) & (labels == 0)
+            labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
+            parted = replace(equation, regions=labels)
+            best = _better(best, partial(self._fit, parted, self._in_regions(labels)))
+        return best
+
+    def _fit(self, like: Equation, groups: Iterable[Group], near: Array | bool = True) -> Equation:
+        """With the lead, the regions and the scheme of `like`."""
+        return fit(self.rows(like.scheme), like.lead, [*self.common, *groups], like.regions, near)
+
+
+def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN) -> Equation:
+    if known.misfit < c.EXACT:
+        return known
+    found = other()
+    return found if found.misfit < gain * known.misfit else known

@@ -1,0 +1,243 @@
+"""What gives each solved field: an equation, an earlier time step's equation, or a filter.
+
+A black box may also hide two things, which are then written into the solves that are kept: a
+filtered design in place of the raw one, and the eigenvalue of a mode.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cache, partial
+
+import numpy as np
+
+from ....fem.layout import Field, Kind, Layout
+from ....types import Array
+from ...strategy import Memory, nested, part
+from . import constants as c
+from .equation import Equation
+from .filters import Filter, Kernel, Means, fit_filter
+from .hypotheses import Seen
+from .identification import Identifier, Patches
+from .modes import eigenvalue_of, homogeneous_equation
+from .prediction import Relations, Supports
+from .records import Record, Records
+
+
+class Physics:
+    """`equations` and `filters` hold the best that was found for each field, however poor."""
+
+    def __init__(self, layout: Layout, records: Records) -> None:
+        self._layout, self._records = layout, records
+        patches = cache(partial(Patches, layout))
+        # Those on cells come first, as most are either a material or of no use to the others.
+        solved = sorted(layout.each(Kind.SOLVED), key=lambda f: bool(f.space.degree))
+        self.identifiers = {
+            f: Identifier(layout, f, patches(f.space, f.components)) for f in solved
+        }
+        self._earlier: dict[Field, Field] = {}
+        latest: dict[Hashable, Field] = {}
+        for field in solved:
+            if (form := _form_of(field)) in latest:
+                self._earlier[field] = latest[form]
+            latest[form] = field
+        designs = [f for f in layout.each(Kind.DESIGN) if f.components == 1 and f.space.size > 1]
+        self._design = designs[0] if layout.opaque and len(designs) == 1 else None
+        self._means = cache(partial(Means, layout, self._design))
+        self.hidden: Filter | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        self.equations: dict[Field, Equation] = {}
+        self.filters: dict[Field, Filter] = {}
+
+    @property
+    def relations(self) -> Relations:
+        """Those that are good enough to predict with."""
+        unknown = self._unknown()
+        usable = {f: it for f, it in self.equations.items() if f not in unknown}
+        return Relations(usable, dict(self.filters), self.hidden)
+
+    def supports(self) -> Supports:
+        return Supports.found(self._layout, self._records.solutions(), self._records.moving)
+
+    def seen(self, field: Field, moving: Array) -> Seen:
+        return Seen(self._records.solutions(field), moving, self._unknown() - {field})
+
+    def dressed(self, record: Record) -> Record:
+        """With what the model hides."""
+        if not self._layout.opaque:
+            return record
+        solution = record.solution.copy()
+        solution[: self._layout.offset.size] = self.relations.designed(self._layout, record.design)
+        for field, equation in self.equations.items():
+            if field.eigenvalue is not None and field.eigenvalue in equation.fields:
+                value = eigenvalue_of(
+                    self.identifiers[field], equation, solution, self._records.moving
+                )
+                solution[field.eigenvalue.where] = value
+        return record._replace(solution=solution)
+
+    def update(self, thorough: bool) -> None:
+        """With `thorough`, richer hypotheses are tried on whatever does not fit exactly."""
+        self._update_filters(thorough)
+        if thorough and self._layout.opaque:
+            self._update_equations(thorough, on_cells=True)
+            self._seek_hidden()
+        self._update_equations(thorough)
+        unknown = self._unknown()
+        outdated = any(it.fields & (unknown - {f}) for f, it in self.equations.items())
+        if outdated or (thorough and self.hidden is not None and self._seek_hidden()):
+            self._update_equations(thorough=False)
+
+    def _unknown(self) -> set[Field]:
+        """On cells there is no equation that could be nearly right, so it must fit better."""
+        limits = c.ROUGH_MISFIT, c.NO_EQUATION
+        return {f for f, it in self.equations.items() if it.misfit >= limits[bool(f.space.degree)]}
+
+    def _varying(self) -> list[Field]:
+        moving = self._records.moving
+        return [f for f in self.identifiers if f.changes(moving) and f not in self.filters]
+
+    def _update_equations(self, thorough: bool, on_cells: bool = False) -> None:
+        before, moving, fields = dict(self.equations), self.supports().free, self._varying()
+        stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self._unknown()
+        for number, field in enumerate(f for f in fields if not (on_cells and f.space.degree)):
+            identifier, known = self.identifiers[field], before.get(field)
+            seen = Seen(self._records.solutions(field), moving, unknown - {field})
+            earlier = self._earlier.get(field, field)
+            follows = earlier is not field and earlier in self.equations and (
+                known is None or (earlier in before and known.signature == before[earlier].signature)
+            )  # fmt: skip
+            if follows:
+                if known is None or known.signature != self.equations[earlier].signature:
+                    self.equations[field] = known = self.equations[earlier].of(
+                        identifier.vocabulary
+                    )
+                if not thorough and number % stride:
+                    continue
+            if len(seen.solutions) >= c.FEWEST_SOLVES:
+                self.equations[field] = identifier.updated(known, seen, thorough and not follows)
+                unknown = self._unknown() if self.equations[field] is not known else unknown
+
+    def _update_filters(self, thorough: bool) -> None:
+        if self._design is None or self.hidden is not None:
+            return
+        solutions = self._records.solutions()[: c.WALL_SOLVES]
+        for field in (
+            f for f in self.identifiers if f.components == 1 and f not in self._layout.steps
+        ):
+            known, equation = self.filters.get(field), self.equations.get(field)
+            if known is not None and (error := known.error(solutions[:2])) < max(
+                c.EXACT_FILTER, c.DRIFT * known.misfit * (not thorough)
+            ):
+                continue
+            rival = 1.0 if equation is None else equation.misfit
+            if known is None and not (
+                thorough and rival > c.PROVEN_MISFIT and field.changes(self._records.moving)
+            ):
+                continue
+            found = fit_filter(self._means(field), solutions, known)
+            if (
+                known is None and c.EXACT_FILTER < found.misfit < c.ROUGH_MISFIT
+            ):  # it may be Helmholtz's
+                rival = (
+                    self.identifiers[field]
+                    .search(self.seen(field, self._records.moving))
+                    .plain()
+                    .misfit
+                )
+            self.filters.pop(field, None)
+            if found.misfit < min(rival, c.ROUGH_MISFIT):
+                self.filters[field] = found
+                self.equations.pop(field, None)
+
+    def _seek_hidden(self) -> bool:
+        """For the first fields on nodes that do not fit. Returns whether it found anything."""
+        revisions = self._records.revisions
+        for field in [f for f in self._varying() if f.eigenvalue is not None]:
+            identifier, seen = self.identifiers[field], self.seen(field, self._records.moving)
+            known = self.equations.get(field)
+            if known is not None and identifier.misfit(known, seen) < c.EXACT_FILTER:
+                continue
+            search = identifier.search(seen)
+            equation = search.plain() if known is None else search.refitted(known)
+            if equation.misfit > c.PROVEN_MISFIT:
+                mode = homogeneous_equation(identifier, seen, equation)
+                is_mode = mode is not None and mode.misfit < c.GAIN * equation.misfit
+                equation = mode if mode is not None and is_mode else equation
+                if is_mode:
+                    self.equations[field] = equation
+                    self._records.rewrite(self.dressed)
+            once = self._records.revisions == revisions or field.eigenvalue in equation.fields
+            if (
+                equation.misfit > c.EXACT_FILTER
+                and self._design in equation.fields
+                and not self.filters
+                and once
+            ):
+                self._seek_filter(field, equation)
+        return self._records.revisions != revisions
+
+    def _seek_filter(self, field: Field, equation: Equation) -> None:
+        design, identifier, records = self._design, self.identifiers[field], self._records
+        assert design is not None
+        means, kept = self._means(design), list(records)[::-1][: c.FEWEST_SOLVES]
+        raw = np.array([self._layout.designed(it.design)[design.where] for it in records])
+        fixed, ones = np.ptp(raw, axis=0) == 0, np.ones(1)
+        seen = self.seen(field, records.moving)
+
+        def error(kernel: Kernel) -> float:
+            solutions, matrix = [it.solution.copy() for it in kept], means.matrix(kernel, fixed)
+            for solution, values in zip(solutions, raw[::-1], strict=False):
+                solution[design.where] = matrix @ values
+            if field.eigenvalue in equation.fields:
+                found = homogeneous_equation(
+                    identifier, seen._replace(solutions=solutions), equation
+                )
+                return 1.0 if found is None else found.misfit
+            return identifier.search(seen._replace(solutions=solutions)).reweighed(equation).misfit
+
+        known = self.hidden and self.hidden.kernel
+        promising = 1.0 if known else c.PROMISING * equation.misfit
+        kernel, misfit = means.best(error, known, bool(fixed.any()), promising)
+        if misfit < c.GAIN * (error(known) if known else equation.misfit):
+            self.hidden = Filter(means, kernel, fixed, ones, misfit=misfit)
+            records.rewrite(self.dressed)
+
+    def memory(self) -> Memory:
+        memory = nested("hidden filter", self.hidden.memory()) if self.hidden else {}
+        for number, field in enumerate(self._layout.fields):
+            earlier = self.equations.get(self._earlier.get(field))  # type: ignore[arg-type]
+            if field in self.filters:
+                memory |= nested(f"filter {number}", self.filters[field].memory())
+            elif (
+                earlier
+                and field in self.equations
+                and earlier.signature == self.equations[field].signature
+            ):
+                memory[f"equation {number}/shared"] = np.array(True)
+            elif field in self.equations:
+                memory |= nested(f"equation {number}", self.equations[field].memory())
+        return memory
+
+    def recall(self, memory: Memory) -> None:
+        self.forget()
+        stored = part(memory, "hidden filter")
+        self.hidden = Filter.recalled(self._means(self._design), stored) if stored else None
+        for field, identifier in self.identifiers.items():
+            number, words = self._layout.fields.index(field), identifier.vocabulary
+            if stored := part(memory, f"filter {number}"):
+                self.filters[field] = Filter.recalled(self._means(field), stored)
+            elif "shared" in (stored := part(memory, f"equation {number}")):
+                self.equations[field] = self.equations[self._earlier[field]].of(words)
+            elif stored:
+                self.equations[field] = Equation.recalled(words, stored)
+
+
+def _form_of(u: Field) -> Hashable:
+    """Equal for fields whose terms correspond one to one."""
+    inputs = tuple(
+        (w.kind, w.space, w.components, w.solve == u.solve, u in w.inputs) for w in u.inputs
+    )
+    return u.space, u.components, u.eigenvalue is None, inputs

@@ -1,0 +1,106 @@
+"""The latest solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ....fem.layout import Field, Layout
+from ....types import Array
+from ...strategy import Memory, nested, part
+from . import constants as c
+
+
+class Record(NamedTuple):
+    """One solve. `outputs` are the cost, the inequalities and the equalities.
+
+    If it is `lacking` some time steps, the last that it has stands in for those.
+    """
+
+    design: Array
+    solution: Array
+    outputs: Array
+    lacking: int = 0
+
+
+class Records:
+    """By their numbers, oldest first. `count` is of all that it has seen, and `moving` marks what
+    has changed among them. `revisions` counts the times that they were rewritten."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self.count, self.revisions = layout, 0, 0
+        self.numbered: dict[int, Record] = {}
+        self.moving = np.zeros(layout.size, dtype=bool)
+        self._later = {f: len(it) - 1 - k for it in layout.series for k, f in enumerate(it)}
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self.numbered.values())
+
+    def solutions(self, field: Field | None = None) -> list[Array]:
+        """Newest first, of those that have the `field`."""
+        later = self._later.get(field, np.inf) if field else np.inf
+        return [it.solution for it in self if it.lacking <= later][::-1]
+
+    def add(self, record: Record, centre: Array | None) -> None:
+        """The oldest goes, unless it is the one nearest to the `centre`."""
+        if self.numbered:
+            self._note(record.solution, self.numbered[self.count].solution)
+        self.count += 1
+        self.numbered[self.count] = record
+        if len(self.numbered) > np.clip(
+            c.MOST_NUMBERS // self.moving.size, c.WALL_SOLVES, c.SOLVES_KEPT
+        ):
+            kept = self.nearest(centre)
+            del self.numbered[next(n for n, it in self.numbered.items() if it is not kept)]
+
+    def rewrite(self, change: Callable[[Record], Record]) -> None:
+        self.numbered = {number: change(it) for number, it in self.numbered.items()}
+        self.revisions += 1
+        newest, *others = self.solutions()
+        for other in others:
+            self._note(newest, other)
+
+    def _note(self, solution: Array, other: Array) -> None:
+        change, moving = np.abs(solution - other), self.moving.copy()
+        for where in (f.where for f in self._layout.fields if f.values is None):
+            least = max(c.MOVED * change[where].max(), c.ROUNDING * np.abs(other[where]).max())
+            moving[where] |= change[where] > least
+        self.moving = self.moving if np.array_equal(moving, self.moving) else moving
+
+    def nearest(self, design: Array | None) -> Record:
+        """The solve nearest to a design, or the newest."""
+        records = list(self)[::-1]
+        if design is None:
+            return records[0]
+        return min(records, key=lambda it: np.abs(it.design - design).sum())
+
+    def resolution(self) -> Array:
+        """The changes of the outputs that are too small to judge a forecast by.
+
+        An active constraint hardly changes, so for constraints that is their usual change.
+        """
+        outputs = np.array([it.outputs for it in self])
+        usual = np.median(np.abs(np.diff(outputs, axis=0)), axis=0)
+        return np.r_[0, usual[1:]] + c.LEAST_CHANGE * np.ptp(outputs, axis=0) + 1e-300
+
+    def memory(self) -> Memory:
+        memory = {
+            "count": np.array(self.count), "moving": self.moving,
+            "solves": np.array(list(self.numbered), dtype=int),
+            "steps lacking": np.array([it.lacking for it in self], dtype=int),
+        }  # fmt: skip
+        for number, (design, solution, outputs, _) in self.numbered.items():
+            own = {"design": design, "solution": solution, "outputs": outputs}
+            memory |= nested(f"solve {number}", own)
+        return memory
+
+    def recall(self, memory: Memory) -> None:
+        self.count, self.moving, self.numbered = int(memory["count"]), memory["moving"], {}
+        self.revisions += 1
+        for number, lacking in zip(
+            memory["solves"].tolist(), memory["steps lacking"].tolist(), strict=True
+        ):
+            own = part(memory, f"solve {number}")
+            self.numbered[number] = Record(own["design"], own["solution"], own["outputs"], lacking)

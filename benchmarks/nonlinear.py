@@ -66,7 +66,11 @@ def sharp(rows: int = 28) -> Any:
     stiffness = modulus * inner(_hooke(u), grad(v)) * dx(degree=2)
     stiffness += (inlet + 0.05 * outlet) * u[0] * v[0] * ds
     axis = DirichletBC(motions.sub(1), Constant(0), "near(x[1], 0)")
-    solve(stiffness == inlet * v[0] * ds, motion, [axis, _clamp(motions, "near(x[0], 0) && x[1] > 0.92")])
+    solve(
+        stiffness == inlet * v[0] * ds,
+        motion,
+        [axis, _clamp(motions, "near(x[0], 0) && x[1] > 0.92")],
+    )
     return least(assemble(outlet * motion[0] * ds), design, (0.0, 1.0), 0.4, scale=0.1)
 
 
@@ -89,7 +93,10 @@ def radiator(n: int = 40) -> Any:
     space, heater = density.function_space(), indicator("hypot(x[0] - 0.25, x[1] - 0.3) < 0.08")
     u, v = interpolate(Constant(1), space), TestFunction(space)
     conductivity = (0.01 + density**3) / sqrt(1 + 0.3 * u**2)
-    balance = conductivity * inner(grad(u), grad(v)) * dx(degree=3) + (0.02 * (u - 0.5) - 6 * heater) * v * dx
+    balance = (
+        conductivity * inner(grad(u), grad(v)) * dx(degree=3)
+        + (0.02 * (u - 0.5) - 6 * heater) * v * dx
+    )
     balance += 0.4 * indicator("x[1] > 0.98") * (u**4 - 0.1) * v * ds
     solve(balance == 0, u, solver_parameters=NEWTON)
     chip = indicator("hypot(x[0] - 0.8, x[1] - 0.3) < 0.1")
@@ -100,7 +107,10 @@ def contact(rows: int = 20) -> Any:
     """A cantilever that comes to rest on a floor, under a load at the middle of its top."""
     design, density, motions = _plate(rows, 3, 0.35, 0.03)
     u, v = Function(motions), TestFunction(motions)
-    floor, loaded = indicator("x[1] < 0.04 && x[0] > 2"), indicator("x[1] > 0.96 && fabs(x[0] - 1.5) < 0.1")
+    floor, loaded = (
+        indicator("x[1] < 0.04 && x[0] > 2"),
+        indicator("x[1] > 0.96 && fabs(x[0] - 1.5) < 0.1"),
+    )
     balance = (1e-3 + density**3) * inner(_hooke(u), grad(v)) * dx + 0.01 * loaded * v[1] * ds
     balance -= 5 * floor * _ramp(-u[1] - 0.03) * v[1] * ds(degree=4)
     solve(balance == 0, u, _clamp(motions), solver_parameters=NEWTON)
@@ -113,19 +123,35 @@ def stop(rows: int = 24) -> Any:
     u, v = Function(motions), TestFunction(motions)
     pushed, top = indicator("x[0] < 0.04 && x[1] > 0.8"), indicator("x[1] > 0.97")
     balance = (1e-3 + density**3) * inner(_hooke(u), grad(v)) * dx - 0.01 * pushed * v[0] * ds
-    balance += 0.001 * top * v[1] * ds + 2 * indicator("x[0] > 1.96") * _ramp(u[0] - 0.01) * v[0] * ds(degree=2)
-    solve(balance == 0, u, _clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.3"), solver_parameters=NEWTON)
+    balance += 0.001 * top * v[1] * ds + 2 * indicator("x[0] > 1.96") * _ramp(u[0] - 0.01) * v[
+        0
+    ] * ds(degree=2)
+    solve(
+        balance == 0,
+        u,
+        _clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.3"),
+        solver_parameters=NEWTON,
+    )
     return least(assemble((10 * pushed * u[0] - top * u[1]) * ds), design, (0.0, 1.0), 0.3)
 
 
 def rotation(rows: int = 16) -> Any:
     """A cantilever of St Venant-Kirchhoff material, whose tip sinks by a fifth of its length."""
     design, density, motions = _plate(rows, 4, 0.5, 0.04)
-    u, v, tip = Function(motions), TestFunction(motions), indicator("x[0] > 3.95 && fabs(x[1] - 0.5) < 0.13")
+    u, v, tip = (
+        Function(motions),
+        TestFunction(motions),
+        indicator("x[0] > 3.95 && fabs(x[1] - 0.5) < 0.13"),
+    )
     stretch = Identity(2) + grad(u)
     green = (stretch.T * stretch - Identity(2)) / 2
     stress = (1e-2 + density**3) * stretch * (0.77 * green + 0.33 * tr(green) * Identity(2))
-    solve(inner(stress, grad(v)) * dx + 0.002 * tip * v[1] * ds == 0, u, _clamp(motions), solver_parameters=NEWTON)
+    solve(
+        inner(stress, grad(v)) * dx + 0.002 * tip * v[1] * ds == 0,
+        u,
+        _clamp(motions),
+        solver_parameters=NEWTON,
+    )
     return least(assemble(-tip * u[1] * ds), design, (0.0, 1.0), 0.5)
 
 
@@ -159,7 +185,10 @@ def _history(
         plastic = before + _ramp(size - strength) / (shear + hardening) * trial / size
         stress = shear * (_deviator(u) - plastic) + 0.71 * div(u) * Identity(2)
         balance = (1e-3 + density**3) * inner(stress, grad(v)) * dx(degree=2) - level * load(v)
-        snes = {"nonlinear_solver": "snes", "snes_solver": {"linear_solver": "mumps", "line_search": "cp", "report": False}}
+        snes = {
+            "nonlinear_solver": "snes",
+            "snes_solver": {"linear_solver": "mumps", "line_search": "cp", "report": False},
+        }
         solve(balance == 0, u, supports, solver_parameters=snes)
         flow = adjoint.project(dolfin.as_vector([plastic[0, 0], plastic[0, 1]]), cells)
         found.append(u)
@@ -170,7 +199,9 @@ def plastic(rows: int = 16) -> Any:
     """A cantilever is loaded in two steps, and partly unloaded. Its tip is to end high."""
     design, density, motions = _plate(rows, 2, 0.5, 0.035)
     tip = indicator("x[0] > 1.95 && fabs(x[1] - 0.5) < 0.13")
-    *_, last = _history(density, motions, _clamp(motions), lambda v: -0.006 * tip * v[1] * ds, (0.5, 1, 0.4))
+    *_, last = _history(
+        density, motions, _clamp(motions), lambda v: -0.006 * tip * v[1] * ds, (0.5, 1, 0.4)
+    )
     return least(assemble(-tip * last[1] * ds), design, (0.0, 1.0), 0.5)
 
 
@@ -178,5 +209,11 @@ def forming(rows: int = 16) -> Any:
     """A span is pressed in four steps, and is to give little over all of them."""
     design, density, motions = _plate(rows, 3, 0.4, 0.035)
     top, ends = indicator("x[1] > 0.95 && fabs(x[0] - 1.2) < 0.2"), "near(x[0], 0) || near(x[0], 3)"
-    steps = _history(density, motions, _clamp(motions, ends), lambda v: -0.012 * top * v[1] * ds, (0.25, 0.5, 0.75, 1))
+    steps = _history(
+        density,
+        motions,
+        _clamp(motions, ends),
+        lambda v: -0.012 * top * v[1] * ds,
+        (0.25, 0.5, 0.75, 1),
+    )
     return least(sum(assemble(-top * u[1] * ds) for u in steps), design, (0.0, 1.0), 0.4)

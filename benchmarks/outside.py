@@ -33,7 +33,9 @@ class Nodal:
     def __call__(self, design: Array) -> tuple[float, dict[str, Array]]:
         model = self.model
         value, fields = model(design)[0], {"u": model.solution.reshape(len(self.mesh[0]), -1)}
-        return value, fields | ({"density": model.density[model.domain.ravel()]} if self._shows_density else {})
+        return value, fields | (
+            {"density": model.density[model.domain.ravel()]} if self._shows_density else {}
+        )
 
     def stand_in(self) -> float:
         return self.model.stand_in(self.model.solution)[0]
@@ -50,7 +52,10 @@ class CalculixInverter:
     def __init__(self, rows: int = 24) -> None:
         x, y = np.meshgrid(np.linspace(0, 2, 2 * rows + 1), np.linspace(0, 1, rows + 1))
         numbers = np.arange(x.size).reshape(x.shape)
-        a, b, c, d = (it.ravel() for it in (numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1]))
+        a, b, c, d = (
+            it.ravel()
+            for it in (numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1])
+        )
         rising = np.indices((rows, 2 * rows)).sum(axis=0).ravel() % 2 == 0
         cells = np.where(rising, [[a, b, c], [a, c, d]], [[a, b, d], [b, c, d]]).swapaxes(1, 2)
         self.mesh, self.size = (np.column_stack([x.ravel(), y.ravel()]), np.vstack(cells)), x.size
@@ -71,7 +76,9 @@ class OnSquares:
     """Bilinear cells from scikit-fem, and a cone filter of two cells."""
 
     def __init__(self, columns: int, rows: int, elastic: bool, volume: float) -> None:
-        grid = skfem.MeshQuad.init_tensor(np.linspace(0, columns / rows, columns + 1), np.linspace(0, 1, rows + 1))
+        grid = skfem.MeshQuad.init_tensor(
+            np.linspace(0, columns / rows, columns + 1), np.linspace(0, 1, rows + 1)
+        )
         element = skfem.ElementVector(skfem.ElementQuad1()) if elastic else skfem.ElementQuad1()
         self.basis, self.mesh = skfem.Basis(grid, element, intorder=2), (grid.p.T, grid.t.T)
         self.volume, self.size, self.dofs = volume, grid.nelements, self.basis.element_dofs.T
@@ -86,7 +93,9 @@ class OnSquares:
 
     def matrix(self, local: Array, weights: Array) -> sparse.csc_matrix:
         rows, columns = np.broadcast_arrays(self.dofs[:, :, None], self.dofs[:, None])
-        return sparse.csc_matrix(((weights[:, None, None] * local).ravel(), (rows.ravel(), columns.ravel())))
+        return sparse.csc_matrix(
+            ((weights[:, None, None] * local).ravel(), (rows.ravel(), columns.ravel()))
+        )
 
     def paired(self, left: Array, local: Array, right: Array) -> Array:
         return np.einsum("ca,cab,cb->c", left[self.dofs], local, right[self.dofs])
@@ -121,17 +130,31 @@ class Membrane(OnSquares):
     Its eigensolver gives the modes with any sign.
     """
 
-    def __init__(self, columns: int = 40, rows: int = 40, elastic: bool = False, modes: int = 1) -> None:
+    def __init__(
+        self, columns: int = 40, rows: int = 40, elastic: bool = False, modes: int = 1
+    ) -> None:
         super().__init__(columns, rows, elastic, 0.4)
-        self.stiffness, self.mass = self.local(_elasticity if elastic else _conduction), self.local(_mass)
-        self.unknowns, self.modes = self.free(lambda x: (x[0] == 0) & (elastic | (x[1] < 0.4))), modes
+        self.stiffness, self.mass = (
+            self.local(_elasticity if elastic else _conduction),
+            self.local(_mass),
+        )
+        self.unknowns, self.modes = (
+            self.free(lambda x: (x[0] == 0) & (elastic | (x[1] < 0.4))),
+            modes,
+        )
         self.extra, self._rng = np.zeros(self.basis.N), np.random.default_rng(0)
 
     def __call__(self, design: Array) -> tuple[float, dict[str, Array]]:
         self.density, free = self.filter @ design, self.unknowns
         stiffness = self.matrix(self.stiffness, 0.01 + self.density**3)
         mass = self.matrix(self.mass, 0.2 + self.density) + sparse.diags(self.extra)
-        values, vectors = eigsh(stiffness[free][:, free], self.modes + 2, mass[free][:, free], sigma=0, v0=np.ones(free.size))
+        values, vectors = eigsh(
+            stiffness[free][:, free],
+            self.modes + 2,
+            mass[free][:, free],
+            sigma=0,
+            v0=np.ones(free.size),
+        )
         self.value, modes = values[0], np.zeros((self.modes, self.basis.N))
         modes[:, free] = vectors.T[: self.modes] * self._rng.choice([-1, 1], (self.modes, 1))
         self.mode = modes[0]
@@ -191,8 +214,14 @@ class Column(OnSquares):
     def gradient(self) -> Array:
         mode, free, adjoint = self.mode, self.unknowns, np.zeros(self.basis.N)
         by_motion = skfem.LinearForm(
-            lambda v, w: w.law * np.einsum("jk...,ij...,ik...->...", _stress(v), w.mode.grad, w.mode.grad)
-        ).assemble(self.basis, mode=self.basis.interpolate(mode), law=np.tile(self.density[:, None] ** 3, 4))
+            lambda v, w: (
+                w.law * np.einsum("jk...,ij...,ik...->...", _stress(v), w.mode.grad, w.mode.grad)
+            )
+        ).assemble(
+            self.basis,
+            mode=self.basis.interpolate(mode),
+            law=np.tile(self.density[:, None] ** 3, 4),
+        )
         adjoint[free] = self.factors.solve(by_motion[free])
         stiff, soft = (self.paired(mode, it, mode) for it in (self.stiffness, self.geometric))
         coupled = self.paired(adjoint, self.stiffness, self.motion)

@@ -59,7 +59,13 @@ class Job:
             yield from (f"*SPRING, ELSET=SPRING{number}", str(axis), f"{stiffness:.12e}")
             first += len(nodes)
         yield "*BOUNDARY"
-        yield from (f"{node}, {low}, {high}" for nodes, low, high in self.held for node in nodes + 1)
+        yield from (
+            f"{node}, {low}, {high}" for nodes, low, high in self.held for node in nodes + 1
+        )
         yield from ("*STEP", "*STATIC", "*CLOAD")
-        yield from (f"{node}, {axis}, {force:.12e}" for nodes, axis, force in self.loads for node in nodes + 1)
+        yield from (
+            f"{node}, {axis}, {force:.12e}"
+            for nodes, axis, force in self.loads
+            for node in nodes + 1
+        )
         yield from ("*NODE PRINT, NSET=ALL", "U", "*END STEP")

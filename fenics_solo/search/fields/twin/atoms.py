@@ -178,12 +178,16 @@ class Atoms:
             own, places = np.zeros(layout.size), np.concatenate([np.r_[f.where] for f in fields])
             own[places] = loads[places]
             self.named.append(Named(f"the work of the load on {name}", [], own))
-        for equation in (it for it in equations[-c.MOST_DATA :] if it.vocabulary.field in model.fields):
+        for equation in (
+            it for it in equations[-c.MOST_DATA :] if it.vocabulary.field in model.fields
+        ):
             u = equation.vocabulary.field
             for name, wall, marks in springs(equation, on_nodes=True):
                 own = np.zeros(layout.size)
                 u.of(own)[wall.component, layout.on_boundary(u.space)] = marks
-                self.named.append(Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own))
+                self.named.append(
+                    Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own)
+                )
         self._energies = energies(model)
         self.named += [
             Named(name if window == "dx" else f"{name} in {window}", integrals, weights)

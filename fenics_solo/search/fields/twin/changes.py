@@ -15,6 +15,9 @@ class Changes:
     """
 
     def __init__(self, atoms: Array, values: Array, lengths: Array | None = None) -> None:
+        atoms = np.where(
+            np.isfinite(atoms).all(axis=0), atoms, 0
+        )  # as a root of a wrong eigenvalue
         changes, data = np.diff(atoms, axis=0), np.diff(values)
         changes[:, np.ptp(atoms, axis=0) <= c.UNCHANGED * np.abs(atoms).max(axis=0)] = 0
         if lengths is None:

@@ -21,8 +21,10 @@ OUTLIER = 30  # times their misfit: a row lies in another region
 MODULUS_INTERVALS = 24  # of its spline: a projection that spans five decades then errs by 1%
 LEAST_INVARIANT, INVARIANT_QUANTILE = 1e-2, 0.999  # of its median; and above it are singularities
 SMOOTHNESS = 0.3  # the weight of its bends, beside the misfit: they matter only where data lack
-MODULUS_ROUNDS, MODULUS_STEPS = 5, 6  # of reweighting the rows, and Gauss-Newton steps in each
-MODULUS_GAIN = 0.8  # a round that leaves more of the misfit is the last
+MODULUS_STEPS, STEPS_A_SELECTION = 16, 4  # of Gauss-Newton; and before the groups are chosen anew
+MODULUS_GAIN = 0.8  # two steps that leave more of the misfit are the last
+MODULUS_MISFIT = 0.01  # what such a spline may leave, without a search for something better
+FAINTEST_LAW = 1e-3  # of its largest value: below that, a polynomial law says nothing of a modulus
 LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 
 # Filters that are no equation.
@@ -41,7 +43,7 @@ NO_EQUATION = 0.2  # and one that means that the field has none of these terms
 ROUGH_MISFIT = 0.05  # between them: the right kind of model, with its details wrong
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
 OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
-DRIFT, WORSE = 2.0, 10.0  # factors on a misfit that call for a refit, and for a new search
+DRIFT = 2.0  # the factor on a misfit that calls for a refit and, if that fails, for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
 ROBUST_ROUNDS = 4  # of reweighting the rows: each gains digits
@@ -56,7 +58,7 @@ INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed lik
 WALL_NOISE = 1e-8  # the least that this misfit is taken to be
 WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
 WALL_TIE = 1.1  # times the least misfit: within it, the simpler pull is taken
-GAPS_TRIED = 12  # for a contact, before the line search
+DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the line search
 
 # Prediction.
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square

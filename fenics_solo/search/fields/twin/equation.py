@@ -172,6 +172,18 @@ class Equation:
         factors += [known[number].products[0][1][0] for number in self.moduli]
         return {f.field for f in factors}.union(*(term.fields for term in terms))
 
+    @property
+    def is_modal(self) -> bool:
+        words = self.vocabulary
+        return any(words.field.eigenvalue in words.terms[g.term].fields for g in self.weights)
+
+    def law(self, density: int) -> laws.Curve | None:
+        """That of the leading term, if it follows this density."""
+        curves = (
+            w for g, w in self.curves() if g == Group(self.lead, density=density) and w[:, 1:].any()
+        )
+        return next((laws.Curve(it[0], self.intervals[density]) for it in curves), None)
+
     def of(self, vocabulary: Vocabulary) -> Equation:
         """The same, for a later time step."""
         later = replace(self, vocabulary=vocabulary)

@@ -273,11 +273,15 @@ class Twin:
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
         gained = abs(self._first_cost - cost)
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
-        self.settled = exact and gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        self.settled = (
+            self._error < c.GOOD_FORECAST and gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        )
         if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
             doublings = 1 if self.settled else steps / c.SHARPENING
             self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
-        self._strikes = 0 if exact or rise < -c.SETTLED * scale else self._strikes + 1
+        self._strikes = (
+            0 if self._error < c.GOOD_FORECAST or rise < -c.SETTLED * scale else self._strikes + 1
+        )
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
 

@@ -73,7 +73,9 @@ def _equation(field: Field, equation: Equation) -> str:
         terms.append(
             f"the stiffness times {_by_values(spline(places), invariants[number].name, places)}"
         )
-    terms += ["laws on the cells' means"] * equation.scheme.mean + ["lumped masses"] * equation.scheme.lumped
+    terms += ["laws on the cells' means"] * equation.scheme.mean + [
+        "lumped masses"
+    ] * equation.scheme.lumped
     return f"{field.name}: {', '.join(terms).replace('+ -', '- ')}; misfit {equation.worst_misfit:.0e}."
 
 

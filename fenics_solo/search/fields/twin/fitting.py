@@ -24,7 +24,9 @@ def fit(
     """
     first, words = Group(lead), rows.vocabulary
     if rows.scheme.lumped and words.terms[lead].is_mass:
-        return Equation(words, lead, {first: np.ones((1, 1))}, rows.intervals, regions, 1.0, rows.scheme)
+        return Equation(
+            words, lead, {first: np.ones((1, 1))}, rows.intervals, regions, 1.0, rows.scheme
+        )
     offered = [first, *rows.resolved(set(groups) - {first})]
     columns = rows.columns(offered, regions)
     bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
@@ -50,7 +52,9 @@ def fit(
         coefficient = coefficient_at(rows.samples[0])
         others = [change for term, change in changes.items() if term != lead]
         flux = rows.flux(leading := Integral(rows.cells, products, coefficient), others)
-        balance = Balance(sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux)
+        balance = Balance(
+            sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux
+        )
         if np.abs(balance.errors).max() < c.NOISE and round_:
             break
         trust = near * row_weights(balance, inner, rows.outer) / flux

@@ -54,34 +54,53 @@ class Search:
         self.common = list(self._groups(self._usual))
 
     def best(self, known: Equation | None, thorough: bool) -> Equation:
-        best = None
-        if known is not None:
-            best = self.refitted(known)
-            # The rougher the design, the more the scheme shows.
-            best = self._by_schemes(best) if best.misfit > max(c.DRIFT * known.misfit, c.PROVEN_MISFIT) else best
-            if best.misfit < c.EXACT or not (
-                thorough or best.misfit > max(c.WORSE * known.misfit, c.PROVEN_MISFIT)
-            ):
-                return best
+        """`known` refitted, unless that has come to fit worse or a `thorough` search is due."""
+        if known is None:
+            return self._fresh(None)
+        best, limit = (
+            self._positive(self.refitted(known)),
+            max(c.DRIFT * known.misfit, c.PROVEN_MISFIT),
+        )
+        if best.misfit > limit:  # the rougher the design, the more the scheme shows
+            best = self._by_schemes(best)
+        enough = c.MODULUS_MISFIT if best.moduli else c.EXACT
+        if best.misfit < enough or (best.misfit < limit and not thorough):
+            return best
+        fresh = self._fresh(best)
+        return fresh if fresh.misfit < (c.GAIN if best.moduli else c.DRIFT) * best.misfit else best
+
+    def _fresh(self, earlier: Equation | None) -> Equation:
         fresh = plain = self.plain()
         for hypothesis in (
             partial(self._by_terms, Use.DISCRETE), self._by_steep_laws, self._by_given,
             partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE),
         ):  # fmt: skip
             fresh = _better(fresh, partial(hypothesis, fresh))
-        fresh = self._by_schemes(fresh) if fresh is not plain else fresh
-        if fresh.misfit > c.PROVEN_MISFIT:
-            modulated = self._by_moduli(fresh, best)
-            # It is positive whatever the design, so it need not be better than the others.
-            if modulated.misfit < min(c.GAIN * plain.misfit, c.DRIFT * fresh.misfit):
-                fresh = modulated
+        fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)
+        fresh = (
+            _better(fresh, partial(self._by_moduli, fresh, earlier), 1)
+            if fresh.misfit > c.PROVEN_MISFIT
+            else fresh
+        )
+        if fresh.moduli and fresh.misfit < c.GAIN * min(plain.misfit, c.ROUGH_MISFIT):
+            return fresh
+        additive = plain if fresh.moduli else fresh
         for hypothesis in (
             self._by_polynomials, self._by_graded_laws, lambda _: self._by_hidden_regions(plain),
             self._by_steep_laws,
         ):  # fmt: skip
-            if not fresh.moduli or fresh.misfit > c.ROUGH_MISFIT:
-                fresh = _better(fresh, partial(hypothesis, plain if fresh.moduli else fresh))
-        return fresh if best is None or fresh.misfit < c.DRIFT * best.misfit else best
+            additive = _better(additive, partial(hypothesis, additive))
+        return _better(fresh, lambda: additive)
+
+    def _positive(self, equation: Equation) -> Equation:
+        """A stiffness that needs a spline may turn negative, and a modulus cannot."""
+        steep = [
+            g.density for g in equation.weights if g.term == equation.lead and g.part == laws.SPLINE
+        ]
+        if not steep or not self._words.terms[equation.lead].stiff:
+            return equation
+        found = self._modulated(equation, steep[:1])
+        return found if found.misfit < max(c.PROVEN_MISFIT, c.DRIFT * equation.misfit) else equation
 
     def plain(self) -> Equation:
         """Of the common terms."""
@@ -104,7 +123,15 @@ class Search:
 
     def _terms(self, *uses: Use) -> list[int]:
         terms = enumerate(self._words.terms)
-        return [i for i, term in terms if term.use in uses and not term.fields & self._barred]
+        found = [(i, it) for i, it in terms if it.use in uses and not it.fields & self._barred]
+        u = self._words.field
+        if u.eigenvalue is None or u.eigenvalue in self._barred:
+            return [i for i, _ in found]
+        return [
+            i
+            for i, it in found
+            if (it.stiff and it.use is not Use.FINITE) or u.eigenvalue in it.fields
+        ]
 
     def _groups(
         self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0
@@ -148,7 +175,9 @@ class Search:
 
     def _by_schemes(self, equation: Equation) -> Equation:
         words = self._words
-        if words.field.space.degree == 1 and any(words.terms[g.term].is_mass for g in equation.weights):
+        if words.field.space.degree == 1 and any(
+            words.terms[g.term].is_mass for g in equation.weights
+        ):
             other = equation.scheme._replace(lumped=not equation.scheme.lumped)
             equation = _better(equation, partial(self.reweighed, replace(equation, scheme=other)))
         for scheme in self.schemes(equation.scheme):
@@ -165,17 +194,15 @@ class Search:
             for g, w in linear.weights.items()
             if g.part and g.term == linear.lead
         ]
-        first = [max(ruled)[1]] if ruled else []
-        start = earlier if earlier is not None and earlier.moduli else linear
-        best = alone = self._modulated(start, first) if first else linear
+        first = list(linear.moduli) or [density for _, density in sorted(ruled)[-1:]]
+        best = alone = self._modulated(linear, first) if first and not linear.moduli else linear
+        starts = {**alone.moduli, **(earlier.moduli if earlier else {})}
         others = [
             *self._densities,
             *range(len(words.densities), len(words.invariants(best.scheme))),
         ]
         for number in (it for it in others if it not in first and best.misfit > c.PROVEN_MISFIT):
-            found = self._modulated(
-                replace(alone, moduli={**alone.moduli, **start.moduli}), [*first, number]
-            )
+            found = self._modulated(replace(alone, moduli=starts), [*first, number])
             best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
         return self._by_schemes(best) if best.moduli else best
 

@@ -33,19 +33,24 @@ class Identifier:
     def __init__(self, layout: Layout, field: Field, patches: Patches) -> None:
         self.vocabulary, self._patches = Vocabulary(layout, field), patches
 
-    def updated(self, known: Equation | None, seen: Seen, thorough: bool) -> Equation:
+    def inner(self, known: Equation | None, seen: Seen, thorough: bool) -> Equation:
         """`known`, if it fits the newest solve as well as it did the others, or else a new one.
 
         Richer hypotheses are tried if `thorough`, or if it has come to fit much worse.
         """
-        equation = known = None if known is None or known.fields & seen.unknown else known
-        if known is None or not _holds(self.misfit(known, seen), known.misfit, thorough):
-            equation = self.search(seen).best(known, thorough)
-        elif _holds(wall_misfit(known, self._on_rim(known, seen, 2)), known.wall_misfit, thorough):
+        known = None if known is None or known.fields & seen.unknown else known
+        if known is not None and _holds(self.misfit(known, seen), known.misfit, thorough):
             return known
-        assert equation is not None
+        return self.search(seen).best(known, thorough)
+
+    def walled(self, equation: Equation, seen: Seen, known: Equation | None, thorough: bool) -> Equation:
+        """Likewise for its walls."""
+        if equation is known and _holds(
+            wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, thorough
+        ):
+            return equation
         inside = float(np.quantile(np.r_[0, self._inside(equation, seen).ravel()], c.INNER_ERRORS))
-        return fit_walls(equation, self._on_rim(equation, seen, c.WALL_SOLVES), inside)
+        return fit_walls(equation, self._on_rim(equation, seen, c.WALL_SOLVES), inside, known.gaps if known else {})
 
     def search(self, seen: Seen) -> Search:
         ages = sorted({min(age, len(seen.solutions) - 1) for age in (0, *c.AGES)})

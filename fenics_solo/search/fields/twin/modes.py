@@ -1,13 +1,12 @@
 """Modes: fields that solve (K - λ M) φ = 0, whatever their sign and their size.
 
-One solve alone gives K and M, up to a factor. They give every solve's eigenvalue, and with those
-known a mode has an equation like any other.
+With no load to cancel, one solve alone gives K and M, up to a factor. They give every solve's
+eigenvalue, and with those known, the differences between solves tell springs from masses.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -16,31 +15,19 @@ from ....fem.integrals import Factor, Integral, Samples, gradient, jacobian
 from ....fem.layout import Field, Kind
 from ....types import Array
 from . import constants as c
-from .equation import Equation, Scheme
-from .fitting import fit
+from .equation import Equation
 from .hypotheses import Seen
 from .identification import Identifier
 from .norms import rounded_peak
 from .stages import Adjoint, Context, Unknowns
 
 
-def homogeneous_equation(identifier: Identifier, seen: Seen, plain: Equation) -> Equation | None:
-    """Of the newest solve, with its eigenvalue taken for 1, if that has a mass."""
-    words = identifier.vocabulary
-    eigenvalue, moving = words.field.eigenvalue, seen.moving.copy()
-    assert eigenvalue is not None
-    moving[eigenvalue.where] = True
-    pair = _against_rest(words.field, seen.solutions[0])
-    offered = identifier.search(seen._replace(moving=moving)).common
-    groups = [
-        g for g in offered if (term := words.terms[g.term]).stiff or eigenvalue in term.fields
-    ]
-    smooth = any(words.densities[g.density].field.space.degree for g in groups if g.part)
-    flags = product([False, True][: 1 + smooth], [False, True][: 1 + (words.field.space.degree == 1)])
-    schemes = [Scheme(plain.scheme.degree, *it) for it in flags]
-    fits = (fit(identifier.rows(pair, moving, it), 0, groups, plain.regions) for it in schemes)
-    found = min(fits, key=lambda it: it.misfit)
-    return found if eigenvalue in found.fields else None
+def alone(field: Field, seen: Seen) -> Seen:
+    """The newest solve against no motion at all. An eigenvalue that is not known is taken for 1."""
+    assert field.eigenvalue is not None
+    where, moving, newest = field.eigenvalue.where, seen.moving.copy(), seen.solutions[0]
+    moving[where] = True
+    return Seen(_against_rest(field, newest, newest[where][0] or 1), moving, seen.unknown)
 
 
 def eigenvalue_of(
@@ -64,10 +51,10 @@ def eigenvalue_of(
     return float(value)
 
 
-def _against_rest(field: Field, solution: Array) -> list[Array]:
+def _against_rest(field: Field, solution: Array, eigenvalue: float = 1) -> list[Array]:
     assert field.eigenvalue is not None
     mode, rest = solution.copy(), solution.copy()
-    mode[field.eigenvalue.where], rest[field.where] = 1, 0
+    mode[field.eigenvalue.where], rest[field.where] = eigenvalue, 0
     return [mode, rest]
 
 

@@ -1,4 +1,4 @@
-"""Fit moduli to the differences between solves, by Levenberg and Marquardt's method.
+"""Fit moduli to the differences between solves, by reweighted Gauss-Newton steps.
 
 A row's error is (Σ_t θ_t K_t(g) + C φ) / flux(g), where the stiff terms K_t are linear in the
 product g of the moduli, and C holds all other groups. As the flux grows with g, the error cannot be
@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import least_squares
 
-from ....fem.integrals import Integral
+from ....fem.integrals import Integral, Samples
 from ....types import Array
 from . import constants as c
 from . import laws, moduli
@@ -24,25 +24,40 @@ from .fitting import row_weights
 from .relevance import relevant_weights
 
 
+class _State(NamedTuple):
+    """`exponents` has each spline's weights, and `factors` their product at the points, as
+    (solve, stiff term, point). The lead's weight is 1."""
+
+    exponents: Array
+    weights: Mapping[Group, Array]
+    factors: Array
+    columns: Mapping[Group, Array]
+    flux: Array
+    errors: Array
+
+
 def fit_moduli(
     rows: Differences, start: Equation, wanted: Sequence[int], groups: Iterable[Group]
 ) -> Equation:
-    """With a modulus of each `wanted` invariant, beginning from those of `start`.
+    """With a modulus of each `wanted` invariant, beginning from the laws of `start`.
 
     Those of `groups` that are stiff must be constants.
     """
     problem = _Problem(rows, start, wanted, groups)
-    for _ in range(c.MODULUS_ROUNDS):
-        before = problem.misfit
-        problem.improve()
-        if problem.misfit > c.MODULUS_GAIN * before:
+    state, errors = problem.first, [np.inf]
+    trust = np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) + 0 * state.flux
+    for step in range(c.MODULUS_STEPS):
+        state = problem.selected(state, trust) if step % c.STEPS_A_SELECTION == 0 else state
+        balance = problem.balance(state := problem.stepped(state, trust))
+        trust = row_weights(balance, ~rows.outer, rows.outer)
+        errors.append(float(np.abs(state.errors[:, ~rows.outer]).mean()))
+        if step > 1 and errors[-1] > c.MODULUS_GAIN * errors[-3]:
             break
-    return problem.equation()
+    found = problem.equation(problem.selected(state, trust))
+    return replace(found, misfit=misfit(rows.balance(found).excess[:, ~rows.outer]))
 
 
 class _Problem:
-    """The unknowns are the splines' weights, and then those of the groups after the lead."""
-
     def __init__(
         self, rows: Differences, start: Equation, wanted: Sequence[int], groups: Iterable[Group]
     ) -> None:
@@ -50,143 +65,148 @@ class _Problem:
         lead, offered = Group(start.lead), rows.resolved(groups)
         self._stiff = [lead, *(g for g in offered if words.terms[g.term].stiff and g != lead)]
         self._others = rows.columns([g for g in offered if g not in self._stiff], start.regions)
+        invariants, shape = (
+            [words.invariants(rows.scheme)[number] for number in wanted],
+            rows.cells.weights.shape,
+        )
         self._splines, self._bases = {}, []
-        self._invariants = [words.invariants(rows.scheme)[number] for number in wanted]
-        for number, invariant in zip(wanted, self._invariants, strict=True):
-            seen = [
-                np.broadcast_to(
-                    s.polynomial(rows.cells, invariant.products), rows.cells.weights.shape
-                )
-                for s in rows.samples
-            ]
-            spline = moduli.Spline.flat(np.array(seen), invariant.squared)
-            self._splines[number] = (
-                spline.like(start.moduli[number]) if number in start.moduli else spline
+        for number, (_, products, squared) in zip(wanted, invariants, strict=True):
+            seen = np.array(
+                [np.broadcast_to(s.polynomial(rows.cells, products), shape) for s in rows.samples]
             )
+            spline, law = (
+                moduli.Spline.first(seen, squared),
+                start.moduli.get(number) or start.law(number),
+            )
+            self._splines[number] = spline if law is None else spline.like(law)
             self._bases.append([spline.basis(it) for it in seen])
-        self._acts = np.array(
-            [[it.acts_on(words.terms[g.term]) for it in self._invariants] for g in self._stiff]
+        terms = [words.terms[g.term] for g in self._stiff]
+        self._acts = np.array([[it.acts_on(term) for it in invariants] for term in terms])
+        self._spreads = [[rows.spread(term, s) for term in terms] for s in rows.samples]
+        self._fluxes, self._other_flux = rows.flux_matrices(terms[0]), 1e-300
+        self._bends = np.kron(np.eye(len(wanted)), moduli.BENDS)
+        self.first = self._state(
+            np.array([it.weights for it in self._splines.values()]), {lead: np.ones(1)}
         )
-        self._spreads = [
-            [rows.spread(words.terms[g.term], s) for g in self._stiff] for s in rows.samples
-        ]
-        self._fluxes = rows.flux_matrices(words.terms[start.lead])
-        self._exponents = np.array([it.weights for it in self._splines.values()])
-        self._weights: dict[Group, Array] = {lead: np.ones(1)}
-        self._extra = np.zeros((len(rows.samples) - 1, rows.rows.size))
-        self._trust = np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) + self._extra
-        self.misfit = np.inf
 
-    def improve(self) -> None:
-        """Choose the groups under the present moduli, fit all together, and reweight the rows."""
-        inner, flux = ~self._rows.outer, self._flux(self._exponents)
-        columns = self._columns(self._exponents) | self._others
-        first, *groups = columns
+    def selected(self, state: _State, trust: Array) -> _State:
+        """The groups and their weights, under the moduli as they are."""
+        (lead, *groups), size = state.columns, state.flux.size
         weighted = [
-            (it * (self._trust / flux)[..., None]).reshape(flux.size, -1) for it in columns.values()
+            (it * (trust / state.flux)[..., None]).reshape(size, -1)
+            for it in state.columns.values()
         ]
-        sizes = [it.shape[1] for it in weighted[1:]]
+        widths = [it.shape[1] for it in weighted[1:]]
+        table, numbers = (
+            np.hstack([np.empty((size, 0)), *weighted[1:]]),
+            np.repeat(np.arange(len(widths)), widths),
+        )
         found = relevant_weights(
-            np.hstack([np.empty((flux.size, 0)), *weighted[1:]]), -weighted[0][:, 0],
-            np.repeat(np.arange(len(sizes)), sizes), c.NOISE * float(np.linalg.norm(self._trust)),
-        )  # fmt: skip
-        pieces = zip(groups, np.split(found, np.cumsum(sizes)[:-1]), strict=False)
-        self._weights = {first: np.ones(1)} | {
-            g: w for g, w in pieces if w.any() or g in self._stiff
-        }
-        errors = np.abs(self._errors(self._packed()))
-        penalty = (
-            c.SMOOTHNESS * np.sqrt(np.mean((self._trust * errors) ** 2) * errors.size) + c.NOISE
+            table, -weighted[0][:, 0], numbers, c.NOISE * float(np.linalg.norm(trust))
         )
-        prior = penalty * np.kron(
-            np.eye(len(self._splines)), np.vstack([moduli.BENDS, np.full(moduli.SIZE, 1e-3)])
+        pieces = zip(groups, np.split(found, np.cumsum(widths)[:-1]), strict=False)
+        weights = {lead: np.ones(1)} | {g: w for g, w in pieces if w.any() or g in self._stiff}
+        self._other_flux = 1e-300 + sum(
+            np.abs(it @ weights[g]) for g, it in self._others.items() if g in weights
         )
-        prior = np.pad(prior, ((0, 0), (0, self._packed().size - prior.shape[1])))
-        best = least_squares(
-            lambda x: np.r_[(self._trust * self._errors(x)).ravel(), prior @ x],
-            self._packed(),
-            lambda x: np.vstack([(self._trust[..., None] * self._rates(x)).reshape(flux.size, -1), prior]),
-            x_scale="jac", max_nfev=c.MODULUS_STEPS, ftol=1e-2,
-        ).x  # fmt: skip
-        self._exponents, self._weights = self._unpacked(best)
-        changes = (self._others[g] @ w for g, w in self._weights.items() if g in self._others)
-        self._extra = np.abs(sum(changes, 0 * self._extra))
-        rows, flux = self._rows, self._flux(self._exponents)
-        lead = Integral(rows.cells, rows.vocabulary.terms[self._start.lead].products)
-        noise = rows.noise(lead, lambda it: self._factors(self._exponents, rows.samples.index(it))[0].reshape(rows.cells.weights.shape))
-        balance = Balance(self._errors(best), flux, noise / flux)
-        self.misfit, trust = misfit(balance.excess[:, inner]), row_weights(balance, inner, rows.outer)
-        self._trust = trust / trust.max()
+        return self._state(state.exponents, weights)
 
-    def equation(self) -> Equation:
-        splines = {
-            number: replace(spline, weights=weights)
-            for (number, spline), weights in zip(
-                self._splines.items(), self._exponents, strict=True
+    def stepped(self, state: _State, trust: Array) -> _State:
+        """Halved until it gains. The splines' bends count too, by a share of the misfit."""
+        penalty = c.SMOOTHNESS * np.linalg.norm(trust * state.errors) * self._bends
+
+        def residuals(it: _State) -> Array:
+            return np.r_[(trust * it.errors).ravel(), penalty @ it.exponents.ravel()]
+
+        rates = (trust[..., None] * self._rates(state)).reshape(trust.size, -1)
+        rates = np.vstack(
+            [rates, np.pad(penalty, ((0, 0), (0, rates.shape[1] - penalty.shape[1])))]
+        )
+        normal, before = rates.T @ rates, residuals(state)
+        # The ridge settles the scale, which the moduli and the weights could pass to and fro.
+        step = np.linalg.solve(
+            normal + np.diag(c.NOISE * normal.diagonal() + 1e-300), -rates.T @ before
+        )
+        count = state.exponents.size
+        moves = np.split(
+            np.r_[0, step[count:]], np.cumsum([w.size for w in state.weights.values()])[:-1]
+        )
+        for share in c.DAMPINGS:
+            weights = {
+                g: w + share * move
+                for (g, w), move in zip(state.weights.items(), moves, strict=True)
+            }
+            trial = self._state(
+                state.exponents + share * step[:count].reshape(-1, moduli.SIZE), weights
             )
-        }
-        weights = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in self._weights.items()}
+            if np.linalg.norm(residuals(trial)) < np.linalg.norm(before):
+                return trial
+        return state
+
+    def balance(self, state: _State) -> Balance:
         rows = self._rows
-        return replace(
-            self._start, weights=weights, intervals=rows.intervals, misfit=self.misfit, walls={}, gaps={},
-            scheme=rows.scheme, moduli=splines,
-        )  # fmt: skip
 
-    def _packed(self) -> Array:
-        return np.concatenate([self._exponents.ravel(), *list(self._weights.values())[1:]])
+        def coefficient(samples: Samples) -> Array:
+            return state.factors[rows.samples.index(samples), 0].reshape(rows.cells.weights.shape)
 
-    def _unpacked(self, x: Array) -> tuple[Array, dict[Group, Array]]:
-        exponents, rest = np.split(x, [self._exponents.size])
-        pieces = np.split(np.r_[1, rest], np.cumsum([w.size for w in self._weights.values()])[:-1])
-        return exponents.reshape(self._exponents.shape), dict(
-            zip(self._weights, pieces, strict=True)
+        lead = Integral(rows.cells, rows.vocabulary.terms[self._start.lead].products)
+        return Balance(state.errors, state.flux, rows.noise(lead, coefficient) / state.flux)
+
+    def equation(self, state: _State) -> Equation:
+        pairs = zip(self._splines.items(), state.exponents, strict=True)
+        splines = {number: replace(spline, weights=weights) for (number, spline), weights in pairs}
+        weights = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in state.weights.items()}
+        rows, start = self._rows, self._start
+        return Equation(
+            rows.vocabulary,
+            start.lead,
+            weights,
+            rows.intervals,
+            start.regions,
+            1.0,
+            rows.scheme,
+            splines,
         )
 
-    def _factors(self, exponents: Array, solve: int) -> Array:
-        """The product of the moduli on each stiff term, at the points."""
+    def _state(self, exponents: Array, weights: Mapping[Group, Array]) -> _State:
         each = np.array(
-            [bases[solve] @ it for bases, it in zip(self._bases, exponents, strict=True)]
+            [
+                [basis @ it for basis in bases]
+                for bases, it in zip(self._bases, exponents, strict=True)
+            ]
         )
-        return np.exp(np.clip(self._acts @ each, -c.LARGEST_EXPONENT, c.LARGEST_EXPONENT))
-
-    def _columns(self, exponents: Array) -> dict[Group, Array]:
+        factors = np.exp(
+            np.clip(self._acts @ each.swapaxes(0, 1), -c.LARGEST_EXPONENT, c.LARGEST_EXPONENT)
+        )
         found = np.array([
-            [spread @ it for spread, it in zip(spreads, self._factors(exponents, k), strict=True)]
-            for k, spreads in enumerate(self._spreads)
+            [spread @ it for spread, it in zip(spreads, own, strict=True)]
+            for spreads, own in zip(self._spreads, factors, strict=True)
         ])  # fmt: skip
-        return {g: (found[0, t] - found[1:, t])[..., None] for t, g in enumerate(self._stiff)}
+        columns = {
+            g: (found[0, t] - found[1:, t])[..., None] for t, g in enumerate(self._stiff)
+        } | self._others
+        pairs = zip(self._fluxes, factors[1:, 0], strict=True)
+        flux = np.array([matrix @ (factors[0, 0] + it) for matrix, it in pairs]) + self._other_flux
+        errors = sum(columns[group] @ it for group, it in weights.items()) / flux
+        return _State(exponents, weights, factors, columns, flux, errors)
 
-    def _flux(self, exponents: Array) -> Array:
-        lead = self._factors(exponents, 0)[0]
-        return np.array([matrix @ lead for matrix in self._fluxes]) + self._extra + 1e-300
-
-    def _errors(self, x: Array) -> Array:
-        exponents, weights = self._unpacked(x)
-        return _combined(self._columns(exponents) | self._others, weights) / self._flux(exponents)
-
-    def _rates(self, x: Array) -> Array:
+    def _rates(self, state: _State) -> Array:
         """Of the errors r / f, which are (r' - f' r / f) / f."""
-        exponents, weights = self._unpacked(x)
-        columns, flux = self._columns(exponents) | self._others, self._flux(exponents)
-        errors, found = _combined(columns, weights) / flux, []
-        factors = [self._factors(exponents, k) for k in range(len(self._spreads))]
+        found = []
         for bases, acts in zip(self._bases, self._acts.T, strict=True):
-            each = np.array([
-                sum(
-                    weights[g][0] * (spreads[t] @ _scaled_rows(basis, own[t])).toarray()
-                    for t, g in enumerate(self._stiff) if acts[t]
+            changes, grown = [], []
+            for spreads, basis, factors in zip(self._spreads, bases, state.factors, strict=True):
+                scaled = [_scaled_rows(basis, it) for it in factors]
+                terms = zip(self._stiff, spreads, scaled, acts, strict=True)
+                changes.append(
+                    sum(state.weights[g][0] * (s @ it).toarray() for g, s, it, on in terms if on)
                 )
-                for spreads, basis, own in zip(self._spreads, bases, factors, strict=True)
-            ])  # fmt: skip
-            grown = _scaled_rows(bases[0], factors[0][0])
-            growth = np.array([(matrix @ grown).toarray() for matrix in self._fluxes])
-            found.append(each[0] - each[1:] - errors[..., None] * growth)
-        found += [columns[group] for group in list(weights)[1:]]
-        return np.concatenate(found, axis=2) / flux[..., None]
-
-
-def _combined(columns: Mapping[Group, Array], weights: Mapping[Group, Array]) -> Array:
-    return np.sum([columns[group] @ it for group, it in weights.items()], axis=0)
+                grown.append(scaled[0])
+            pairs = zip(self._fluxes, grown[1:], strict=True)
+            growth = np.array([(matrix @ (grown[0] + it)).toarray() for matrix, it in pairs])
+            found.append(changes[0] - np.array(changes[1:]) - state.errors[..., None] * growth)
+        found += [state.columns[group] for group in list(state.weights)[1:]]
+        return np.concatenate(found, axis=2) / state.flux[..., None]
 
 
 def _scaled_rows(basis: sparse.csr_matrix, factors: Array) -> sparse.csr_matrix:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline, PPoly
 
-from ....fem.integrals import Factor, Product
+from ....fem.integrals import Factor, Function, Product
 from ....fem.layout import Field
 from ....types import Array
 from . import constants as c
@@ -64,25 +64,26 @@ class Spline:
     floor: float = 0.0
 
     @classmethod
-    def flat(cls, seen: Array, squared: bool) -> Spline:
+    def first(cls, seen: Array, squared: bool) -> Spline:
         floor = float(c.LEAST_INVARIANT * np.median(seen) + 1e-300) * squared
         low, high = (
             np.quantile(np.log(seen.clip(0) + floor), (0, c.INVARIANT_QUANTILE))
             if squared
             else (seen.min(), seen.max())
         )
+        # A flat one could not tell what yields from what does not.
         return cls(
-            np.zeros(SIZE), np.array([low, max(high, low + 1e-9 * abs(low) + 1e-300)]), floor
+            -PLACES / 2 * squared, np.array([low, max(high, low + 1e-9 * abs(low) + 1e-300)]), floor
         )
 
-    def like(self, other: Spline) -> Spline:
-        """`other`, on this one's interval."""
-        places = (
-            self.interval.mean()
-            + _EVEN[-1] * np.linspace(-1, 1, 4 * SIZE) * np.ptp(self.interval) / 2
-        )
-        s = np.exp(places) - self.floor if self.floor else places
-        weights = np.linalg.lstsq(self.basis(s).toarray(), np.log(other(s)), rcond=None)[0]
+    def like(self, law: Function) -> Spline:
+        """On this one's interval."""
+        places = self.interval.mean() + np.linspace(-1, 1, 4 * SIZE) * np.ptp(self.interval) / 2
+        values = law(s := np.exp(places) - self.floor if self.floor else places)
+        least = 0 if isinstance(law, Spline) else c.FAINTEST_LAW * np.abs(values).max()
+        weights = np.linalg.lstsq(
+            self.basis(s).toarray(), np.log(np.hypot(values, least)), rcond=None
+        )[0]
         return Spline(weights, self.interval, self.floor)
 
     def basis(self, s: Array) -> sparse.csr_matrix:

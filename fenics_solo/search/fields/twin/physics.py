@@ -19,7 +19,7 @@ from .equation import Equation
 from .filters import Filter, Kernel, Means, fit_filter
 from .hypotheses import Seen
 from .identification import Identifier, Patches
-from .modes import eigenvalue_of, homogeneous_equation
+from .modes import alone, eigenvalue_of
 from .prediction import Relations, Supports
 from .records import Record, Records
 
@@ -62,7 +62,7 @@ class Physics:
         return Supports.found(self._layout, self._records.solutions(), self._records.moving)
 
     def seen(self, field: Field, moving: Array) -> Seen:
-        return Seen(self._records.solutions(field), moving, self._unknown() - {field})
+        return Seen(self._records.solutions(field), moving, self._barred() - {field})
 
     def dressed(self, record: Record) -> Record:
         """With what the model hides."""
@@ -71,7 +71,7 @@ class Physics:
         solution = record.solution.copy()
         solution[: self._layout.offset.size] = self.relations.designed(self._layout, record.design)
         for field, equation in self.equations.items():
-            if field.eigenvalue is not None and field.eigenvalue in equation.fields:
+            if field.eigenvalue is not None and equation.is_modal:
                 value = eigenvalue_of(
                     self.identifiers[field], equation, solution, self._records.moving
                 )
@@ -85,10 +85,14 @@ class Physics:
             self._update_equations(thorough, on_cells=True)
             self._seek_hidden()
         self._update_equations(thorough)
-        unknown = self._unknown()
-        outdated = any(it.fields & (unknown - {f}) for f, it in self.equations.items())
+        barred = self._barred()
+        outdated = any(it.fields & (barred - {f}) for f, it in self.equations.items())
         if outdated or (thorough and self.hidden is not None and self._seek_hidden()):
             self._update_equations(thorough=False)
+
+    def _barred(self) -> set[Field]:
+        """What no other equation may hold, as it cannot be predicted."""
+        return self._unknown() | {f for f, it in self.equations.items() if it.is_modal}
 
     def _unknown(self) -> set[Field]:
         """On cells there is no equation that could be nearly right, so it must fit better."""
@@ -101,7 +105,7 @@ class Physics:
 
     def _update_equations(self, thorough: bool, on_cells: bool = False) -> None:
         before, moving, fields = dict(self.equations), self.supports().free, self._varying()
-        stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self._unknown()
+        stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self._barred()
         for number, field in enumerate(f for f in fields if not (on_cells and f.space.degree)):
             identifier, known = self.identifiers[field], before.get(field)
             seen = Seen(self._records.solutions(field), moving, unknown - {field})
@@ -117,8 +121,22 @@ class Physics:
                 if not thorough and number % stride:
                     continue
             if len(seen.solutions) >= c.FEWEST_SOLVES:
-                self.equations[field] = identifier.updated(known, seen, thorough and not follows)
-                unknown = self._unknown() if self.equations[field] is not known else unknown
+                self._update(field, seen, thorough and not follows)
+                unknown = self._barred() if self.equations[field] is not known else unknown
+
+    def _update(self, field: Field, seen: Seen, thorough: bool) -> None:
+        identifier, known = self.identifiers[field], self.equations.get(field)
+        modal = known is not None and known.is_modal
+        equation = identifier.inner(known, alone(field, seen) if modal else seen, thorough)
+        if modal and equation is not known:
+            seen = self._take_mode(equation)
+        self.equations[field] = identifier.walled(equation, seen, known, thorough)
+
+    def _take_mode(self, equation: Equation) -> Seen:
+        field = equation.vocabulary.field
+        self.equations[field] = equation
+        self._records.rewrite(self.dressed)
+        return self.seen(field, self._records.moving)
 
     def _update_filters(self, thorough: bool) -> None:
         if self._design is None or self.hidden is not None:
@@ -153,33 +171,52 @@ class Physics:
                 self.equations.pop(field, None)
 
     def _seek_hidden(self) -> bool:
-        """For the first fields on nodes that do not fit. Returns whether it found anything."""
-        revisions = self._records.revisions
+        """Modes, and a filter for the first field that does not fit. Returns whether it found any."""
+        revisions, sought = self._records.revisions, bool(self.filters)
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
-            identifier, seen = self.identifiers[field], self.seen(field, self._records.moving)
-            known = self.equations.get(field)
-            if known is not None and identifier.misfit(known, seen) < c.EXACT_FILTER:
-                continue
-            search = identifier.search(seen)
-            equation = search.plain() if known is None else search.refitted(known)
-            if equation.misfit > c.PROVEN_MISFIT:
-                mode = homogeneous_equation(identifier, seen, equation)
-                is_mode = mode is not None and mode.misfit < c.GAIN * equation.misfit
-                equation = mode if mode is not None and is_mode else equation
-                if is_mode:
-                    self.equations[field] = equation
-                    self._records.rewrite(self.dressed)
-            once = self._records.revisions == revisions or field.eigenvalue in equation.fields
+            identifier, known = self.identifiers[field], self.equations.get(field)
             if (
-                equation.misfit > c.EXACT_FILTER
-                and self._design in equation.fields
-                and not self.filters
-                and once
+                known is not None
+                and identifier.misfit(known, self.seen(field, self._records.moving)) < c.EXACT
             ):
-                self._seek_filter(field, equation)
+                continue
+            loaded, mode = self._guesses(field, known)
+            best = loaded or mode
+            if (
+                not sought
+                and best
+                and best.misfit > (c.EXACT if self.hidden else c.PROVEN_MISFIT)
+                and self._design in best.fields
+            ):
+                sought = True
+                if self._seek_filter(field, best):
+                    loaded, mode = self._guesses(field, known)
+                # A mass is a small share of the flux, and shows only under the right filter.
+                if (
+                    loaded
+                    and mode
+                    and self.hidden
+                    and mode.misfit < c.DRIFT * loaded.misfit
+                    and self._seek_filter(field, mode)
+                ):
+                    loaded, mode = self._guesses(field, known)
+            if mode and (loaded is None or mode.misfit < c.GAIN * loaded.misfit):
+                self.equations[field] = identifier.walled(mode, self._take_mode(mode), None, True)
         return self._records.revisions != revisions
 
-    def _seek_filter(self, field: Field, equation: Equation) -> None:
+    def _guesses(
+        self, field: Field, known: Equation | None
+    ) -> tuple[Equation | None, Equation | None]:
+        """What a short search finds for a field under a load, and for a mode."""
+        identifier, seen = self.identifiers[field], self.seen(field, self._records.moving)
+        if known is not None and known.is_modal:
+            return None, identifier.search(alone(field, seen)).reweighed(known)
+        search = identifier.search(seen)
+        loaded = search.plain() if known is None else search.reweighed(known)
+        mode = identifier.search(alone(field, seen)).plain() if loaded.misfit > c.EXACT else None
+        return loaded, mode if mode is not None and mode.is_modal else None
+
+    def _seek_filter(self, field: Field, equation: Equation) -> bool:
         design, identifier, records = self._design, self.identifiers[field], self._records
         assert design is not None
         means, kept = self._means(design), list(records)[::-1][: c.FEWEST_SOLVES]
@@ -191,19 +228,20 @@ class Physics:
             solutions, matrix = [it.solution.copy() for it in kept], means.matrix(kernel, fixed)
             for solution, values in zip(solutions, raw[::-1], strict=False):
                 solution[design.where] = matrix @ values
-            if field.eigenvalue in equation.fields:
-                found = homogeneous_equation(
-                    identifier, seen._replace(solutions=solutions), equation
-                )
-                return 1.0 if found is None else found.misfit
-            return identifier.search(seen._replace(solutions=solutions)).reweighed(equation).misfit
+            trial = seen._replace(solutions=solutions)
+            return (
+                identifier.search(alone(field, trial) if equation.is_modal else trial)
+                .reweighed(equation)
+                .misfit
+            )
 
-        known = self.hidden and self.hidden.kernel
+        known = self.hidden.kernel if self.hidden else None
         promising = 1.0 if known else c.PROMISING * equation.misfit
         kernel, misfit = means.best(error, known, bool(fixed.any()), promising)
-        if misfit < c.GAIN * (error(known) if known else equation.misfit):
+        if found := misfit < c.GAIN * (error(known) if known else equation.misfit):
             self.hidden = Filter(means, kernel, fixed, ones, misfit=misfit)
             records.rewrite(self.dressed)
+        return found
 
     def memory(self) -> Memory:
         memory = nested("hidden filter", self.hidden.memory()) if self.hidden else {}

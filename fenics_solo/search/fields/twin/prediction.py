@@ -95,7 +95,7 @@ class Model:
             stage: Stage
             if not own:
                 stage = FilterStage(relations.filters[first])
-            elif first.eigenvalue in equations[first].fields:
+            elif equations[first].is_modal:
                 stage = Vibration(first, form, moving)
             else:
                 signature = b"".join(equations[f].signature for f in own)

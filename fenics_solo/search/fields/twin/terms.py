@@ -117,7 +117,9 @@ def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:
     found, varies = [], u.space.degree > 1 or not u.space.mesh.is_simplex
     for term in (it for it in terms if varies and it.stiff and it.use in (Use.LEAD, Use.USUAL)):
         means = [(-n, tuple(f._replace(axis=MEAN + f.axis) for f in fs)) for n, fs in term.products]
-        found.append(Term(f"hourglass {term.name}", [*term.products, *means], Use.DISCRETE, stiff=True))
+        found.append(
+            Term(f"hourglass {term.name}", [*term.products, *means], Use.DISCRETE, stiff=True)
+        )
     axes = range(1, u.space.mesh.dimension + 1)
     for w in filter(is_vector, u.inputs):  # (w · ∇u) (w · ∇v), after Brooks and Hughes (1982)
         along = (

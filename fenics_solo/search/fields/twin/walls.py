@@ -7,7 +7,7 @@ the best first.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,11 +17,13 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import spsolve
 
 from ....fem.integrals import Factor
+from ....fem.layout import Kind
 from ....fem.quadrature import Quadrature
 from ....types import Array
 from . import constants as c
 from .differences import Balance, Differences, misfit
 from .equation import Equation
+from .terms import Term
 
 
 class _Pull(NamedTuple):
@@ -39,15 +41,15 @@ def wall_misfit(equation: Equation, rows: Differences) -> float:
     return misfit(inner._replace(errors=errors).excess)
 
 
-def fit_walls(equation: Equation, rows: Differences, inside: float) -> Equation:
-    """`inside` is an error that few inner rows exceed."""
+def fit_walls(equation: Equation, rows: Differences, inside: float, known: Mapping[int, float]) -> Equation:
+    """`inside` is an error that few inner rows exceed, and `known` has the gaps found before."""
     balance, walls, gaps = rows.balance(equation), {}, {}
     for component in range(rows.field.components):
         own = np.flatnonzero(rows.rows // rows.field.space.size == component)
         part = Balance(*(it[:, own] for it in balance))
-        rim = _Rim(rows, component, own, part, max(equation.misfit, c.WALL_NOISE))
+        rim = _Rim(rows, component, own, part, equation)
         rim.shows &= part.excess.max(axis=0, initial=0) > min(c.WALL_SHOWS * inside, c.NO_EQUATION)
-        if chosen := rim.chosen():
+        if chosen := rim.chosen(known):
             values, rest = rim.fitted(chosen)
             balance.errors[:, own] = rest.errors
             for pull, found in zip(chosen, values, strict=True):
@@ -56,25 +58,34 @@ def fit_walls(equation: Equation, rows: Differences, inside: float) -> Equation:
 
 
 class _Rim:
-    """The `balance` of the `own` rows, which are one component's. `inside` is the misfit there."""
+    """The `balance` of the `own` rows, which are one component's."""
 
-    def __init__(self, rows: Differences, component: int, own: Array, balance: Balance, inside: float) -> None:
+    def __init__(
+        self, rows: Differences, component: int, own: Array, balance: Balance, equation: Equation
+    ) -> None:
         self._rows, self._words, self._space = rows, rows.vocabulary, rows.field.space
+        self._is_mode = equation.is_modal
         self._component, self._nodes = component, rows.rows[own] % self._space.size
-        self._balance, (self._errors, self._flux, _), self._inside = balance, balance, inside
-        self.shows = balance.excess.max(axis=0, initial=0) > c.WALL_SHOWS * inside
+        self._balance, (self._errors, self._flux, _), self._inside = (
+            balance,
+            balance,
+            max(equation.misfit, c.WALL_NOISE),
+        )
+        self.shows = balance.excess.max(axis=0, initial=0) > c.WALL_SHOWS * self._inside
 
-    def chosen(self) -> list[_Pull]:
+    def chosen(self, gaps: Mapping[int, float]) -> list[_Pull]:
         if not self.shows.any():
             return []
         chosen = self._greedy(springs := list(self._springs()))
-        for contact in self._contacts() if self._left(chosen) > c.WALL_SHOWS * self._inside else ():
+        for contact in self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ():
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
         # Where a pull does not explain the error, it has fitted noise.
         rest = self.fitted(chosen)[1].errors
         self.shows &= np.linalg.norm(rest, axis=0) < c.GAIN * np.linalg.norm(self._errors, axis=0)
-        chosen = [it if self._words.walls[it.number].side else self._spring(it.number) for it in chosen]
+        chosen = [
+            it if self._words.walls[it.number].side else self._spring(it.number) for it in chosen
+        ]
         return [it for it in chosen if it.table.nnz]
 
     def _left(self, pulls: Sequence[_Pull]) -> float:
@@ -106,47 +117,66 @@ class _Rim:
 
     def _springs(self) -> Iterator[_Pull]:
         for number, wall in enumerate(self._words.walls):
-            if (
-                wall.component == self._component
-                and not wall.side
-                and (pull := self._spring(number)).table.nnz
-            ):
+            offered = (
+                wall.component == self._component and not wall.side and self._is_allowed(wall.term)
+            )
+            if offered and (pull := self._spring(number)).table.nnz:
                 yield pull
+
+    def _is_allowed(self, term: Term) -> bool:
+        """A mode has no load."""
+        u = self._rows.field
+        return not self._is_mode or (
+            u in term.fields and all(f.kind is not Kind.SOLVED or f is u for f in term.fields)
+        )
 
     def _spring(self, number: int) -> _Pull:
         rim = self._words.rim(self._words.walls[number])
         items = sparse.identity(rim.size, format="csc")[:, self._loaded(rim)].tocsr()
         return _Pull(number, items, self._table(number, 0.0) @ items)
 
-    def _contacts(self) -> Iterator[_Pull]:
-        """With one stiffness and one gap, which a line search finds."""
+    def _contacts(self, gaps: Mapping[int, float]) -> Iterator[_Pull]:
         for number, wall in enumerate(self._words.walls):
-            if wall.component != self._component or not wall.side:
-                continue
-            rim, motion = self._words.rim(wall), Factor(self._rows.field, wall.component)
-            motions = wall.side * np.array([s(rim, motion) for s in self._rows.samples])
-            if not (loaded := self._loaded(rim)).any():
-                continue
+            if wall.component == self._component and wall.side and (found := self._contact(number, gaps.get(number, np.inf))):
+                yield found
 
-            def at(gap: float, items: Array = loaded, number: int = number) -> _Pull:
-                column = sparse.csr_matrix(1.0 * items[:, None])
-                return _Pull(number, column, self._table(number, gap) @ column, gap)
+    def _contact(self, number: int, known: float) -> _Pull | None:
+        """With one stiffness and one gap. A line search finds the logarithm of the deepest overlap,
+        which a stiff penalty makes very small."""
+        wall = self._words.walls[number]
+        rim, motion = self._words.rim(wall), Factor(self._rows.field, wall.component)
+        motions = wall.side * np.array([s(rim, motion) for s in self._rows.samples])
+        if not (loaded := self._loaded(rim)).any():
+            return None
+        deepest, span = motions[..., loaded].max(), np.abs(motions[..., loaded]).max()
 
-            def left(gap: float) -> float:
-                return self._left([at(gap)]) ** 2
+        def at(depth: float, items: Array = loaded) -> _Pull:
+            column, gap = (
+                sparse.csr_matrix(1.0 * items[:, None]),
+                float(deepest - span * np.exp(depth)),
+            )
+            return _Pull(number, column, self._table(number, gap) @ column, gap)
 
-            reached = motions[..., loaded]
-            gaps = np.linspace(min(reached.min(), 0), reached.max(), c.GAPS_TRIED)
-            nearest = int(np.argmin([left(gap) for gap in gaps]))
-            bounds = gaps[max(nearest - 1, 0)], gaps[min(nearest + 1, gaps.size - 1)]
-            options = {"xatol": c.NOISE * np.ptp(gaps), "maxiter": 2 * c.GAPS_TRIED}
-            gap = float(minimize_scalar(left, bounds=bounds, options=options).x)
-            if self.fitted([at(gap)])[0][0][0] <= 0:
-                continue
-            # The obstacle is taken to go on along that plane, but where it was seen not to.
-            heights = rim.positions[min(wall.component, len(rim.positions) - 1)].mean(axis=0)
-            level = np.abs(heights - np.median(heights[loaded])) <= 1e-9 * np.ptp(heights)
-            yield at(gap, loaded | (level & (motions.max(axis=(0, 1)) <= gap)))
+        def left(depth: float) -> float:
+            """In forces, as the rows of a void magnify the least error in the gap."""
+            forces, wanted = (
+                self._flux.ravel() * it
+                for it in (at(depth).table @ np.ones(1), self._errors.ravel())
+            )
+            return float(
+                np.sum((wanted - forces * (forces @ wanted) / (forces @ forces + 1e-300)) ** 2)
+            )
+
+        depth = min(1 - np.arange(c.DEPTHS_TRIED), key=left)
+        options = {"xatol": c.NOISE, "maxiter": 2 * c.DEPTHS_TRIED}
+        depth = minimize_scalar(left, bounds=(depth - 1, depth + 1), options=options).x
+        depth = min(depth, np.log((deepest - known) / span), key=left) if known < deepest else depth
+        if self.fitted([at(depth)])[0][0][0] <= 0:
+            return None
+        # The obstacle is taken to go on along that plane, but where it was seen not to.
+        heights = rim.positions[min(wall.component, len(rim.positions) - 1)].mean(axis=0)
+        level = np.abs(heights - np.median(heights[loaded])) <= 1e-9 * np.ptp(heights)
+        return at(depth, loaded | (level & (motions.max(axis=(0, 1)) <= at(depth).gap)))
 
     def _loaded(self, rim: Quadrature) -> Array:
         """Marks the items with a misfit at every node that is no support."""

@@ -46,9 +46,16 @@ def springs(equation: Equation, on_nodes: bool) -> Iterator[tuple[str, Wall, Arr
     for number, values in equation.walls.items():
         wall = equation.vocabulary.walls[number]
         levels = np.round(values / (np.abs(values).max() + 1e-300), c.WALL_DIGITS)
-        if wall.on_nodes == on_nodes and len(distinct := np.unique(levels[levels != 0])) <= c.MOST_REGIONS:
+        if (
+            wall.on_nodes == on_nodes
+            and len(distinct := np.unique(levels[levels != 0])) <= c.MOST_REGIONS
+        ):
             for level in distinct:
-                yield f"the wall term of {values[levels == level][0]:.3g}", wall, 1.0 * (levels == level)
+                yield (
+                    f"the wall term of {values[levels == level][0]:.3g}",
+                    wall,
+                    1.0 * (levels == level),
+                )
 
 
 class Bells:

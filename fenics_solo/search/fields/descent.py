@@ -195,11 +195,11 @@ class Descent:
         (there, trial), change, worth = solved[best], changes[best], np.r_[1, multipliers]
         rise, sizes = merit(change), np.abs(change.changes)
         predicted = bool(np.abs(change.errors) @ worth < c.PREDICTED * sizes @ worth)
-        # A rise that the twin predicted is the rounding's, and not the step's.
+        # A rise that the twin predicted is the rounding's and not the step's, unless it explored.
         accepted = (
             rise < c.TOLERATED_RISE * trial.gross
             if estimator is self.local
-            else rise < 0 or predicted
+            else rise < 0 or (predicted and not self.twin.explores)
         )
         self.progress.note(len(solved), centre.cost, -rise * accepted, predicted and bool(rise < 0))
         self.drafting.note(trial.steps)

@@ -117,7 +117,8 @@ MOST_CONSTRAINTS = 32  # each has a readout to fit, and an adjoint to solve at e
 # When it leads. Errors of forecasts are shares of the true change.
 FEWEST_SOLVES = 3  # two differences tell a spring from a load
 PROVEN_MISFIT = 1e-3  # with an exact readout, it then leads at once
-CONVINCING, GOOD_FORECAST = 2, 0.15  # otherwise after so many forecasts in a row, this close
+CONVINCING, USEFUL_FORECAST = 2, 0.5  # otherwise after so many forecasts in a row, this close
+GOOD_FORECAST = 0.15  # a small gain then shows an optimum, and not a fault of the twin
 EXACT_FORECAST = 1e-3  # what rises then is the rounding of the design, and no fault of the twin
 SPANNED = 0.5  # of a discrete step's gross effect: the error within which slopes still guide it
 LEAST_CHANGE = 1e-7  # of an output's range: a smaller change is judged as if it were that

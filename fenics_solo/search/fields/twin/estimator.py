@@ -85,6 +85,11 @@ class Twin:
         return self._centre.slacks.size
 
     @property
+    def explores(self) -> bool:
+        """Whether its walks may be on draws from a readout, and not on its best guess."""
+        return self._learner is not None and any(it.is_uncertain for it in self._learner.readouts)
+
+    @property
     def penalises(self) -> bool:
         """Whether it has a law that is not linear, which continuation could soften."""
         return self._learner is not None and self._learner.has_curved_law
@@ -176,7 +181,7 @@ class Twin:
         if self._status is not Status.LEARNING:
             return
         recent = self._errors[-c.CONVINCING :]
-        if learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.GOOD_FORECAST):
+        if learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
             if self._space.levels and not learner.slopes_span_last_step():

@@ -1,131 +1,22 @@
 """A density filter that is no equation: ρ = gain projection(W x), where W takes weighted means.
 
-The kernel's radius is found by a line search, on the filtered field if the model shows it, and
-otherwise on the misfit of the equation that it feeds (Bruns and Tortorelli 2001; the projection is
-that of Wang, Lazarov and Sigmund 2011).
+The projection is that of Wang, Lazarov and Sigmund (2011).
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import least_squares, minimize_scalar
-from scipy.spatial import KDTree
+from scipy.optimize import least_squares
 
-from ....fem.layout import Field, Layout
 from ....types import Array
 from ...strategy import Memory
 from . import constants as c
-
-# Of the distance over the radius, and how far each reaches. For one radius, all are about as wide.
-SHAPES: dict[str, tuple[Callable[[Array], Array], float]] = {
-    "cone": (lambda d: np.maximum(1 - d, 0), 1.0),
-    "Gaussian": (lambda d: np.exp(-((d / 0.4) ** 2) / 2), 1.6),
-    "disc": (lambda d: 1.0 * (d <= 0.8), 0.8),
-}
-
-
-class Kernel(NamedTuple):
-    """It may be `weighted` by volume. If `passive`, variables that never move keep their values."""
-
-    radius: float
-    shape: str = "cone"
-    weighted: bool = False
-    passive: bool = False
-
-
-class Means:
-    """The matrices W from the nodes of `source` to those of `target`."""
-
-    def __init__(self, layout: Layout, source: Field, target: Field) -> None:
-        self.source, self.target, cells = source, target, layout.cells
-        self._trees = KDTree(target.space.places), KDTree(source.space.places)
-        shares = np.broadcast_to(cells.weights.sum(axis=0), source.space.nodes.shape)
-        self._volumes = cells.assembled(source.space, shares)
-        self._reach, self._distances = 0.0, sparse.csr_matrix((0, 0))
-
-    def matrix(self, kernel: Kernel, fixed: Array) -> sparse.csr_matrix:
-        profile, reach = SHAPES[kernel.shape]
-        if self._reach < reach * kernel.radius:
-            self._reach = reach * kernel.radius
-            pairs = self._trees[0].sparse_distance_matrix(
-                self._trees[1], 1.001 * self._reach, output_type="ndarray"
-            )
-            shape = self.target.space.size, self.source.space.size
-            self._distances = sparse.csr_matrix(
-                (pairs["v"] + 1e-300, (pairs["i"], pairs["j"])), shape
-            )
-        found, distances = self._distances.copy(), self._distances.data / kernel.radius
-        found.data = profile(distances) * (distances <= reach)
-        found.data *= self._volumes[found.indices] if kernel.weighted else 1
-        found.eliminate_zeros()
-        kept = 1.0 * fixed * kernel.passive
-        found = sparse.diags((1 - kept) / (np.ravel(found.sum(axis=1)) + 1e-300)) @ found
-        return (found + sparse.diags(kept) if kernel.passive else found).tocsr().sorted_indices()
-
-    def best(
-        self,
-        error: Callable[[Kernel], float],
-        known: Kernel | None,
-        passive: bool,
-        promising: float,
-    ) -> tuple[Kernel, float]:
-        """The kernel with the least `error`. It gives up unless a first scan is `promising`."""
-        error = cache(error)
-
-        def refined(kernel: Kernel, ratio: float, steps: int) -> Kernel:
-            bounds, options = (
-                kernel.radius * np.array([1 / ratio, ratio]),
-                {"maxiter": steps, "xatol": c.NOISE * kernel.radius},
-            )
-            radius = minimize_scalar(
-                lambda r: error(kernel._replace(radius=float(r))) ** 2,
-                bounds=bounds,
-                options=options,
-            ).x
-            return min(kernel, kernel._replace(radius=float(radius)), key=error)
-
-        best = known or self._scanned(error)
-        if error(best) > promising:
-            return best, error(best)
-        best = refined(best, c.RADIUS_RATIO, c.RADIUS_STEPS)
-        uneven = np.ptp(self._volumes) > c.EXACT * self._volumes.max()
-        flags = [False, True][: 1 + uneven], [False, True][: 1 + passive]
-        for others in (
-            [(best.shape, *it) for it in itertools.product(*flags)],
-            [(it,) for it in SHAPES],
-        ):
-            for other in others:
-                kernel = Kernel(best.radius, *other, *best[1 + len(other) :])
-                if error(best) > c.EXACT_FILTER and kernel != best:
-                    kernel = refined(kernel, c.RADIUS_RATIO, c.RADIUS_STEPS // 3)
-                    best = (
-                        refined(kernel, c.RADIUS_RATIO**0.3, c.RADIUS_STEPS)
-                        if error(kernel) < error(best)
-                        else best
-                    )
-        return best, error(best)
-
-    def _scanned(self, error: Callable[[Kernel], float]) -> Kernel:
-        """Outwards from the nearest neighbours, until the error has risen twice."""
-        places, dimension = self._trees[1].data, self._trees[1].m
-        spacing = float(
-            np.median(self._trees[1].query(places[:: 1 + len(places) // 200], 2)[0][:, 1])
-        )
-        tried = [Kernel(c.RADIUS_RATIO * spacing)]
-        while (
-            min(tried, key=error) in tried[-2:]
-            and (radius := c.RADIUS_RATIO * tried[-1].radius) < np.ptp(places, axis=0).max() / 2
-            and self._trees[0].n * (3 * radius / spacing) ** dimension < c.MOST_FILTER_ENTRIES
-        ):
-            tried.append(Kernel(radius))
-        return min(tried, key=error)
+from .kernels import Kernel, Means
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +53,7 @@ class Filter:
     def memory(self) -> Memory:
         radius, shape, *flags = self.kernel
         return {
-            "radius": np.array(radius), "shape": np.array(shape), "flags": np.array(flags),
+            "radius": np.array(radius), "shape": np.array(shape), "flags": np.array(flags, dtype=int),
             "fixed": self.fixed, "gains": self.gains, "projection": np.array(self.projection),
             "misfit": np.array(self.misfit),
         }  # fmt: skip
@@ -198,7 +89,7 @@ def fit_filter(means: Means, solutions: Sequence[Array], known: Filter | None) -
         return best
 
     return fitted(
-        means.best(lambda it: fitted(it).misfit, known and known.kernel, False, c.NO_EQUATION)[0]
+        means.best(lambda it: fitted(it).misfit, known.kernel if known else None, False, c.NO_EQUATION)[0]
     )
 
 

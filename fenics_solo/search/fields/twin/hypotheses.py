@@ -121,8 +121,8 @@ class Search:
         """Quicker than that, as it offers no steeper law."""
         return self.refitted(known) if known.moduli else self._fit(known, known.weights)
 
-    def _terms(self, *uses: Use) -> list[int]:
-        terms = enumerate(self._words.terms)
+    def _terms(self, *uses: Use, bulk: bool = False) -> list[int]:
+        terms = ((i, it) for i, it in enumerate(self._words.terms) if it.bulk == bulk)
         found = [(i, it) for i, it in terms if it.use in uses and not it.fields & self._barred]
         u = self._words.field
         if u.eigenvalue is None or u.eigenvalue in self._barred:
@@ -195,30 +195,33 @@ class Search:
             if g.part and g.term == linear.lead
         ]
         first = list(linear.moduli) or [density for _, density in sorted(ruled)[-1:]]
-        best = alone = self._modulated(linear, first) if first and not linear.moduli else linear
-        starts = {**alone.moduli, **(earlier.moduli if earlier else {})}
-        others = [
-            *self._densities,
-            *range(len(words.densities), len(words.invariants(best.scheme))),
-        ]
-        for number in (it for it in others if it not in first and best.misfit > c.PROVEN_MISFIT):
-            found = self._modulated(replace(alone, moduli=starts), [*first, number])
-            best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
+        alone = self._modulated(linear, first) if first and not linear.moduli else linear
+        best = self._with_invariant(alone, earlier)
+        if best.misfit > c.MODULUS_MISFIT and (leads := self._terms(Use.INCREMENT)):
+            start = replace(alone, lead=leads[0], weights={}, misfit=1.0)
+            start = self._modulated(start, first or self._densities[-1:]) if self._densities else start
+            best = _better(best, partial(self._with_invariant, start, None))
         return self._by_schemes(best) if best.moduli else best
 
+    def _with_invariant(self, alone: Equation, earlier: Equation | None) -> Equation:
+        words, best, starts = self._words, alone, {**alone.moduli, **(earlier.moduli if earlier else {})}
+        incremental = words.terms[alone.lead].use is Use.INCREMENT
+        own = list(enumerate(words.invariants(alone.scheme)))[len(words.densities) :]
+        for number in (*self._densities, *(i for i, it in own if it.incremental == incremental)):
+            if number not in alone.moduli and best.misfit > c.PROVEN_MISFIT:
+                found = self._modulated(replace(alone, moduli=starts), [*alone.moduli, number])
+                best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
+        return best
+
     def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:
-        words, rows = self._words, self.rows(start.scheme)
-        groups = [
-            Group(g.term) if words.terms[g.term].stiff else g
-            for g in (*self.common, *start.weights)
-            if not g.profile
-        ]
-        groups = [
-            g for g in groups if words.terms[g.term].use is not Use.BULK and g.part <= laws.CUBIC
-        ]
+        words, offered = self._words, (*self.common, *start.weights)
+        stiff = {g.term for g in offered if words.terms[g.term].stiff and not words.terms[g.term].bulk}
+        use = Use.INCREMENT if words.terms[start.lead].use is Use.INCREMENT else Use.USUAL
+        stiff = set(self._terms(use)) if use is Use.INCREMENT else stiff
         if any(words.invariants(start.scheme)[number].squared for number in wanted):
-            groups += map(Group, self._terms(Use.BULK))
-        return fit_moduli(rows, start, wanted, groups)
+            stiff.update(self._terms(use, bulk=True))
+        others = [g for g in offered if not (words.terms[g.term].stiff or g.profile) and g.part <= laws.CUBIC]
+        return fit_moduli(self.rows(start.scheme), start, wanted, [*map(Group, stiff), *others])
 
     def _by_given(self, equation: Equation) -> Equation:
         """Inputs with few values part the cells into regions. Others are factors."""

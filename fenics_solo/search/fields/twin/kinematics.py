@@ -49,6 +49,16 @@ def squared_strain(u: Field, trace: float, offset: int = 0) -> Polynomial:
     )
 
 
+def incremental(polynomial: Polynomial, u: Field, before: Field) -> Polynomial:
+    """With u - before in place of u. By Masing's rule, a plastic stress changes by a secant modulus
+    times the change of the strain, as it first rose with the strain itself."""
+
+    def change(f: Factor) -> Polynomial:
+        return [(1, (f,)), *[(-1, (f._replace(field=before),))] * (f.field is u and not f.test)]
+
+    return [p for number, factors in polynomial for p in _times([(number, ())], *map(change, factors))]
+
+
 def finite_strain(u: Field) -> Iterator[tuple[str, Polynomial, Sequence[Modulus]]]:
     """The terms P : ∇v by which two hyperelastic materials differ from a linear one.
 

@@ -135,6 +135,8 @@ class Peak:
 class PeakReadout:
     """`tried` is how many forms were tried, as each has had its chance to fit by luck."""
 
+    is_uncertain = False
+
     def __init__(
         self, heights: Heights, form: Form, solves: Sequence[Samples], values: Array, tried: int
     ) -> None:

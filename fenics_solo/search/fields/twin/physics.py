@@ -16,9 +16,10 @@ from ....types import Array
 from ...strategy import Memory, nested, part
 from . import constants as c
 from .equation import Equation
-from .filters import Filter, Kernel, Means, fit_filter
+from .filters import Filter, fit_filter
 from .hypotheses import Seen
 from .identification import Identifier, Patches
+from .kernels import Kernel, Means
 from .modes import alone, eigenvalue_of
 from .prediction import Relations, Supports
 from .records import Record, Records

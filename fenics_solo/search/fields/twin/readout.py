@@ -41,6 +41,10 @@ class Readout(Protocol):
     @property
     def has_kinks(self) -> bool: ...
 
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether its draws differ."""
+
     def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Functional:
         """The mean, plus `spread` times a draw from the uncertainty, with any peak rounded off."""
 
@@ -48,7 +52,7 @@ class Readout(Protocol):
 class ExactReadout:
     """A sum of the named atoms `chosen`."""
 
-    has_kinks = False
+    has_kinks = is_uncertain = False
 
     def __init__(self, atoms: Atoms, chosen: Sequence[int], values: Array) -> None:
         self.hint, table = np.array(chosen, dtype=float), Changes(atoms.values_of(chosen), values)
@@ -84,6 +88,10 @@ class LearnedReadout:
     remainder: _Remainder
     error: float
     hint, is_proven, has_kinks = np.empty(0), False, False
+
+    @property
+    def is_uncertain(self) -> bool:
+        return self.remainder.deviations is not None
 
     @property
     def formula(self) -> str:

@@ -11,7 +11,7 @@ from itertools import combinations, product
 from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
 from ....fem.quadrature import MEAN
-from .kinematics import finite_strain
+from .kinematics import finite_strain, incremental
 
 AXES = "xyz"
 
@@ -22,7 +22,7 @@ class Use(Enum):
     RARE = auto()  # offered only if the others leave a misfit
     DISCRETE = auto()  # likewise: what reduced integration or stabilisation make of those
     FINITE = auto()  # likewise: what large rotations add
-    BULK = auto()  # the part of a dilatation that does not yield, offered only beside a modulus
+    INCREMENT = auto()  # a stiffness against the change since the last load step, and nothing else
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Term:
     use: Use = Use.USUAL
     stiff: bool = False
     moduli: Sequence[Modulus] = ()
+    bulk: bool = False  # the part of a dilatation that does not yield
 
     @property
     def is_load(self) -> bool:
@@ -57,6 +58,11 @@ def terms_of(u: Field) -> list[Term]:
         if w.kind is not Kind.GIVEN or is_vector(w):
             found += _couplings(u, w)
     found += _discretised(found, u) if u.space.degree else []
+    if (before := last_step(u)) is not None:
+        found += [
+            replace(it, name=f"{it.name} of the increment", use=Use.INCREMENT, products=incremental(it.products, u, before))
+            for it in found if it.stiff and it.use in (Use.LEAD, Use.USUAL)
+        ]  # fmt: skip
     return found + ([] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue))))
 
 
@@ -77,6 +83,12 @@ def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
         (Term(f"contact of {name_of(Factor(u, i))}", [(side, (_test(u, i),))]), side)
         for side in (1, -1)
     ]
+
+
+def last_step(u: Field) -> Field | None:
+    """The motion that this one may have begun from, under a history of loads."""
+    alike = (w for w in u.inputs if w.kind is Kind.SOLVED and w.space is u.space and w.start < u.start)
+    return max(filter(is_vector, alike), key=lambda w: w.start, default=None) if is_vector(u) else None
 
 
 def is_vector(field: Field) -> bool:
@@ -115,7 +127,7 @@ def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:
     """Reduced integration takes the mean strain, and so lacks all or most of the hourglass
     stiffness (Flanagan and Belytschko 1981)."""
     found, varies = [], u.space.degree > 1 or not u.space.mesh.is_simplex
-    for term in (it for it in terms if varies and it.stiff and it.use in (Use.LEAD, Use.USUAL)):
+    for term in (it for it in terms if varies and it.stiff and not it.bulk and it.use in (Use.LEAD, Use.USUAL)):
         means = [(-n, tuple(f._replace(axis=MEAN + f.axis) for f in fs)) for n, fs in term.products]
         found.append(
             Term(f"hourglass {term.name}", [*term.products, *means], Use.DISCRETE, stiff=True)
@@ -162,7 +174,7 @@ def _own_terms(u: Field) -> Iterator[Term]:
         return
     if is_vector(u):
         _, shear, dilatation = _stiffness(u, u)
-        yield from (shear, dilatation, replace(dilatation, name="bulk stiffness", use=Use.BULK))
+        yield from (shear, dilatation, replace(dilatation, name="bulk stiffness", bulk=True))
         for name, products, moduli in finite_strain(u):
             yield Term(name, products, Use.FINITE, stiff=True, moduli=moduli)
         yield _carried("inertia", u, [Factor(u, i) for i in parts])  # (u · ∇) u · v

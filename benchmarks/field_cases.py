@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 import aquifer
 import beam
@@ -21,6 +21,8 @@ import heat_storage
 import layouts
 import lens
 import mechanism
+import nonlinear
+import outside
 import scripts
 import taped
 import truss
@@ -50,8 +52,8 @@ Chosen = dict[str, Any]
 
 @dataclass
 class Case:
-    """Without `targets`, the target is 99% of what adjoint MMA gains. `energy` is the gate
-    and the column that the fixed rule reads."""
+    """Without `targets`, the target is 99% of what adjoint MMA gains or, for the laws, 5% from its
+    end. `energy` is the gate and the column that the fixed rule reads."""
 
     search: Callable[[Chosen], Any]
     adjoint: Callable[[], Any]
@@ -93,25 +95,71 @@ def on_arrays(
         return minimize(fun, start, bounds=(0, 1), constraints=volume, **options)
 
     def adjoint() -> Any:
-        model, start, volume = posed()
-        history = History()
-
-        def stand_in(design: Any) -> float:
-            value, excess = model(design)[0], max(design.mean() - model.volume - 1e-8, 0)
-            history.append(Outcome(value).at(design, 0, "mma", excess))
-            return model.stand_in(model.solution)[0]
-
-        while (left := ADJOINT_BUDGET - len(history)) > 0:
-            budget = {"max_evaluations": left if move == 1 else min(left, 10), "progress": False}
-            budget["target"] = keywords["targets"][-1] if table == "finer" else None
-            bounds = Bounds(np.maximum(start - move, 0), np.minimum(start + move, 1))
-            task = read_task(start, bounds, volume, parse_options(budget, SEARCH | RUN, "MMA"))
-            start = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None]).x
-            if move == 1:
-                break
-        return history.result("")
+        model, *rest = posed()
+        target = keywords["targets"][-1] if table == "finer" else None
+        return by_adjoint(outside.Nodal(model), *rest, move, target)
 
     return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
+
+
+def by_adjoint(
+    model: Any, start: Any, volume: LinearConstraint, move: float, target: float | None
+) -> Any:
+    """MMA descends on the model's stand-in, and is scored by its true value."""
+    history, clock, began = History(), {}, time.perf_counter()
+
+    def stand_in(design: Any) -> float:
+        value, excess = model(design)[0], max((volume.A @ design)[0] - model.volume - 1e-8, 0)
+        history.append(Outcome(value).at(design, 0, "mma", excess))
+        clock[len(history)] = time.perf_counter() - began
+        return model.stand_in()
+
+    while (left := ADJOINT_BUDGET - len(history)) > 0:
+        budget = {"max_evaluations": left if move == 1 else min(left, 10), "progress": False}
+        options = parse_options(budget | {"target": target}, SEARCH | RUN, "MMA")
+        bounds = Bounds(np.maximum(start - move, 0), np.minimum(start + move, 1))
+        task = read_task(start, bounds, volume, options)
+        start = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None]).x
+        if move == 1:
+            break
+    return OptimizeResult(history.result(""), clock=clock)
+
+
+def on_mesh(
+    build: Callable[[], Any],
+    variables: int,
+    budget: int,
+    table: str,
+    *targets: float,
+    move: float = 1,
+    methods: tuple[str, ...] = ("mma", "fields"),
+) -> Case:
+    """For one of `outside`."""
+
+    def posed() -> tuple[Any, Any, LinearConstraint]:
+        model = build()
+        shares = getattr(model, "shares", np.full(variables, 1 / variables))
+        return model, np.full(variables, model.volume), LinearConstraint(shares, ub=model.volume)
+
+    def search(options: Chosen) -> Any:
+        (model, start, volume), (clock, note) = posed(), stopwatch()
+        given = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh, "callback": note}
+        return OptimizeResult(minimize(model, start, state=True, **given, **options), clock=clock)
+
+    return Case(
+        search, lambda: by_adjoint(*posed(), move, None), variables, budget, table, methods,
+        targets, seeds=5,
+    )  # fmt: skip
+
+
+def nodal(build: Callable[[], layouts.Layout]) -> Callable[[], outside.Nodal]:
+    return lambda: outside.Nodal(build())
+
+
+def stopwatch() -> tuple[dict[int, float], Callable[[Any], None]]:
+    """The wall time at each count, and the callback that notes it."""
+    clock, began = {}, time.perf_counter()
+    return clock, lambda result: clock.update({result.nfev: time.perf_counter() - began})
 
 
 def hard(
@@ -143,12 +191,7 @@ def on_tape(
 
     def solved(kind: Any, options: Chosen) -> Any:
         kind(build(), {"max_evaluations": 1, "progress": False}).solve()  # loads the compiled forms
-        problem, clock = build(), {}
-        began = time.perf_counter()
-
-        def note(result: Any) -> None:
-            clock[result.nfev] = time.perf_counter() - began
-
+        problem, (clock, note) = build(), stopwatch()
         solver = kind(problem, options | {"callback": note})
         solver.solve()
         solver.result.clock = clock
@@ -171,8 +214,12 @@ def for_twin(build: Callable[[], Any], variables: int, target: float) -> Case:
     )
 
 
+def briefly(build: Callable[[], Any], variables: int, table: str, *targets: float) -> Case:
+    return on_tape(build, variables, 60, table, *targets, methods=("mma", "fields"))
+
+
 def unseen(build: Callable[[], Any], variables: int) -> Case:
-    return on_tape(build, variables, 60, "twin, held out", methods=("mma", "fields"))
+    return briefly(build, variables, "twin, held out")
 
 
 def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
@@ -210,6 +257,26 @@ CASES = {
     "fuse": unseen(coupled.fuse, 1369),
     "reactor": unseen(coupled.reactor, 1152),
     "shaping": unseen(coupled.shaping, 676),
+    "CalculiX": on_mesh(outside.CalculixInverter, 1225, 40, "outside", -0.92, methods=("fields",)),
+    "HotSpot, nodal": on_mesh(nodal(layouts.HotSpot), 3136, 60, "outside", 4.04),
+    "Bracket, nodal": on_mesh(nodal(layouts.Bracket), 1600, 60, "outside", 1.25),
+    "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99, move=0.15),
+    "membrane": on_mesh(outside.Membrane, 1600, 40, "outside", -1.625),
+    "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
+    "column": on_mesh(outside.Column, 1024, 40, "outside", -2.0),
+    "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
+    "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
+    "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),
+    "radiator": briefly(nonlinear.radiator, 3200, "laws", 0.149),
+    "contact": briefly(nonlinear.contact, 2400, "laws", 0.2124),
+    "rotation": briefly(nonlinear.rotation, 2048, "laws", 0.2578),
+    "plastic": briefly(nonlinear.plastic, 1024, "laws", 0.1241),
+    "stop": briefly(nonlinear.stop, 2304, "laws, held out"),
+    "rubber": briefly(nonlinear.rubber, 1600, "laws, held out"),
+    "forming": briefly(nonlinear.forming, 1536, "laws, held out"),
+    "Chips, nodal": on_mesh(nodal(layouts.Chips), 2560, 60, "laws, held out"),
+    "Portal, nodal": on_mesh(nodal(layouts.Portal), 1504, 60, "laws, held out"),
+    "Jaw, nodal": on_mesh(nodal(layouts.Jaw), 1470, 60, "laws, held out"),
     "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", methods=ALL, targets=(216.9,)),
     "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", methods=ALL, targets=(2.67,)),
     "heat sink": on_tape(
@@ -271,4 +338,6 @@ def targets_of(name: str) -> tuple[float, ...]:
     if CASES[name].targets:
         return CASES[name].targets
     (mma,) = select(load(FIELD_RESULTS), name, "mma")
+    if CASES[name].table == "laws, held out":
+        return (float(f"{mma['final'] + 0.05 * abs(mma['final']):.4g}"),)
     return (float(f"{mma['final'] + 0.01 * (mma['trace'][0][1] - mma['final']):.4g}"),)

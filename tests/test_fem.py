@@ -72,13 +72,13 @@ def test_gradients_and_jacobians_are_those_of_the_integrals(kind, seed):
 
     energy = [Integral(cells, diffusion(u), 3.0, [law])]
     change = (total(energy, ahead) - total(energy, behind)) / 2
-    assert gradient(energy, here, lambda _: True) @ step == pytest.approx(change, rel=1e-5)
+    assert gradient(energy, here, lambda _: True)[u][0] @ step == pytest.approx(change, rel=1e-5)
 
     form = [Integral(cells, diffusion(u, test=True), 3.0, [law])]
     ((rows, columns, entries),) = jacobian(form, here, [u])
     product = np.bincount(rows.ravel(), np.einsum("abi,bi->ai", entries, step[columns]).ravel())
     assert product == pytest.approx(
-        (residual(form, ahead) - residual(form, behind)) / 2, rel=1e-4, abs=1e-12
+        (residual(form, ahead, [u]) - residual(form, behind, [u])) / 2, rel=1e-4, abs=1e-12
     )
 
 
@@ -94,8 +94,8 @@ def test_both_solvers_solve_an_unsymmetric_system_and_its_transpose(most_for_sup
     ((_, (numbers,)),) = Spaces(space.mesh()).parts(space)
     system = systems.System(blocks, np.arange(3, values.size), values.size)
     matrix = matrix[np.ix_(*[numbers[system.unknowns]] * 2)]
-    solve, load = system.factorised(blocks), values[3:]
+    solve, load = system.factorised(system.matrix(blocks)), values[3:]
     assert matrix @ solve(load, False) == pytest.approx(load)
     assert matrix.T @ solve(load, True) == pytest.approx(load)
     with pytest.raises(np.linalg.LinAlgError):
-        system.factorised([(rows, columns, 0 * entries) for rows, columns, entries in blocks])
+        system.factorised(0 * system.matrix(blocks))

@@ -17,8 +17,8 @@ import taped
 from aquifer import Aquifer
 from common import indicator, smoothed
 from fenics_solo import BlackBoxFunctional, MMASolver, OptionError, SOLOSolver, load_run
-from fenics_solo.plugin.state import solutions
-from fenics_solo.search.fields.twin import learner, prediction
+from fenics_solo.fem import layout
+from fenics_solo.search.fields.twin import learner, stages
 from lens import Lens
 from mechanism import Inverter
 from support import DATA, search
@@ -286,7 +286,7 @@ def test_the_option_chooses_the_estimators():
 @pytest.mark.parametrize(
     ("owner", "name", "error"),
     [
-        (prediction.Stage, "solve", np.linalg.LinAlgError),
+        (stages.Balance, "solve", np.linalg.LinAlgError),
         (learner.Learner, "fit", ZeroDivisionError),
     ],
 )
@@ -332,7 +332,7 @@ def test_failed_solves_only_shorten_its_walks():
 
 
 def test_past_its_size_it_stands_aside_with_one_line(monkeypatch, caplog):
-    monkeypatch.setitem(solutions.MOST_UNKNOWNS, 2, 50)
+    monkeypatch.setitem(layout.MOST_UNKNOWNS, 2, 50)
     result = solved(Conduction(8).problem(), max_evaluations=5)
     assert (
         len(caplog.records) == 1

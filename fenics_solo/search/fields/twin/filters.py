@@ -89,7 +89,9 @@ def fit_filter(means: Means, solutions: Sequence[Array], known: Filter | None) -
         return best
 
     return fitted(
-        means.best(lambda it: fitted(it).misfit, known.kernel if known else None, False, c.NO_EQUATION)[0]
+        means.best(
+            lambda it: fitted(it).misfit, known.kernel if known else None, False, c.NO_EQUATION
+        )[0]
     )
 
 

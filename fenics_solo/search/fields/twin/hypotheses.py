@@ -199,12 +199,18 @@ class Search:
         best = self._with_invariant(alone, earlier)
         if best.misfit > c.MODULUS_MISFIT and (leads := self._terms(Use.INCREMENT)):
             start = replace(alone, lead=leads[0], weights={}, misfit=1.0)
-            start = self._modulated(start, first or self._densities[-1:]) if self._densities else start
+            start = (
+                self._modulated(start, first or self._densities[-1:]) if self._densities else start
+            )
             best = _better(best, partial(self._with_invariant, start, None))
         return self._by_schemes(best) if best.moduli else best
 
     def _with_invariant(self, alone: Equation, earlier: Equation | None) -> Equation:
-        words, best, starts = self._words, alone, {**alone.moduli, **(earlier.moduli if earlier else {})}
+        words, best, starts = (
+            self._words,
+            alone,
+            {**alone.moduli, **(earlier.moduli if earlier else {})},
+        )
         incremental = words.terms[alone.lead].use is Use.INCREMENT
         own = list(enumerate(words.invariants(alone.scheme)))[len(words.densities) :]
         for number in (*self._densities, *(i for i, it in own if it.incremental == incremental)):
@@ -215,12 +221,18 @@ class Search:
 
     def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:
         words, offered = self._words, (*self.common, *start.weights)
-        stiff = {g.term for g in offered if words.terms[g.term].stiff and not words.terms[g.term].bulk}
+        stiff = {
+            g.term for g in offered if words.terms[g.term].stiff and not words.terms[g.term].bulk
+        }
         use = Use.INCREMENT if words.terms[start.lead].use is Use.INCREMENT else Use.USUAL
         stiff = set(self._terms(use)) if use is Use.INCREMENT else stiff
         if any(words.invariants(start.scheme)[number].squared for number in wanted):
             stiff.update(self._terms(use, bulk=True))
-        others = [g for g in offered if not (words.terms[g.term].stiff or g.profile) and g.part <= laws.CUBIC]
+        others = [
+            g
+            for g in offered
+            if not (words.terms[g.term].stiff or g.profile) and g.part <= laws.CUBIC
+        ]
         return fit_moduli(self.rows(start.scheme), start, wanted, [*map(Group, stiff), *others])
 
     def _by_given(self, equation: Equation) -> Equation:

@@ -43,14 +43,21 @@ class Identifier:
             return known
         return self.search(seen).best(known, thorough)
 
-    def walled(self, equation: Equation, seen: Seen, known: Equation | None, thorough: bool) -> Equation:
+    def walled(
+        self, equation: Equation, seen: Seen, known: Equation | None, thorough: bool
+    ) -> Equation:
         """Likewise for its walls."""
         if equation is known and _holds(
             wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, thorough
         ):
             return equation
         inside = float(np.quantile(np.r_[0, self._inside(equation, seen).ravel()], c.INNER_ERRORS))
-        return fit_walls(equation, self._on_rim(equation, seen, c.WALL_SOLVES), inside, known.gaps if known else {})
+        return fit_walls(
+            equation,
+            self._on_rim(equation, seen, c.WALL_SOLVES),
+            inside,
+            known.gaps if known else {},
+        )
 
     def search(self, seen: Seen) -> Search:
         ages = sorted({min(age, len(seen.solutions) - 1) for age in (0, *c.AGES)})

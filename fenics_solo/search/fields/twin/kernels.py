@@ -62,7 +62,9 @@ class Means:
         found = sparse.diags((1 - kept) / (totals + 1e-300)) @ found
         return (found + sparse.diags(kept) if kernel.passive else found).tocsr().sorted_indices()
 
-    def best(self, error: Callable[[Kernel], float], known: Kernel | None, fixed: bool, promising: float) -> tuple[Kernel, float]:
+    def best(
+        self, error: Callable[[Kernel], float], known: Kernel | None, fixed: bool, promising: float
+    ) -> tuple[Kernel, float]:
         """The kernel with the least `error`. It gives up unless a first scan is `promising`.
 
         With `fixed`, some variables never move.
@@ -82,8 +84,12 @@ class Means:
             return best, error(best)
         if error(best := refined(best)) > c.EXACT_FILTER:
             uneven = np.ptp(self._volumes) > c.EXACT * self._volumes.max()
-            flags = itertools.product(range(1 + uneven), range(1 + fixed), range(3 if self._is_grid else 1))
-            other = min(best, *(Kernel(*best[:2], *it) for it in flags if not it[0] * it[2]), key=error)
+            flags = itertools.product(
+                range(1 + uneven), range(1 + fixed), range(3 if self._is_grid else 1)
+            )
+            other = min(
+                best, *(Kernel(*best[:2], *it) for it in flags if not it[0] * it[2]), key=error
+            )
             best = best if other == best else refined(other)
         for shape in SHAPES:
             if error(best) > c.EXACT_FILTER and shape != best.shape:
@@ -93,7 +99,10 @@ class Means:
 
     def _scanned(self, error: Callable[[Kernel], float]) -> Kernel:
         """Outwards from the nearest neighbours, until the error has risen twice."""
-        tried, widest = [Kernel(c.RADIUS_RATIO * self._spacing)], np.ptp(self._places, axis=0).max() / 2
+        tried, widest = (
+            [Kernel(c.RADIUS_RATIO * self._spacing)],
+            np.ptp(self._places, axis=0).max() / 2,
+        )
         while (
             min(tried, key=error) in tried[-2:]
             and (radius := c.RADIUS_RATIO * tried[-1].radius) < widest
@@ -104,7 +113,9 @@ class Means:
 
     @cached_property
     def _spacing(self) -> float:
-        return float(np.median(self._sources.query(self._places[:: 1 + self._sources.n // 200], 2)[0][:, 1]))
+        return float(
+            np.median(self._sources.query(self._places[:: 1 + self._sources.n // 200], 2)[0][:, 1])
+        )
 
     @cached_property
     def _is_grid(self) -> bool:
@@ -114,7 +125,10 @@ class Means:
     def _void(self, margin: float) -> Array:
         """The places of the grid that are not the mesh's, up to a `margin` beyond its box."""
         low, more = self._places.min(axis=0), np.ceil(margin / self._spacing)
-        axes = (np.arange(-more, n + more + 1) for n in np.round(np.ptp(self._places, axis=0) / self._spacing))
+        axes = (
+            np.arange(-more, n + more + 1)
+            for n in np.round(np.ptp(self._places, axis=0) / self._spacing)
+        )
         grid = low + self._spacing * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, low.size)
         return grid[self._sources.query(grid)[0] > self._spacing / 2]
 

@@ -56,7 +56,9 @@ def incremental(polynomial: Polynomial, u: Field, before: Field) -> Polynomial:
     def change(f: Factor) -> Polynomial:
         return [(1, (f,)), *[(-1, (f._replace(field=before),))] * (f.field is u and not f.test)]
 
-    return [p for number, factors in polynomial for p in _times([(number, ())], *map(change, factors))]
+    return [
+        p for number, factors in polynomial for p in _times([(number, ())], *map(change, factors))
+    ]
 
 
 def finite_strain(u: Field) -> Iterator[tuple[str, Polynomial, Sequence[Modulus]]]:

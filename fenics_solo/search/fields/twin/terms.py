@@ -87,8 +87,12 @@ def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
 
 def last_step(u: Field) -> Field | None:
     """The motion that this one may have begun from, under a history of loads."""
-    alike = (w for w in u.inputs if w.kind is Kind.SOLVED and w.space is u.space and w.start < u.start)
-    return max(filter(is_vector, alike), key=lambda w: w.start, default=None) if is_vector(u) else None
+    alike = (
+        w for w in u.inputs if w.kind is Kind.SOLVED and w.space is u.space and w.start < u.start
+    )
+    return (
+        max(filter(is_vector, alike), key=lambda w: w.start, default=None) if is_vector(u) else None
+    )
 
 
 def is_vector(field: Field) -> bool:
@@ -127,7 +131,11 @@ def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:
     """Reduced integration takes the mean strain, and so lacks all or most of the hourglass
     stiffness (Flanagan and Belytschko 1981)."""
     found, varies = [], u.space.degree > 1 or not u.space.mesh.is_simplex
-    for term in (it for it in terms if varies and it.stiff and not it.bulk and it.use in (Use.LEAD, Use.USUAL)):
+    for term in (
+        it
+        for it in terms
+        if varies and it.stiff and not it.bulk and it.use in (Use.LEAD, Use.USUAL)
+    ):
         means = [(-n, tuple(f._replace(axis=MEAN + f.axis) for f in fs)) for n, fs in term.products]
         found.append(
             Term(f"hourglass {term.name}", [*term.products, *means], Use.DISCRETE, stiff=True)

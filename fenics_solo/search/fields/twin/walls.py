@@ -41,7 +41,9 @@ def wall_misfit(equation: Equation, rows: Differences) -> float:
     return misfit(inner._replace(errors=errors).excess)
 
 
-def fit_walls(equation: Equation, rows: Differences, inside: float, known: Mapping[int, float]) -> Equation:
+def fit_walls(
+    equation: Equation, rows: Differences, inside: float, known: Mapping[int, float]
+) -> Equation:
     """`inside` is an error that few inner rows exceed, and `known` has the gaps found before."""
     balance, walls, gaps = rows.balance(equation), {}, {}
     for component in range(rows.field.components):
@@ -77,7 +79,9 @@ class _Rim:
         if not self.shows.any():
             return []
         chosen = self._greedy(springs := list(self._springs()))
-        for contact in self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ():
+        for contact in (
+            self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
+        ):
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
         # Where a pull does not explain the error, it has fitted noise.
@@ -137,7 +141,11 @@ class _Rim:
 
     def _contacts(self, gaps: Mapping[int, float]) -> Iterator[_Pull]:
         for number, wall in enumerate(self._words.walls):
-            if wall.component == self._component and wall.side and (found := self._contact(number, gaps.get(number, np.inf))):
+            if (
+                wall.component == self._component
+                and wall.side
+                and (found := self._contact(number, gaps.get(number, np.inf)))
+            ):
                 yield found
 
     def _contact(self, number: int, known: float) -> _Pull | None:

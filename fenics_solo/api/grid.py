@@ -37,7 +37,8 @@ class Grid:
                     [it.data for it in given.cells if it.dim == self.dimension],
                 )
             else:
-                (points, *blocks), self.dimension = (given if len(given) == 2 else ()), 0
+                points, cells = given
+                blocks, self.dimension = [cells], 0
             points = np.array(points, dtype=float)
             points, self.blocks = points.reshape(len(points), -1), [np.array(it) for it in blocks]
         except (TypeError, ValueError):

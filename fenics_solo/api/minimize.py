@@ -57,8 +57,8 @@ def minimize(
         `NonlinearConstraint` is learned.
     **options
         Most often `max_evaluations` (the budget), `seed`, `values` (the allowed ones, such as
-        `(0, 1)`), `mesh`, `shape` or `coordinates` (where the variables lie), `workers` and `run_dir`
-        (to keep every evaluation, and resume). docs/options.md has them all.
+        `(0, 1)`), `mesh`, `shape` or `coordinates` (where the variables lie), `workers` and
+        `run_dir` (to keep every evaluation, and resume). docs/options.md has them all.
 
     Returns
     -------

@@ -65,8 +65,8 @@ def _data_of(grid: Grid, mesh: Any) -> dict[str, Any]:
     same = other.points.shape == grid.points.shape and other.size == grid.size
     if not same:
         raise ProblemError(
-            f"The fields are on another mesh, of {len(other.points)} points and {other.size} cells. "
-            f"The one given as mesh has {len(grid.points)} and {grid.size}."
+            f"The fields are on another mesh, of {len(other.points)} points and {other.size} "
+            f"cells. The one given as mesh has {len(grid.points)} and {grid.size}."
         )
     size = 1e-4 * np.ptp(grid.points, axis=0).max()  # files keep as few as 5 digits
     if (

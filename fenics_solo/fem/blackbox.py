@@ -43,16 +43,14 @@ class BlackBox:
         )
         known = {it: copy.copy(it) for it in self.known}
         self._arrays: dict[str, list[Field]] = {}
-        start, solves = self.offset.size, defaultdict[object, int](lambda: len(solves))
+        start, solves = self.offset.size, dict[object, int]()
         for name, (steps, components, nodes) in shapes.items():
             if (space := self.space_of(name, nodes)) is None:
                 raise Unsupported(f"{name} is not on the mesh")
             self._arrays[name] = []
             for step in range(steps):
-                label, solve = (
-                    f"{name}({step})" if steps > 1 else name,
-                    solves[name.partition("[")[0], step],
-                )
+                label = f"{name}({step})" if steps > 1 else name
+                solve = solves.setdefault((name.partition("[")[0], step), len(solves))
                 self._arrays[name].append(
                     Field(label, Kind.SOLVED, space, components, start, solve)
                 )

@@ -1,12 +1,19 @@
 """The twin: equations learned from their solutions, and an objective learned from its values.
 
-    terms, laws, equation           what an equation may be made of
-    differences, fitting, walls     its weights, from the differences between solves
-    identification                  which of all that it is made of
-    prediction                      its solution and its adjoint, for any design
-    quantities, windows, atoms      what an objective may be made of
-    subsets, readout                which of that it is made of
-    learner, estimator              when all this is refitted, and when it may lead
+    terms, kinematics, laws, moduli     what an equation may be made of
+    equation                            one such equation
+    differences, digits                 the rows that it is fitted to, and their noise
+    fitting, relevance, modulation      its weights and its moduli, from those rows
+    walls                               what is left at the boundary
+    hypotheses, identification          which of all that it is made of
+    kernels, filters, modes             filters that are no equation, and eigenproblems
+    physics                             one of those for each field
+    stages, prediction                  its solution and its adjoint, for any design
+    quantities, windows, atoms          what an objective may be made of
+    changes, subsets, readout           which of that it is made of
+    norms, peaks, events                objectives that are no such sums
+    records, learner, estimator         when all this is refitted, and when it may lead
+    explanation, diagnosis              what the user is told
 
 Differentiating a model that is inferred from the solutions is the gray-box adjoint of Chen and Wang
 (2015, arXiv 1511.04576).

@@ -17,7 +17,10 @@ def advice(learner: Learner) -> str:
     records, equations = learner.records, learner.physics.equations
     nodal = [f for f in learner.layout.each(Kind.SOLVED) if f.space.degree]
     if not any(f.changes(records.moving) for f in learner.layout.each(Kind.SOLVED)):
-        return "The fields are the same in every solve, so they are of an earlier one. Read them anew each time."
+        return (
+            "The fields are the same in every solve, so they are of an earlier solve. "
+            "Read them anew each time."
+        )
     for field in (f for f in nodal if f.changes(records.moving) and _is_scattered(learner, f)):
         return (
             f"{field.name} jumps from node to node, so its rows seem to be in another order than "
@@ -30,8 +33,9 @@ def advice(learner: Learner) -> str:
             "Read it once the solver has finished, and delete old files first."
         )
     if unfit or not learner.is_fitted:
+        name = unfit[0].name if unfit else "the fields"
         return (
-            f"The equation of {unfit[0].name if unfit else 'the fields'} does not fit. Name in `state` every field "
+            f"The equation of {name} does not fit. Name in `state` every field "
             "that it depends on, check their node order, and tighten an iterative solver's "
             "tolerance. Its physics may also lie outside the twin's terms."
         )

@@ -36,7 +36,7 @@ class Patch:
 
 
 class Balance(NamedTuple):
-    """The rows' `errors`, and the `noise` that they may have, as shares of the `flux` that changed."""
+    """The rows' `errors`, and their possible `noise`, as shares of the `flux` that changed."""
 
     errors: Array
     flux: Array
@@ -116,7 +116,7 @@ class Differences:
         return Balance(np.sum(list(changes.values()), axis=0) / flux, flux, noise / flux)
 
     def noise(self, lead: Integral, coefficient: Callable[[Samples], Array | float]) -> Array:
-        """What printing the field with few digits can do to a row: about Σ |K| δu, for both solves."""
+        """What printing few digits can do to a row: about Σ |K| δu, for both solves."""
         space, at, found = self.field.space, self.cells, []
         for samples, rounding in zip(self.samples, self._roundings, strict=True):
             local = np.zeros((self.field.components, *at.nodes(space).shape))

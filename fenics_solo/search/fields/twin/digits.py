@@ -11,7 +11,7 @@ _TRIED = 200  # values, which are all whole numbers by luck once in 10^500
 
 
 def rounding_of(values: Array) -> Array | None:
-    """Half a unit in the last place of each, for fixed digits, fixed decimals or single precision."""
+    """Half a unit in each one's last place: for fixed digits or decimals, or single precision."""
     some = np.unique(np.abs(values.ravel()[:: 1 + values.size // _TRIED]))
     if (some := some[some > 0]).size < _MOST_DIGITS:
         return None

@@ -141,8 +141,8 @@ class Equation:
     """`weights` has each group's, as (profile, law). `intervals` has a row for each density.
 
     `moduli` are by the invariants' numbers. `walls` has the values along the rim of those that are
-    present, and `gaps` are those of the contacts among them. The misfits are shares of the flux that
-    changed between solves, inside and on the boundary.
+    present, and `gaps` are those of the contacts among them. The misfits are shares of the flux
+    that changed between solves, inside and on the boundary.
     """
 
     vocabulary: Vocabulary
@@ -290,8 +290,9 @@ class Equation:
         numbers, (degree, *flags) = memory["wall terms"].tolist(), memory["scheme"].tolist()
         splines = (Spline(row[3:], row[1:3], float(row[0])) for row in memory["moduli"])
         return cls(
-            vocabulary, int(memory["lead"]), weights, memory["intervals"], memory["regions"], misfit,
-            Scheme(degree, *map(bool, flags)), dict(zip(memory["invariants"].tolist(), splines, strict=True)),
+            vocabulary, int(memory["lead"]), weights, memory["intervals"], memory["regions"],
+            misfit, Scheme(degree, *map(bool, flags)),
+            dict(zip(memory["invariants"].tolist(), splines, strict=True)),
             {number: memory[f"wall values/{number}"] for number in numbers},
             dict(zip(numbers, memory["gaps"].tolist(), strict=True)), wall_misfit,
         )  # fmt: skip

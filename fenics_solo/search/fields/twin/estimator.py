@@ -43,7 +43,8 @@ class Twin:
 
     def __init__(self, regions: Regions, source: Source | str) -> None:
         self._regions, self._space = regions, regions.space
-        self._source, self._reason = (None, source) if isinstance(source, str) else (source, "")
+        self._source: Source | None = None if isinstance(source, str) else source
+        self._reason = source if isinstance(source, str) else ""
         self._learner: Learner | None = None  # which waits for the first fields
         self._shapes: Shapes = {}
         self._sharpness = c.FIRST_SHARPNESS

@@ -68,7 +68,7 @@ def _equation(field: Field, equation: Equation) -> str:
     ]
     invariants = words.invariants(equation.scheme)
     for number, spline in equation.moduli.items():
-        places = np.linspace(*spline.interval, 3)
+        places = np.linspace(spline.interval[0], spline.interval[1], 3)
         places = np.exp(places) - spline.floor if spline.floor else places
         terms.append(
             f"the stiffness times {_by_values(spline(places), invariants[number].name, places)}"
@@ -76,7 +76,8 @@ def _equation(field: Field, equation: Equation) -> str:
     terms += ["laws on the cells' means"] * equation.scheme.mean + [
         "lumped masses"
     ] * equation.scheme.lumped
-    return f"{field.name}: {', '.join(terms).replace('+ -', '- ')}; misfit {equation.worst_misfit:.0e}."
+    listed = ", ".join(terms).replace("+ -", "- ")
+    return f"{field.name}: {listed}; misfit {equation.worst_misfit:.0e}."
 
 
 def _coefficient(equation: Equation, group: Group, weights: Array) -> str:

@@ -53,9 +53,9 @@ class Filter:
     def memory(self) -> Memory:
         radius, shape, *flags = self.kernel
         return {
-            "radius": np.array(radius), "shape": np.array(shape), "flags": np.array(flags, dtype=int),
-            "fixed": self.fixed, "gains": self.gains, "projection": np.array(self.projection),
-            "misfit": np.array(self.misfit),
+            "radius": np.array(radius), "shape": np.array(shape), "fixed": self.fixed,
+            "flags": np.array(flags, dtype=int), "gains": self.gains,
+            "projection": np.array(self.projection), "misfit": np.array(self.misfit),
         }  # fmt: skip
 
     @classmethod

@@ -196,38 +196,21 @@ class Search:
         ]
         first = list(linear.moduli) or [density for _, density in sorted(ruled)[-1:]]
         alone = self._modulated(linear, first) if first and not linear.moduli else linear
-        best = self._with_invariant(alone, earlier)
-        if best.misfit > c.MODULUS_MISFIT and (leads := self._terms(Use.INCREMENT)):
-            start = replace(alone, lead=leads[0], weights={}, misfit=1.0)
-            start = (
-                self._modulated(start, first or self._densities[-1:]) if self._densities else start
-            )
-            best = _better(best, partial(self._with_invariant, start, None))
-        return self._by_schemes(best) if best.moduli else best
-
-    def _with_invariant(self, alone: Equation, earlier: Equation | None) -> Equation:
-        words, best, starts = (
-            self._words,
-            alone,
-            {**alone.moduli, **(earlier.moduli if earlier else {})},
-        )
-        incremental = words.terms[alone.lead].use is Use.INCREMENT
-        own = list(enumerate(words.invariants(alone.scheme)))[len(words.densities) :]
-        for number in (*self._densities, *(i for i, it in own if it.incremental == incremental)):
+        best, starts = alone, {**alone.moduli, **(earlier.moduli if earlier else {})}
+        own = range(len(words.densities), len(words.invariants(alone.scheme)))
+        for number in (*self._densities, *own):
             if number not in alone.moduli and best.misfit > c.PROVEN_MISFIT:
                 found = self._modulated(replace(alone, moduli=starts), [*alone.moduli, number])
                 best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
-        return best
+        return self._by_schemes(best) if best.moduli else best
 
     def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:
         words, offered = self._words, (*self.common, *start.weights)
         stiff = {
             g.term for g in offered if words.terms[g.term].stiff and not words.terms[g.term].bulk
         }
-        use = Use.INCREMENT if words.terms[start.lead].use is Use.INCREMENT else Use.USUAL
-        stiff = set(self._terms(use)) if use is Use.INCREMENT else stiff
         if any(words.invariants(start.scheme)[number].squared for number in wanted):
-            stiff.update(self._terms(use, bulk=True))
+            stiff.update(self._terms(Use.USUAL, bulk=True))
         others = [
             g
             for g in offered

@@ -1,4 +1,4 @@
-"""The weighted means of a density filter (Bruns and Tortorelli 2001), and the search for its kernel."""
+"""A density filter's weighted means (Bruns and Tortorelli 2001), and the search for its kernel."""
 
 from __future__ import annotations
 

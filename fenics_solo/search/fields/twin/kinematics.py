@@ -1,4 +1,4 @@
-"""Measures of strain, as polynomials of the gradient H = ∇u. The deformation gradient is F = I + H."""
+"""Measures of strain, as polynomials of H = ∇u. The deformation gradient is F = I + H."""
 
 from __future__ import annotations
 
@@ -49,18 +49,6 @@ def squared_strain(u: Field, trace: float, offset: int = 0) -> Polynomial:
     )
 
 
-def incremental(polynomial: Polynomial, u: Field, before: Field) -> Polynomial:
-    """With u - before in place of u. By Masing's rule, a plastic stress changes by a secant modulus
-    times the change of the strain, as it first rose with the strain itself."""
-
-    def change(f: Factor) -> Polynomial:
-        return [(1, (f,)), *[(-1, (f._replace(field=before),))] * (f.field is u and not f.test)]
-
-    return [
-        p for number, factors in polynomial for p in _times([(number, ())], *map(change, factors))
-    ]
-
-
 def finite_strain(u: Field) -> Iterator[tuple[str, Polynomial, Sequence[Modulus]]]:
     """The terms P : ∇v by which two hyperelastic materials differ from a linear one.
 
@@ -84,16 +72,17 @@ def finite_strain(u: Field) -> Iterator[tuple[str, Polynomial, Sequence[Modulus]
     def tested(stress: dict[tuple[int, int], Polynomial], least: int) -> Polynomial:
         return [
             (n, (Factor(u, i, j + 1, test=True), *factors))
-            for (i, j), entry in stress.items() for n, factors in _merged(entry) if len(factors) >= least
+            for (i, j), entry in stress.items()
+            for n, factors in _merged(entry) if len(factors) >= least
         ][::-1]  # fmt: skip
 
     stretch = {(i, j): [p for k in parts for p in _times(f[i, k], green[k, j])] for i, j in pairs}
     yield "Green shear", tested(dict(stretch), 2), ()
-    yield "Green dilatation", tested({it: _times(f[it], trace) for it in pairs}, 2), ()
-    volume = _merged([
-        p for order in permutations(parts)
-        for p in _times([(round(np.linalg.det(np.eye(len(parts))[list(order)])), ())], *(f[it] for it in enumerate(order)))
-    ])  # fmt: skip
+    yield "Green dilatation", tested({(i, j): _times(f[i, j], trace) for i, j in pairs}, 2), ()
+    volume: Polynomial = []  # J = det F, by Leibniz's formula
+    for order in permutations(parts):
+        sign = round(np.linalg.det(np.eye(len(parts))[list(order)]))
+        volume = _merged([*volume, *_times([(sign, ())], *(f[it] for it in enumerate(order)))])
     by_entry = derivatives(volume, lambda _: True)  # cof F = ∂J/∂F
     cofactor: dict[tuple[int, int], Polynomial] = {
         (i, j): by_entry[Factor(u, i, j + 1)] for i, j in pairs

@@ -117,8 +117,8 @@ class Vibration:
         count, start = min(c.MODES, order.size - 1), np.cos(np.arange(order.size) ** 2.0)
         try:
             rates, vectors = eigsh(
-                mass, count, stiffness, which="LA", v0=start, tol=c.NOISE, maxiter=c.LANCZOS_RESTARTS,
-                Minv=LinearOperator(mass.shape, inverse, dtype=float),
+                mass, count, stiffness, which="LA", v0=start, tol=c.NOISE,
+                maxiter=c.LANCZOS_RESTARTS, Minv=LinearOperator(mass.shape, inverse, dtype=float),
             )  # fmt: skip
         except ArpackError as error:
             raise np.linalg.LinAlgError("its eigenvalues were not found") from error

@@ -19,9 +19,9 @@ from ....fem.integrals import Factor, Function, Product
 from ....fem.layout import Field
 from ....types import Array
 from . import constants as c
-from .kinematics import incremental, squared_gradient, squared_strain
+from .kinematics import squared_gradient, squared_strain
 from .laws import scaled
-from .terms import Term, is_vector, last_step, name_of
+from .terms import Term, is_vector, name_of
 
 # Closer near the ends, where a SIMP law has its knee.
 _EVEN = np.linspace(-1, 1, c.MODULUS_INTERVALS + 1)
@@ -33,12 +33,11 @@ BENDS = np.diff(_SLOPES, axis=0) * (2 / c.MODULUS_INTERVALS)
 
 
 class Invariant(NamedTuple):
-    """What a modulus may depend on. A `squared` one spans decades, and is taken by its logarithm."""
+    """What a modulus may depend on. A `squared` one spans decades, so its logarithm is taken."""
 
     name: str
     products: Sequence[Product]
     squared: bool = False
-    incremental: bool = False
 
     def acts_on(self, term: Term) -> bool:
         return term.stiff and not (self.squared and term.bulk)
@@ -52,9 +51,6 @@ def invariants(u: Field, densities: Sequence[Factor]) -> Iterator[Invariant]:
     if is_vector(u):
         for d in sorted({u.components, 3}):  # plane strain has the deviator of a solid
             yield Invariant(f"|dev ε({u.name})|²", squared_strain(u, -1 / d), True)
-            if (before := last_step(u)) is not None:
-                change = incremental(squared_strain(u, -1 / d), u, before)
-                yield Invariant(f"|dev ε({u.name} - {before.name})|²", change, True, True)
     elif u.space.degree:
         yield Invariant(f"|∇{u.name}|²", squared_gradient(u), True)
 

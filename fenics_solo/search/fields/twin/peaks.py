@@ -42,7 +42,7 @@ class Form(NamedTuple):
 
 
 class NodalHeights:
-    """`sign` times the entries `places` of a solution or, without a sign, the size of each column."""
+    """`sign` times a solution's entries `places` or, without a sign, the size of each column."""
 
     parameters: Sequence[str] = ()
 
@@ -183,7 +183,8 @@ class PeakReadout:
         details = "".join(
             f", with a {it} of {getattr(form, it):.3g}" for it in self._heights.parameters
         )
-        return f"{self._scale:.4g} {['a power of ', '', 'the square of '][form.power]}{what} of {self._heights.name}{details}"
+        power = ["a power of ", "", "the square of "][form.power]
+        return f"{self._scale:.4g} {power}{what} of {self._heights.name}{details}"
 
     def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Peak:
         return Peak(self._heights, self.form, self._scale, self._base, sharpness)

@@ -44,7 +44,7 @@ class Physics:
             latest[form] = field
         designs = [f for f in layout.each(Kind.DESIGN) if f.components == 1 and f.space.size > 1]
         self._design = designs[0] if layout.opaque and len(designs) == 1 else None
-        self._means = cache(partial(Means, layout, self._design))
+        self._means = cache(lambda target: Means(layout, designs[0], target))
         self.hidden: Filter | None = None
         self.forget()
 
@@ -111,9 +111,10 @@ class Physics:
             identifier, known = self.identifiers[field], before.get(field)
             seen = Seen(self._records.solutions(field), moving, unknown - {field})
             earlier = self._earlier.get(field, field)
-            follows = earlier is not field and earlier in self.equations and (
-                known is None or (earlier in before and known.signature == before[earlier].signature)
-            )  # fmt: skip
+            shared = known is None or (
+                earlier in before and known.signature == before[earlier].signature
+            )
+            follows = shared and earlier is not field and earlier in self.equations
             if follows:
                 if known is None or known.signature != self.equations[earlier].signature:
                     self.equations[field] = known = self.equations[earlier].of(
@@ -147,7 +148,7 @@ class Physics:
             f for f in self.identifiers if f.components == 1 and f not in self._layout.steps
         ):
             known, equation = self.filters.get(field), self.equations.get(field)
-            if known is not None and (error := known.error(solutions[:2])) < max(
+            if known is not None and known.error(solutions[:2]) < max(
                 c.EXACT_FILTER, c.DRIFT * known.misfit * (not thorough)
             ):
                 continue
@@ -172,7 +173,7 @@ class Physics:
                 self.equations.pop(field, None)
 
     def _seek_hidden(self) -> bool:
-        """Modes, and a filter for the first field that does not fit. Returns whether it found any."""
+        """Modes, and a filter for the first field that does not fit. Returns whether any is new."""
         revisions, sought = self._records.revisions, bool(self.filters)
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
             identifier, known = self.identifiers[field], self.equations.get(field)

@@ -34,9 +34,8 @@ class Supports(NamedTuple):
     @classmethod
     def found(cls, layout: Layout, solutions: Sequence[Array], moving: Array) -> Supports:
         free, pairs = moving.copy(), [np.empty((2, 0), dtype=int)]
-        for u, x in (
-            (u, x) for u in layout.each(Kind.SOLVED) for x in u.inputs if x.kind is Kind.DESIGN
-        ):
+        links = [(u, x) for u in layout.each(Kind.SOLVED) for x in u.inputs]
+        for u, x in (link for link in links if link[1].kind is Kind.DESIGN):
             if u.space is x.space and u.components == x.components and u.space.degree:
                 outer = np.flatnonzero(np.tile(layout.on_boundary(u.space), u.components))
                 ours, theirs = (np.array([it[f.start + outer] for it in solutions]) for f in (u, x))

@@ -20,7 +20,7 @@ from .terms import AXES, is_vector, name_of
 
 
 class Quantity(NamedTuple):
-    """A `basic` one may also lie under a window that has to be learned, and a `timed` one only so."""
+    """A `basic` one may also lie under a learned window, and a `timed` one only so."""
 
     name: str
     products: Sequence[Product]

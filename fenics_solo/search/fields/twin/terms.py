@@ -11,7 +11,7 @@ from itertools import combinations, product
 from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
 from ....fem.quadrature import MEAN
-from .kinematics import finite_strain, incremental
+from .kinematics import finite_strain
 
 AXES = "xyz"
 
@@ -22,7 +22,6 @@ class Use(Enum):
     RARE = auto()  # offered only if the others leave a misfit
     DISCRETE = auto()  # likewise: what reduced integration or stabilisation make of those
     FINITE = auto()  # likewise: what large rotations add
-    INCREMENT = auto()  # a stiffness against the change since the last load step, and nothing else
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +57,6 @@ def terms_of(u: Field) -> list[Term]:
         if w.kind is not Kind.GIVEN or is_vector(w):
             found += _couplings(u, w)
     found += _discretised(found, u) if u.space.degree else []
-    if (before := last_step(u)) is not None:
-        found += [
-            replace(it, name=f"{it.name} of the increment", use=Use.INCREMENT, products=incremental(it.products, u, before))
-            for it in found if it.stiff and it.use in (Use.LEAD, Use.USUAL)
-        ]  # fmt: skip
     return found + ([] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue))))
 
 
@@ -83,16 +77,6 @@ def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
         (Term(f"contact of {name_of(Factor(u, i))}", [(side, (_test(u, i),))]), side)
         for side in (1, -1)
     ]
-
-
-def last_step(u: Field) -> Field | None:
-    """The motion that this one may have begun from, under a history of loads."""
-    alike = (
-        w for w in u.inputs if w.kind is Kind.SOLVED and w.space is u.space and w.start < u.start
-    )
-    return (
-        max(filter(is_vector, alike), key=lambda w: w.start, default=None) if is_vector(u) else None
-    )
 
 
 def is_vector(field: Field) -> bool:

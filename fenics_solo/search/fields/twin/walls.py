@@ -1,8 +1,8 @@
-"""Springs, films, radiation, contact and boundary loads: what the inner terms leave at the boundary.
+"""Springs, films, radiation, contact and loads: what the inner terms leave at the boundary.
 
-Each is ∫ k(x) pull v ds, with a value of k on every facet that shows a misfit, or the same on single
-nodes. Between solves that is a sparse linear system for those values. Pulls are added one by one,
-the best first.
+Each is ∫ k(x) pull v ds, with a value of k on every facet that shows a misfit, or the same on
+single nodes. Between solves that is a sparse linear system for those values. Pulls are added one by
+one, the best first.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from .terms import Term
 
 
 class _Pull(NamedTuple):
-    """`items` turns its unknowns into values along the rim, and `table` into changes of the rows."""
+    """`items` turns its unknowns into values along the rim, and `table` into changes of rows."""
 
     number: int
     items: sparse.csr_matrix

@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 import aquifer
 import beam
+import bracket
 import cantilever
 import channel
 import compliance
@@ -178,6 +179,10 @@ def heat(options: Chosen) -> Any:
     return heat_storage.optimise("solo", options)
 
 
+def of_bracket(method: str, options: Chosen) -> Any:
+    return bracket.optimise([method], options, bracket.SQUARES)[method]
+
+
 def on_tape(
     build: Callable[[], Any],
     variables: int,
@@ -323,6 +328,11 @@ CASES = {
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
     "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, 199.6, values=(0, 1)),
+    "bracket demo": Case(
+        lambda options: of_bracket("solo", options),
+        lambda: of_bracket("mma", {"max_evaluations": 800, "progress": False}),
+        6625, 800, "hard", ("mma", "fields"), (8.0,), seeds=5,
+    ),
     "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
     "Chips": hard(layouts.Chips, 300, 2.71, table="hard, held out"),
     "Portal": hard(layouts.Portal, 1000, 0.3642, table="hard, held out"),

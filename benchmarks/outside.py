@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, splu
 from scipy.spatial import KDTree
 
-import calculix
+import ccx
 import layouts
 from fenics_solo.types import Array
 
@@ -61,7 +61,7 @@ class CalculixInverter:
         self.mesh, self.size = (np.column_stack([x.ravel(), y.ravel()]), np.vstack(cells)), x.size
         self.shares = np.bincount(self.mesh[1].ravel()) / self.mesh[1].size
         inlet, self._outlet = numbers[(x == 0) & (y < 0.05)], numbers[(x == 2) & (y < 0.05)]
-        self._job = calculix.Job(
+        self._job = ccx.Job(
             *self.mesh, "CPE3",
             held=[(numbers[0], 2, 2), (numbers[(x == 0) & (y > 0.9)], 1, 2)],
             springs=[(inlet, 1, 0.035), (self._outlet, 1, 0.00175)], loads=[(inlet, 1, 0.035)],
@@ -121,7 +121,7 @@ def _elasticity(u: Any, v: Any, _: Any) -> Any:
 
 
 def _mass(u: Any, v: Any, _: Any) -> Any:
-    return skfem.helpers.inner(u.value, v.value)
+    return skfem.helpers.inner(u, v)
 
 
 class Membrane(OnSquares):

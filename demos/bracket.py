@@ -24,7 +24,8 @@ from fenics_solo import (
     write_design,
 )
 
-VOLUME, NORM, THINNEST = 0.5, 16, 0.05
+VOLUME, THINNEST = 0.5, 0.05
+STAGES = (6, 1), (12, 2), (16, 4), (24, 8)  # of MMA's continuation: the p-norm, and the projection
 FILTER = THINNEST / 48**0.5  # the Helmholtz length of a cone of that width
 SYMMETRIC = {"linear_solver": "mumps", "symmetric": True}
 SQUARES, FROM_GMSH = 6625, 421  # cells
@@ -92,7 +93,7 @@ class Part:
 class Bracket(Part):
     """The `exact` problem, and the `smoothed` one that an adjoint needs. The pads stay solid."""
 
-    def __init__(self, size: int = FROM_GMSH) -> None:
+    def __init__(self, size: int = FROM_GMSH, start: Any = VOLUME, stage: int = 0) -> None:
         set_working_tape(Tape())
         drawn = Path(__file__).parent / "meshes" / "bracket.msh"
         self.mesh = mesh = read_mesh(drawn).mesh if size == FROM_GMSH else lattice(100)
@@ -101,8 +102,8 @@ class Bracket(Part):
             in_pads(self.centres.T),
             SpaceBasis(self.cells, fixed=[(in_pads, 1.0)]),
         )
-        least, rho = Function(self.cells), interpolate(Constant(VOLUME), self.cells)
-        least.vector()[:] = self.pads.astype(float)
+        least, rho = Function(self.cells), Function(self.cells)
+        least.vector()[:], rho.vector()[:] = self.pads.astype(float), start
         control = Control(rho)
         volume = UFLInequalityConstraint((VOLUME - rho) * dx, control)
         limits = {"bounds": (least, 1.0), "constraints": volume}
@@ -111,8 +112,10 @@ class Bracket(Part):
         nodes = FunctionSpace(mesh, "CG", 1)
         u, v, filtered = TrialFunction(nodes), TestFunction(nodes), Function(nodes)
         solve((FILTER**2 * inner(grad(u), grad(v)) + u * v) * dx == rho * v * dx, filtered)
-        relaxed = (filtered + 1e-6) * self.mises(filtered)
-        norm = assemble((relaxed / 50) ** (NORM // 2) * dx(degree=2)) ** (1 / NORM)
+        power, beta = STAGES[stage]
+        projected = 0.5 + (0.5 - 1 / (1 + exp(Constant(beta) * (2 * filtered - 1)))) / Constant(np.tanh(beta / 2))
+        relaxed = (abs(projected) + 1e-6) * self.mises(projected)
+        norm = assemble((relaxed / 50) ** Constant(power / 2) * dx(degree=2)) ** (1 / power)
         self.smoothed = MinimizationProblem(ReducedFunctional(norm, control), **limits)
 
     def thresholded(self, rho: Any) -> Any:
@@ -134,24 +137,40 @@ class Bracket(Part):
         return np.sqrt((sums / self.areas).max())
 
 
+def made_to_size(model: Bracket, parameters: dict[str, Any]) -> Any:
+    made = {"min_feature_size": THINNEST, "state": [model.motion, model.squares]}
+    solver = SOLOSolver(model.exact, parameters | made)
+    solver.solve()
+    return solver.result
+
+
+def continued_mma(size: int, parameters: dict[str, Any]) -> Any:
+    """The result of each stage is made to size and scored, and the best of those counts."""
+    budget, start, runs, scored = parameters["max_evaluations"], VOLUME, [], []
+    for stage in range(min(len(STAGES), budget)):
+        model = Bracket(size, start, stage)
+        if (share := budget // len(STAGES) - 1) > 0:
+            mma = MMASolver(model.smoothed, parameters | {"max_evaluations": share})
+            mma.solve()  # it leaves the control at its result
+            runs, start = [*runs, mma.result], mma.result.x
+        scored.append(made_to_size(model, parameters | {"max_evaluations": 1}))
+    best = min(scored, key=lambda result: (not result.feasible, result.fun))
+    for other in (*runs, *scored):
+        if other is not best:
+            count_in(best, other)
+    return best
+
+
 def optimise(
     methods: list[str], parameters: dict[str, Any], size: int = FROM_GMSH
 ) -> dict[str, Any]:
     results = {}
     for method in methods:
         model = Bracket(size)
-        made = parameters | {"min_feature_size": THINNEST, "state": [model.motion, model.squares]}
-        if method == "mma":
-            budget = min(300, parameters["max_evaluations"])
-            mma = MMASolver(model.smoothed, {"max_evaluations": budget})
-            mma.solve()  # it leaves the control at its result, which is now made to size and scored
-            made["max_evaluations"] = 1
-        solver = SOLOSolver(model.exact, made)
-        solver.solve()
-        results[method] = result = solver.result
+        solo = method == "solo"
+        result = made_to_size(model, parameters) if solo else continued_mma(size, parameters)
         result.update(design=result.x, fine=model.rescored(result.x))
-        if method == "mma":
-            count_in(result, mma.result)
+        results[method] = result
     return results
 
 

@@ -33,7 +33,7 @@ def parse_flags(
     """`budgets` maps each size to its default budget, and `paper` to the paper's."""
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--size", type=int, choices=list(budgets), default=next(iter(budgets)))
-    parser.add_argument("--method", choices=methods, help=f"default: {methods[0]} and {methods[1]}")
+    parser.add_argument("--method", choices=methods, help=f"default: {' and '.join(methods[:2])}")
     parser.add_argument("--max-evaluations", type=int, help=f"default, by size: {dict(budgets)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("results", Path(sys.argv[0]).stem))
@@ -98,7 +98,7 @@ def draw_panels(results: Mapping[str, OptimizeResult]) -> Figure:
 
 def count_in(result: OptimizeResult, mma: OptimizeResult) -> None:
     """Add to `result` the solves and the time of the MMA run that gave its start."""
-    result.update(nfev=result.nfev + mma.nfev, njev=result.get("njev", 0) + mma.njev)
+    result.update(nfev=result.nfev + mma.nfev, njev=result.get("njev", 0) + mma.get("njev", 0))
     result.history.loops += mma.history.loops
 
 

@@ -13,7 +13,7 @@ ENV LANG=C.UTF-8 \
 WORKDIR /opt/fenics_solo
 COPY run setup.cfg ./
 RUN PIP_NO_CACHE_DIR=1 ./run -V \
-    && apt-get install -y -qq --no-install-recommends git \
+    && apt-get install -y -qq --no-install-recommends git calculix-ccx \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 COPY . .
@@ -22,6 +22,7 @@ RUN for demo in mechanism lens aquifer compliance channel truss heat_storage hea
         cantilever bracket; do \
         python demos/$demo.py --max-evaluations 5 --out /tmp/warm-up || exit 1; \
     done \
+    && python demos/calculix.py --size 4 --out /tmp/warm-up \
     && find /tmp -mindepth 1 -delete \
     && chmod -R a+rwX /opt/forms \
     && useradd --uid 1000 --no-create-home --home-dir /tmp solo \

@@ -13,6 +13,7 @@ from scipy import sparse
 
 import coupled
 import heat_sink
+import nonlinear
 import taped
 from aquifer import Aquifer
 from common import indicator, smoothed
@@ -179,6 +180,21 @@ def test_its_sensitivity_is_the_adjoints_though_it_never_asks_for_that(name):
 )
 def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
     assert solved(build(), target=target, max_evaluations=budget).fun <= target
+
+
+@pytest.mark.parametrize(
+    ("build", "found"),
+    [
+        (lambda: nonlinear.radiator(12), "wall term"),
+        (lambda: nonlinear.contact(8), "contact"),
+        (lambda: taped.nonlinear(12), "a learned"),
+    ],
+    ids=["radiation", "contact", "conductivity"],
+)
+def test_it_learns_a_nonlinear_law(build, found):
+    result = solved(problem := build(), max_evaluations=9)
+    assert "The twin le" in result.explanation and found in result.explanation
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.1)
 
 
 def test_a_batch_of_four_halves_the_loops():

@@ -6,6 +6,7 @@ import itertools
 from functools import cached_property
 from typing import Any
 
+import meshio
 import numpy as np
 from scipy import sparse
 
@@ -23,6 +24,8 @@ _ELEMENTS = {
     (3, 4): ("tetrahedron", 4, 1), (3, 10): ("tetrahedron", 4, 2),
     (3, 8): ("hexahedron", 8, 1), (3, 27): ("hexahedron", 8, 2),
 }  # fmt: skip
+_IN_MESHIO = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_AROUND = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # a box's corners, from along each axis to VTK's order
 
 
 class Grid:
@@ -58,6 +61,21 @@ class Grid:
         self.dimension = self.dimension or min(self.points.shape[1], self.blocks[0].shape[1] - 1)
         self.size = sum(map(len, self.blocks))
         self.centres = self.to_cells @ self.points
+
+    def with_design(self, design: Array) -> meshio.Mesh | None:
+        """None if its cells are of a kind that has no element here."""
+        try:
+            mesh = self.spaces[0].mesh
+        except Unsupported:
+            return None
+        corners = np.vstack(self.blocks)[:, : len(mesh.cells)]
+        order = _corners(self.dimension, self.points[corners[0]])
+        if len(order) > self.dimension + 1 and not order[2, 0]:
+            corners = corners[:, _AROUND[: len(order)]]
+        cells = [(_IN_MESHIO.get(mesh.kind, mesh.kind), corners)]
+        if design.size == self.size:
+            return meshio.Mesh(self.points, cells, cell_data={"design": [design]})
+        return meshio.Mesh(self.points, cells, {"design": design})
 
     @cached_property
     def to_cells(self) -> sparse.csr_matrix:
@@ -120,7 +138,7 @@ def _corners(dimension: int, places: Array) -> Array:
     if len(places) == dimension + 1:
         return np.eye(dimension + 1)[:, 1:]
     along = np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
-    around = along[np.array([0, 1, 3, 2, 4, 5, 7, 6])[: len(along)]]
+    around = along[_AROUND[: len(along)]]
 
     def distortion(corners: Array) -> float:
         affine = np.column_stack([corners, np.ones(len(corners))])

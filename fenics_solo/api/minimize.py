@@ -20,6 +20,7 @@ from ..ranks import is_root
 from ..space.grids import LARGE_FIELD
 from ..space.inputs import WithArguments
 from ..types import Array, BoundsLike, ConstraintsLike, Value
+from .grid import Grid
 from .meshed import task_on_mesh
 from .strategies import state_flag, strategy_factory
 
@@ -64,7 +65,8 @@ def minimize(
     -------
     scipy.optimize.OptimizeResult
         `x` is the best feasible design that was evaluated, and `fun` its value. It also has
-        `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`.
+        `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`. With a `mesh`,
+        `control` is a `meshio.Mesh` that holds the design, for `write_design`.
 
     Examples
     --------
@@ -98,6 +100,8 @@ def minimize(
     objective = Objective(fun, task.constraints.functions, task.constraints.limits, paired=state)
     result = run(task, objective, factory)
     result.control_bounds = [(task.space.lower.min(), task.space.upper.max())]
+    if chosen.mesh is not None and result.x is not None:
+        result.control = Grid(chosen.mesh).with_design(result.x)
     return result
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import meshio
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -30,6 +31,7 @@ _FACES = {
         (3, 0, 4, 7),
     ],
 }
+_CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
 _MOST_COLUMNS = 5
 _FEW_NUMBERS = 6  # controls that are no fields, and get a panel each
 _VISIBLE = 0.02  # of the bounds: values that span less, and are not all alike, set the scale
@@ -169,6 +171,22 @@ def _draw_solid(axes: Any, picture: Picture, values: Array, level: float) -> Non
 def picture_of(control: object) -> Picture | None:
     """None, unless the plugin has registered how to sample this type of control."""
     return None
+
+
+@picture_of.register
+def _picture_of_mesh(mesh: meshio.Mesh) -> Picture | None:
+    """Of its one field. None if it has another number of them, or more than one kind of cell."""
+    dimension = max((block.dim for block in mesh.cells), default=0)
+    kept = [i for i, block in enumerate(mesh.cells) if block.dim == dimension]
+    kinds = {mesh.cells[i].type.rstrip("0123456789") for i in kept}
+    fields = [np.concatenate([blocks[i] for i in kept]) for blocks in mesh.cell_data.values()]
+    fields += mesh.point_data.values()
+    if len(fields) != 1 or len(kinds) != 1 or (kind := kinds.pop()) not in _CORNERS:
+        return None
+    cells = np.vstack([mesh.cells[i].data[:, : _CORNERS[kind]] for i in kept])
+    points = mesh.points if np.ptp(mesh.points[:, -1]) else mesh.points[:, :-1]
+    values = np.reshape(fields[0], (len(fields[0]), -1))
+    return Picture(points, kind, cells, values, on_cells=bool(mesh.cell_data))
 
 
 def _panels(name: str, result: OptimizeResult) -> list[tuple[str, Any, Limits, Any]]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...errors import MeshError
 from ...ranks import is_root
-from ...report.plots import Picture
+from ...report.plots import Picture, picture_of
 from ...types import Array, FilePath
 from . import xdmf
-from .pictures import cell_coefficients, has_corner_values, sample, whole_mesh
+from .pictures import cell_coefficients, has_corner_values, whole_mesh
 from .surface import solid_surface
 
 COEFFICIENT = " coefficient "
@@ -28,7 +28,7 @@ _WRITERS: dict[str, Any] = {
 
 
 def write_design(
-    design: dolfin.Function,
+    design: dolfin.Function | meshio.Mesh,
     path: FilePath,
     name: str = "design",
     *,
@@ -40,7 +40,8 @@ def write_design(
     Parameters
     ----------
     design
-        A Function, such as `solve()` returns.
+        A Function, such as `solve()` returns, or a `meshio.Mesh` with one field, such as the
+        `control` in the result of `minimize(mesh=...)`.
     path
         The file to write, ending in `.vtu`, `.xdmf` or `.stl`.
     name
@@ -58,11 +59,13 @@ def write_design(
     path = Path(path)
     if path.suffix not in _WRITERS:
         raise MeshError(f"Cannot write {path.name}: the name must end in .vtu, .xdmf or .stl.")
-    if not isinstance(design, dolfin.Function):
-        raise MeshError(f"Only a Function can be written as a field, not {design!r}.")
+    if (picture := picture_of(design)) is None:
+        raise MeshError(
+            "Only a Function, or a meshio.Mesh with one kind of cell and one field, can be "
+            f"written as a design, not {design!r}."
+        )
     if thickness is not None and not 0 < thickness < np.inf:
         raise MeshError(f"thickness must be a positive number, not {thickness!r}.")
-    picture = sample(design)
     if path.suffix == ".stl":
         points, faces = solid_surface(
             picture, _middle(picture.values) if level is None else level, thickness
@@ -73,7 +76,8 @@ def write_design(
     if is_root():
         path.parent.mkdir(parents=True, exist_ok=True)
         _WRITERS[path.suffix](str(path), mesh)
-    design.function_space().mesh().mpi_comm().barrier()
+    if isinstance(design, dolfin.Function):
+        design.function_space().mesh().mpi_comm().barrier()
 
 
 def _middle(values: Array) -> float:
@@ -81,13 +85,15 @@ def _middle(values: Array) -> float:
     return 0.5 if low > -_OVERSHOOT and high < 1 + _OVERSHOOT else (low + high) / 2
 
 
-def _field(design: dolfin.Function, picture: Picture, name: str) -> meshio.Mesh:
-    values, space = picture.values, design.function_space()
+def _field(design: dolfin.Function | meshio.Mesh, picture: Picture, name: str) -> meshio.Mesh:
+    values = picture.values
+    space = design.function_space() if isinstance(design, dolfin.Function) else None
     if values.shape[1] == 2:  # ParaView's vectors have three components
         values = np.pad(values, ((0, 0), (0, 1)))
     data: Any = values[:, 0] if values.shape[1] == 1 else values
     cell_data = {name: [data]} if picture.on_cells else {}
-    if not (picture.on_cells or has_corner_values(space)):  # its corners do not tell all of it
+    if not (space is None or picture.on_cells or has_corner_values(space)):
+        # Its corners do not tell all of it.
         table = whole_mesh(space.mesh(), cell_coefficients(design))
         cell_data = {f"{name}{COEFFICIENT}{i}": [column] for i, column in enumerate(table.T)}
     return meshio.Mesh(

@@ -67,6 +67,7 @@ class Differences:
         self.rows = np.flatnonzero(self.field.of(moving) & patch.nodes)
         self._columns: dict[Group, Array] = {}
         self._regions: Array | None = None
+        self._patterns: dict[Quadrature, sparse.csr_matrix] = {}
 
     @cached_property
     def outer(self) -> Array:
@@ -165,11 +166,16 @@ class Differences:
         self, at: Quadrature, fluxes: Mapping[Factor, Array], sized: Callable[[Array], Array]
     ) -> sparse.csr_matrix:
         space = self.field.space
-        local: list[Array] = [np.zeros((len(space.nodes), 1, 1))] * self.field.components
+        local = np.zeros((self.field.components, len(space.nodes), *at.weights.shape))
         for test, flux in fluxes.items():
-            local[test.component] = local[test.component] + sized(at.table(space, test.axis)) * flux
-        parts = [at.spread(space, it * at.weights).tocsr() for it in local]
-        return sparse.vstack(parts, "csr")[self.rows]
+            local[test.component] += sized(at.table(space, test.axis)) * (flux * at.weights)
+        if at not in self._patterns:  # each entry holds its place in `local`, counted from 1
+            places = np.arange(1, local.size + 1).reshape(local.shape)
+            parts = [at.spread(space, it).tocsr() for it in places]
+            self._patterns[at] = sparse.vstack(parts, "csr")[self.rows]
+        pattern = self._patterns[at]
+        entries = local.ravel()[pattern.data - 1]
+        return sparse.csr_matrix((entries, pattern.indices, pattern.indptr), pattern.shape)
 
     def _flux_changes(self, lead: Integral) -> Iterator[Mapping[Factor, Array]]:
         now = self._fluxes(lead, self.samples[0])

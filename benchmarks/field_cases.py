@@ -331,7 +331,12 @@ CASES = {
     "bracket demo": Case(
         lambda options: of_bracket("solo", options),
         lambda: of_bracket("mma", {"max_evaluations": 800, "progress": False}),
-        6625, 800, "hard", ("mma", "fields"), (8.0,), seeds=5,
+        6625,
+        800,
+        "hard",
+        ("mma", "fields"),
+        (8.0,),
+        seeds=5,
     ),
     "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
     "Chips": hard(layouts.Chips, 300, 2.71, table="hard, held out"),

@@ -108,8 +108,8 @@ def contact(rows: int = 20) -> Any:
     design, density, motions = _plate(rows, 3, 0.35, 0.03)
     u, v = Function(motions), TestFunction(motions)
     floor, loaded = (
-        indicator("x[1] < 0.04 && x[0] > 2"),
-        indicator("x[1] > 0.96 && fabs(x[0] - 1.5) < 0.1"),
+        indicator(f"x[1] < {0.8 / rows} && x[0] > 2"),
+        indicator(f"x[1] > {1 - 0.8 / rows} && fabs(x[0] - 1.5) < 0.1"),
     )
     balance = (1e-3 + density**3) * inner(_hooke(u), grad(v)) * dx + 0.01 * loaded * v[1] * ds
     balance -= 5 * floor * _ramp(-u[1] - 0.03) * v[1] * ds(degree=4)

@@ -113,7 +113,9 @@ class Bracket(Part):
         u, v, filtered = TrialFunction(nodes), TestFunction(nodes), Function(nodes)
         solve((FILTER**2 * inner(grad(u), grad(v)) + u * v) * dx == rho * v * dx, filtered)
         power, beta = STAGES[stage]
-        projected = 0.5 + (0.5 - 1 / (1 + exp(Constant(beta) * (2 * filtered - 1)))) / Constant(np.tanh(beta / 2))
+        projected = 0.5 + (0.5 - 1 / (1 + exp(Constant(beta) * (2 * filtered - 1)))) / Constant(
+            np.tanh(beta / 2)
+        )
         relaxed = (abs(projected) + 1e-6) * self.mises(projected)
         norm = assemble((relaxed / 50) ** Constant(power / 2) * dx(degree=2)) ** (1 / power)
         self.smoothed = MinimizationProblem(ReducedFunctional(norm, control), **limits)

@@ -88,6 +88,8 @@ if __name__ == "__main__":
     part = model.part(result.x)
     write_design(part, flags.out / "design.vtu")
     # The level that leaves as much solid as the design has.
-    write_design(part, flags.out / "part.stl", level=np.quantile(part.point_data["design"], 1 - VOLUME))
+    write_design(
+        part, flags.out / "part.stl", level=np.quantile(part.point_data["design"], 1 - VOLUME)
+    )
     plot({"solo": result}, flags.out / "calculix.png")
     report({"solo": result}, flags.out)

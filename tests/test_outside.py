@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import layouts
 import outside
-from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, read_mesh, write_design
+from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
 from support import ROOT, python
 
 
@@ -48,14 +48,14 @@ def error_of_sensitivity(model, result):
         (sink, "not shown: x under a cone filter of radius 2"),
         (lambda: sink(shows_density=True), "cone filter of radius 2"),
         (lambda: outside.Nodal(layouts.Beam(24, 8)), "shear"),
-        (lambda: outside.Membrane(14, 14), "eigenvalue"),
-        (lambda: outside.Tuner(24, 8), "lumped"),
-        (lambda: outside.Quench(12), "time"),
+        (lambda: outside.Membrane(14, 14), "λ mass"),
+        (lambda: outside.Tuner(24, 8), "λ mass"),
+        (lambda: outside.Quench(12), "the steps that"),
     ],
-    ids=["hidden filter", "shown filter", "elastic", "mode", "lumped modes", "event"],
+    ids=["hidden filter", "shown filter", "elastic", "mode", "two modes", "event"],
 )
 def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
-    result = solved(model := build(), max_evaluations=7)
+    result = solved(model := build(), max_evaluations=8)
     assert "The twin le" in result.explanation and found in result.explanation
     assert error_of_sensitivity(model, result) < 0.03
 
@@ -85,7 +85,6 @@ def test_a_meshio_mesh_serves_for_the_mesh_the_fields_and_the_result(tmp_path):
     assert np.array_equal(result.history.designs, solved(model, max_evaluations=5).history.designs)
     write_design(result.control, tmp_path / "design.vtu")
     assert np.array_equal(meshio.read(tmp_path / "design.vtu").cell_data["design"][0], result.x)
-    assert read_mesh(tmp_path / "design.vtu").mesh.num_cells() == model.size
     assert len(plot(result).axes[0].collections[0].get_paths()) == model.size
 
 

@@ -186,8 +186,8 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
     ("build", "found"),
     [
         (lambda: nonlinear.radiator(12), "wall term"),
-        (lambda: nonlinear.contact(8), "contact"),
-        (lambda: taped.nonlinear(12), "a learned"),
+        (lambda: nonlinear.contact(10), "wall term"),
+        (lambda: taped.nonlinear(12), "a law that is"),
     ],
     ids=["radiation", "contact", "conductivity"],
 )

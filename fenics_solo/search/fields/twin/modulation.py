@@ -70,7 +70,7 @@ class _Problem:
             rows.cells.weights.shape,
         )
         self._splines, self._bases = {}, []
-        for number, (_, products, squared, _) in zip(wanted, invariants, strict=True):
+        for number, (_, products, squared) in zip(wanted, invariants, strict=True):
             seen = np.array(
                 [np.broadcast_to(s.polynomial(rows.cells, products), shape) for s in rows.samples]
             )

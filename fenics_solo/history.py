@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from .types import Array, Value
 
 _EMPTY = np.empty(0)
+CHANGED = "changed model"  # the origin of the first evaluation after the model has changed
 NOT_FEASIBLE = " No feasible design was found"
 
 
@@ -126,15 +127,29 @@ class History:
 
     def consider(self, evaluation: Evaluation) -> None:
         """Let `evaluation` compete for `best` without counting it."""
+        if evaluation.origin == CHANGED:
+            self.best = None
         if evaluation.failed:
             return
         if self.best is None or self._rank(evaluation) < self._rank(self.best):
             self.best = evaluation
 
-    def rewrite(self, evaluations: list[Evaluation], earlier: Iterable[Evaluation]) -> None:
+    def rewrite(self, evaluations: list[Evaluation], earlier: list[Evaluation]) -> None:
         self.evaluations, self.best = evaluations, None
-        for evaluation in [*earlier, *evaluations]:
+        # One that is not counted, and of a changed model, comes at the end of a run.
+        last = [e for e in earlier if e.origin == CHANGED]
+        for evaluation in [*(e for e in earlier if e not in last), *evaluations, *last]:
             self.consider(evaluation)
+
+    @property
+    def changes(self) -> list[int]:
+        """The index of the first evaluation after each change of the model."""
+        return [i for i, e in enumerate(self) if e.origin == CHANGED]
+
+    @property
+    def current(self) -> list[Evaluation]:
+        """The evaluations since the model last changed, which alone compete for `best`."""
+        return self[max(self.changes, default=0) :]
 
     def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
         return evaluation.violation, -evaluation.value if self.maximize else evaluation.value
@@ -150,9 +165,11 @@ class History:
 
     @property
     def best_values(self) -> Array:
-        """The best feasible objective so far, NaN until there is one."""
+        """The best feasible objective so far, NaN until there is one. A change of the model
+        starts it afresh."""
         feasible = np.array([e.value if e.feasible else np.nan for e in self])
-        return (np.fmax if self.maximize else np.fmin).accumulate(feasible)
+        better = np.fmax if self.maximize else np.fmin
+        return np.concatenate([better.accumulate(it) for it in np.split(feasible, self.changes)])
 
     def evaluations_to(self, target: float) -> int | None:
         """How many evaluations it took to reach `target`, or None."""

@@ -81,9 +81,7 @@ def minimize(
     }
     if by_scipy:
         options["callback"] = _as_scipy_calls(options.get("callback"))
-        bounds = (
-            [tuple(pair) for pair in bounds] if isinstance(bounds, list | np.ndarray) else bounds
-        )
+        bounds = _as_scipy_reads(bounds)
     chosen = parse_options(options, SEARCH | RUN | {"executor", "mesh"}, "minimize")
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
@@ -103,6 +101,15 @@ def minimize(
     if chosen.mesh is not None and result.x is not None:
         result.control = Grid(chosen.mesh).with_design(result.x)
     return result
+
+
+def _as_scipy_reads(bounds: Any) -> Any:
+    """To SciPy any sequence of pairs has a pair for each variable, or one for all."""
+    given: list[Any] = list(bounds) if np.iterable(bounds) else []
+    if not given or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in given):
+        return bounds
+    pairs = [tuple(None if it is None else np.asarray(it).item() for it in pair) for pair in given]
+    return pairs[0] if len(pairs) == 1 else pairs
 
 
 def _as_scipy_calls(callback: Any) -> Any:

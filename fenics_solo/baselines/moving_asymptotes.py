@@ -12,10 +12,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError, MissingDependencyError, ProblemError
+from ..evaluation.continuation import UNCHECKED, ModelWatch
 from ..evaluation.driver import conclude
 from ..evaluation.objective import Objective
 from ..evaluation.signals import StopRequest
-from ..history import Evaluation, Loop
+from ..history import CHANGED, Evaluation, Loop, Outcome
 from ..ranks import is_root, parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
@@ -40,7 +41,7 @@ _MOST_ITERATIONS = 1000  # when no budget is given
 
 
 class _Relearn(Exception):
-    """A row has proved not to be linear, so NLopt must be set up anew."""
+    """A row has proved not to be linear, or the model has changed, so NLopt must be set up anew."""
 
 
 class _Rescale(Exception):
@@ -72,11 +73,14 @@ def run_mma(task: Task, objective: Objective, gradients: Gradients | None = None
         def work() -> str:
             try:
                 with request.interruptible():
-                    return run.optimise(nlopt)
+                    message = run.optimise(nlopt)
             except _Stop as stop:
-                return str(stop)
+                message = str(stop)
+            run.follow_model(ending=True)
+            return message
 
         result = conclude(run.ledger, request, work)
+    result.message += UNCHECKED * run.watch.suspicious
     result.njev = run.adjoints
     return result
 
@@ -86,7 +90,8 @@ class _Mma:
         self, task: Task, objective: Objective, gradients: Gradients | None, progress: Progress
     ) -> None:
         self.objective, self.gradients, self.progress = objective, gradients, progress
-        self.options, self.ledger = task.options, Ledger(task)
+        self.options, self.ledger, self.audit = task.options, Ledger(task), task.audit
+        self.watch = ModelWatch(objective, self.ledger)
         wide = open_variables(task.space, task.wish)[0]
         self.reach = np.where(wide, _FIRST_REACH * natural_steps(task.starts[0]), np.inf)
         self.frame(task.starts[0])
@@ -103,6 +108,9 @@ class _Mma:
             try:
                 message = self.descend(nlopt)
             except _Relearn:
+                self.frame(self.history[-1].x)
+                continue
+            if self.follow_model(ending=True) and not self.ledger.limit_reached():
                 self.frame(self.history[-1].x)
                 continue
             x = (self.history.best or self.history[0]).x
@@ -234,9 +242,29 @@ class _Mma:
                 f"MMA cannot begin, as the start failed: {evaluation.error}"
             ) from self.objective.first_exception
         self.latest = point.copy(), values, slopes
-        if verdict := self.ledger.callback_verdict():
+        if verdict := self.watch.callback_verdict():
             raise _Stop(verdict)
+        if self.follow_model(ending=False):
+            raise _Relearn
         return values, slopes
+
+    def follow_model(self, ending: bool) -> bool:
+        """Returns whether it has changed. The best design then has its value of today."""
+        ledger, best = self.ledger, self.history.best
+        if (world := parallel_world()) is not None:
+            self.watch.suspicious = any(world.allgather(self.watch.suspicious))
+
+        def solve(evaluation: Evaluation) -> Outcome:
+            ledger.extra_solves += 1
+            return self.objective(evaluation.x)
+
+        if not (best and self.watch.is_due(ending) and (fresh := self.watch.changed(solve))):
+            return False
+        counted = len(self.history) < (self.options.max_evaluations or np.inf)
+        loop = len(self.history.loops) - 1 if counted else -1
+        ledger.enter([Entry(best.x, fresh, loop, CHANGED)], counted)
+        ledger.extra_solves -= counted
+        return True
 
     def slopes(self, point: Array, here: Evaluation) -> Array:
         began = time.perf_counter()
@@ -262,6 +290,8 @@ class _Mma:
         if self.space.rows.met(point):
             design = polished(self.space, design)
         outcome = self.objective(design)
+        if self.audit is not None:
+            self.audit(design, outcome)
         if not self.history.loops:
             self.history.loops.append(Loop())
         (evaluation,) = self.ledger.enter(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -10,7 +11,7 @@ from dataclasses import replace
 from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError, JournalError, OptionError, ProblemError, SoloError
-from ..history import NOT_FEASIBLE, Outcome
+from ..history import CHANGED, NOT_FEASIBLE, Evaluation, Loop, Outcome
 from ..outcomes import FieldReader, usable_fields, usable_solution
 from ..ranks import parallel_world
 from ..report.progress import Progress
@@ -22,6 +23,7 @@ from ..search.task import Task
 from ..storage.identity import describe_problem
 from ..storage.journal import Journal
 from ..types import Array
+from .continuation import UNCHECKED, ModelWatch
 from .evaluators import Evaluator, ExecutorEvaluator
 from .mpi import MpiEvaluator
 from .objective import Objective
@@ -94,6 +96,7 @@ class _Run:
             )
             self.search = SearchLoop(self.task, factory, seed)
             self.checker = Checker(self.evaluator, self.search.ledger)
+            self.watch = ModelWatch(self.evaluator.objective, self.search.ledger)
             self.progress = stack.enter_context(closing(Progress(self.options)))
             try:
                 result = conclude(self.search.ledger, self.request, self._search)
@@ -109,21 +112,26 @@ class _Run:
                 and not self._earlier_checked
             ):
                 result.message += " Its value is from initial_evaluations, and was not checked."
+            result.message += UNCHECKED * bool(best and self.watch.suspicious)
             self._end(self.search.explained(result))
             return result
 
     def _search(self) -> str:
         search, verdict = self.search, None
         if self.journal is not None:
-            self._open(self.journal)
-        while not (verdict or search.done) or (
-            self._earlier_were_stale() and not (verdict or search.done)
-        ):
+            verdict = self._open(self.journal)
+        while True:
+            if self.watch.is_due(ending=bool(verdict or search.done)):
+                self._follow_model()
+            if verdict or search.done:
+                self._review_earlier()
+            if verdict or search.done:
+                break
             self._memory = search.memory() if self.journal else {}
             designs = search.ask()
             if len(designs):
                 self._complete(designs, {})
-                verdict = search.ledger.callback_verdict(search.stop_reason)
+                verdict = self.watch.callback_verdict(search.stop_reason)
             if len(search.history.loops) == 2 and 0 < len(designs) < self.evaluator.capacity:
                 logger.warning(
                     "%d evaluations can run at once, but a loop has only %d designs: "
@@ -132,12 +140,16 @@ class _Run:
         self._check_failures()
         return verdict or str(search.stop_reason)
 
-    def _open(self, journal: Journal) -> None:
+    def _open(self, journal: Journal) -> str | None:
+        """Returns the callback's reason to stop, if it is called and has one."""
         task, search, stored = self.task, self.search, journal.stored
+        continued = stored is not None and any(
+            e and e.origin == CHANGED for e in (stored.earlier, *(r[2] for r in stored.records))
+        )
         if stored is not None:
             require_same_problem(stored, task, journal.directory)
             attach_starts(stored, task)
-            if self.options.verify_resume:
+            if self.options.verify_resume and not continued:
                 require_same_model(stored, task, self.checker, journal.directory)
         meta = {
             "seed": search.seed,
@@ -150,17 +162,43 @@ class _Run:
             replay(stored, search, self.request, self._complete, self._advance)
             journal.revise(search.history)
             journal.stored = None  # the history has it all now
+        self.watch.suspicious = continued
+        # The callback is to bring the model to the stage that the run had reached.
+        return self.watch.callback_verdict(search.stop_reason) if continued else None
 
-    def _earlier_were_stale(self) -> bool:
+    def _follow_model(self) -> None:
+        """If the model has changed, go on from the best design, with its value of today."""
+        search, ledger, best = self.search, self.search.ledger, self.search.history.best
+        self.evaluator.renew()
+        fresh = self.watch.changed(lambda e: dict(self.checker.solve([e]))[0])
+        if fresh is None or best is None:
+            return
+        if parallel_world() is not None:
+            self.watch.suspicious = True
+            raise ProblemError(
+                "The callback has changed the model, but under mpirun it runs on rank 0 alone. "
+                "For continuation, call solve() once for each stage."
+            )
+        if len(search.history) >= (self.options.max_evaluations or math.inf):
+            ledger.enter([Entry(best.x, fresh, -1, CHANGED, best.control)], counted=False)
+            return
+        ledger.extra_solves -= 1  # it is an evaluation like any other
+        fresh, number = self._with_fields(fresh), len(search.history.loops)
+        judged = ledger.judge(Entry(best.x, fresh, number, CHANGED, best.control))
+        self._store(judged, 0, loop := Loop(), fresh)
+        search.restore(loop, [replace(judged, fields=fresh.fields, solution=fresh.solution)])
+        self._advance(1)
+
+    def _review_earlier(self) -> None:
         """If an earlier run's design is about to be reported, see that its value still holds."""
         ledger = self.search.ledger
         best = ledger.history.best
         if self._earlier_checked or best is None or best.origin != "earlier":
-            return False
+            return
         self._earlier_checked = True
         change, fresh = self.checker.change(best, ledger.earlier)
         if change is None:
-            return False
+            return
         # A start that they stood for was not solved, and the result must be no worse than it.
         starts = [
             e
@@ -176,7 +214,6 @@ class _Run:
             [Entry(e.x, now, e.loop, e.origin, e.control) for e, now in solved], counted=False
         )
         self.search.restart()
-        return True
 
     def _complete(self, designs: Array, known: Mapping[bytes, Outcome]) -> None:
         """Evaluate those of `designs` that are not `known`, and tell all in their order."""
@@ -192,13 +229,12 @@ class _Run:
                 if outcome.failed and self.request.signal_name is not None:
                     continue  # the signal may have ended it, so the design is not to blame
                 slot = slots[index]
+                if self.task.audit is not None:
+                    self.task.audit(search.solved_as(designs[slot]), outcome)
                 outcomes[slot] = outcome = self._with_fields(outcome)
                 if journal is not None:
                     evaluation = search.annotate(designs[slot], outcome)
-                    loop = search.history.loops[-1]
-                    fields, solution = usable_fields(outcome), usable_solution(outcome)
-                    journal.append(evaluation, slot, loop, fields, self._memory, solution)
-                    self._memory = {}
+                    self._store(evaluation, slot, search.history.loops[-1], outcome)
                 self._advance(1)
                 if self._fault is not None:
                     raise self._fault
@@ -215,6 +251,12 @@ class _Run:
         if slots:
             self.request.raise_if_noted()
             self._check_failures()
+
+    def _store(self, evaluation: Evaluation, slot: int, loop: Loop, outcome: Outcome) -> None:
+        if self.journal is not None:
+            fields, solution = usable_fields(outcome), usable_solution(outcome)
+            self.journal.append(evaluation, slot, loop, fields, self._memory, solution)
+            self._memory = {}
 
     def _with_fields(self, outcome: Outcome) -> Outcome:
         """Misshapen fields end the run, but only once the value has been kept."""

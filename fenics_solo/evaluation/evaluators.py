@@ -43,6 +43,9 @@ class Evaluator:
                 outcome = self.objective(design)
             yield index, outcome
 
+    def renew(self) -> None:
+        """See that whoever evaluates has the model as it is now."""
+
     def close(self) -> None:
         """Release whatever was started."""
 
@@ -61,7 +64,7 @@ class ExecutorEvaluator(Evaluator):
             for index, design in enumerate(designs):
                 try:
                     futures[self.executor.submit(self.objective, design)] = index
-                except RuntimeError as error:
+                except Exception as error:  # each library has its own
                     fault = error
                     break
             while futures:
@@ -73,10 +76,10 @@ class ExecutorEvaluator(Evaluator):
                     index = futures.pop(future)
                     try:
                         outcome = future.result()
-                    except (BrokenExecutor, CancelledError) as error:  # no design is to blame
-                        fault = fault or error
-                        continue
-                    except Exception as error:  # the objective's own faults do not raise
+                    except (Exception, CancelledError) as error:  # never the objective's own
+                        if isinstance(error, BrokenExecutor | CancelledError) or self._is_closed():
+                            fault = fault or error  # no design is to blame
+                            continue
                         outcome = Outcome(error=f"in the executor: {describe(error)}")
                     yield index, outcome
                 self.request.raise_if_noted()
@@ -88,3 +91,10 @@ class ExecutorEvaluator(Evaluator):
                 f"The executor takes no more work: {describe(fault)} Its unfinished designs are "
                 "not counted. If a design crashes its process, use workers in place of it."
             ) from fault
+
+    def _is_closed(self) -> bool:
+        try:
+            self.executor.submit(int)
+        except Exception:
+            return True
+        return False

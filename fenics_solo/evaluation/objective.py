@@ -27,7 +27,12 @@ class Objective:
     solution: Callable[[], Mapping[str, Array] | None] | None = None  # and this the nodal values
     levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
+    settings: Callable[[], object] = tuple  # of the model, which no solve changes
+    owners: Sequence[object] | None = None  # of all that the model reads, if not the functions
     first_exception: BaseException | None = None  # kept for its traceback
+
+    def roots(self) -> Sequence[object]:
+        return [self.function, *self.constraints] if self.owners is None else self.owners
 
     def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
         """Ranks that solve together `agree` after each stage, lest one enter the next alone."""

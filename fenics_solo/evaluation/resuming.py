@@ -11,8 +11,10 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import JournalError
-from ..history import Evaluation, Outcome
+from ..history import CHANGED, Evaluation, Outcome
 from ..search.ledger import Entry, Ledger
 from ..search.loop import FAILURE_WINDOW, SearchLoop, mostly_failed
 from ..search.strategy import REMEMBERED, fingerprint
@@ -58,11 +60,18 @@ class Checker:
             ((_, fresh),) = self.solve([witness])
             if not fresh.failed:
                 break
-        change = change_of_outcome(witness, fresh, others)
-        broken = self._ledger.judge(Entry(witness.x, fresh, 0, "", witness.control)).levels.size
-        if change is None and broken and not witness.levels.size:
-            change = "now gives a constraint, which seems linear, another value"
-        return change, fresh
+        return change_of(witness, fresh, others, self._ledger), fresh
+
+
+def change_of(
+    witness: Evaluation, fresh: Outcome, others: Sequence[Evaluation], ledger: Ledger
+) -> str | None:
+    change = change_of_outcome(witness, fresh, others)
+    levels = ledger.judge(Entry(witness.x, fresh, 0, "", witness.control)).levels
+    same = levels.shape == witness.levels.shape and np.allclose(levels, witness.levels, 1e-6, 0)
+    if change is None and levels.size and not same:
+        return "now gives a constraint, which seems linear, another value"
+    return change
 
 
 def require_same_problem(stored: Stored, task: Task, where: Path) -> None:
@@ -158,7 +167,8 @@ def replay(
         known: dict[bytes, Outcome] = {fingerprint(e.x): e for e in evaluations}
         if number == remembered:
             search.recall(stored.memory)
-        skipped = number < remembered and evaluations[-1].origin == REMEMBERED
+        unasked = (REMEMBERED, CHANGED) if number < remembered else (CHANGED,)
+        skipped = evaluations[-1].origin in unasked
         advance(len(known))
         if faithful and not skipped and request.signal_name is None:
             search.ledger.restart_clock()
@@ -170,7 +180,9 @@ def replay(
                 complete(designs, known)
                 continue
         faithful = faithful and skipped
-        search.restore(stored.loops[number], evaluations, unasked=skipped)
+        search.restore(
+            stored.loops[number], evaluations, skipped and evaluations[0].origin != CHANGED
+        )
     search.review_starts()
     search.ledger.restart_clock()
     request.raise_if_noted()

@@ -85,9 +85,12 @@ class WorkerPool(Evaluator):
                     yield index, outcome
             self.request.raise_if_noted()
 
-    def close(self) -> None:
+    def renew(self) -> None:
         while self._workers:
             self._workers.pop().kill()
+
+    def close(self) -> None:
+        self.renew()
         os.close(self._lifeline)
         os.close(self._parent_end)
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
 import dolfin
+import dolfin_adjoint
 import numpy as np
 from dolfin_adjoint import UFLEqualityConstraint, UFLInequalityConstraint
 from fenics_adjoint.blocks import AssembleBlock
@@ -22,9 +24,11 @@ from ..space.tracing import traced_matrix
 from ..types import Array, Matrix
 from .controls import Field, flatten
 from .forms import ufl
+from .script import Script, read_by
 from .tape import TapeView
 from .variables import Variables
 
+_SUSPECT_REPEATS = 10
 _FORMS = (UFLEqualityConstraint, UFLInequalityConstraint)
 
 
@@ -36,6 +40,8 @@ def _record_controls(kind: type) -> None:
     def recording(self: Constraint, form: object, control: Control) -> None:
         construct(self, form, control)
         self._solo_control = control
+        taped = (it for it in read_by(self.form) if isinstance(it, dolfin_adjoint.Function))
+        self._solo_versions = [(it, it.block_variable) for it in taped]
 
     kind.__init__ = recording  # type: ignore[misc]
 
@@ -46,8 +52,10 @@ _record_controls(UFLInequalityConstraint.__mro__[1])
 class UserConstraint:
     """One constraint object, evaluated on the flat array of all controls."""
 
-    def __init__(self, constraint: Constraint) -> None:
-        self.constraint = constraint
+    def __init__(self, constraint: Constraint, script: Script | None) -> None:
+        self.constraint, self._at = constraint, nullcontext if script is None else script.at
+        self.seems_constant: bytes | None = None  # its values, if all probes gave the same
+        self._early: list[bytes] = []
         self.upper = 0.0 if isinstance(constraint, EqualityConstraint) else np.inf
         self.affine: AffineRows | None = None
 
@@ -56,11 +64,13 @@ class UserConstraint:
         return type(self.constraint).__name__
 
     def function(self, numbers: Array) -> Array:
-        return flatten(self.constraint.function(numbers.copy()))
+        with self._at(numbers):
+            return flatten(self.constraint.function(numbers.copy()))
 
     def jacobian(self, numbers: Array) -> Matrix | None:
         try:
-            rows = self.constraint.jacobian(numbers.copy())
+            with self._at(numbers):
+                rows = self.constraint.jacobian(numbers.copy())
         except NotImplementedError:
             return None
         if rows is None or sparse.issparse(rows):
@@ -73,6 +83,7 @@ class UserConstraint:
             return
         lower, upper = variables.box()
         probes = Probes(lambda x: self.function(variables.expand(x)), lower, upper)
+        self.seems_constant = probes.constant
         if not probes.straight.any():
             return
         size, pull_back = variables.controls.start.size, variables.pull_back
@@ -102,6 +113,18 @@ class UserConstraint:
         linear, slack = values[self.affine.mask], tolerance * self.affine.scale
         return bool(np.all((linear >= -slack) & (linear <= self.upper + slack)))
 
+    def watch(self, values: Array) -> None:
+        """Warn of values that are the same after every solve."""
+        if len(self._early) >= _SUSPECT_REPEATS or self.affine is not None:
+            return
+        self._early.append(values.tobytes())
+        if self._early.count(self._early[0]) == _SUSPECT_REPEATS:
+            warnings.warn(
+                f"{self.name} has had the same value at {_SUSPECT_REPEATS} designs. See that it "
+                "reads what each solve gives, and not a copy of an earlier one.",
+                stacklevel=2,
+            )
+
     def split(self, values: Array) -> tuple[Array, Array]:
         """The rows that are learned, and the levels of those taken for linear."""
         if self.affine is None:
@@ -116,12 +139,22 @@ def _multiple(probes: Probes, weights: Callable[[], Array], point: Array) -> Mat
 class FormConstraint(UserConstraint):
     """pyadjoint's own class sees only the first control, and the state as it was recorded."""
 
-    def __init__(self, constraint: Constraint, variables: Variables, tape: TapeView) -> None:
-        super().__init__(constraint)
+    def __init__(
+        self, constraint: Constraint, script: Script, variables: Variables, tape: TapeView
+    ) -> None:
+        super().__init__(constraint, script)
         self.controls, self.tape = variables.controls, tape
         self.owner = self._owner()
         self.where = self.controls.slices[self.owner]
-        self.others = [c for c in constraint.form.coefficients() if tape.varies(c)]
+        read = list(read_by(constraint.form))
+        self._reads_tape = any(map(tape.varies, read))
+        # An Expression keeps a copy of a number, and pyadjoint cannot differentiate through it.
+        self._parameters = [
+            (thing, key, value)
+            for thing in read
+            for key, value in getattr(thing, "_ad_attributes_dict", {}).items()
+            if tape.varies(value)
+        ]
 
     def _owner(self) -> int:
         constraint, recorded = self.constraint, getattr(self.constraint, "_solo_control", None)
@@ -148,26 +181,23 @@ class FormConstraint(UserConstraint):
             )
         return owners[0]
 
-    def _form(self, numbers: Array) -> Any:
-        self.constraint.update_control(numbers[self.where])
-        current = {c: c.block_variable.saved_output for c in self.others}
-        controls = self.controls
-        for control, layout, where in zip(
-            controls.controls, controls.layouts, controls.slices, strict=True
-        ):
-            if control.control in current:
-                current[control.control] = layout.make(numbers[where])
-        return ufl.replace(self.constraint.form, current) if current else self.constraint.form
-
     def function(self, numbers: Array) -> Array:
-        return np.array([dolfin.assemble(self._form(numbers))])
+        self.constraint.update_control(numbers[self.where])
+        for expression, key, value in self._parameters:
+            if isinstance(value, AdjFloat):
+                now = math.nan if self.tape.is_hidden else float(value.block_variable.saved_output)
+                expression._ad_backend_setattr_(key, now)
+        with self._at(numbers):
+            return np.array([dolfin.assemble(self.constraint.form)])
 
     def jacobian(self, numbers: Array) -> Array | None:
-        if not self.others:
-            row = np.zeros((1, numbers.size))
+        if self._reads_tape:
+            usable = self.tape.holds(numbers) and not (self._parameters or self.tape.is_hidden)
+            return self._adjoint_gradient()[None] if usable else None
+        row = np.zeros((1, numbers.size))
+        with self._at(numbers):
             row[0, self.where] = flatten(self.constraint.jacobian(numbers[self.where]))
-            return row
-        return self._adjoint_gradient()[None] if self.tape.holds(numbers) else None
+        return row
 
     def _adjoint_gradient(self) -> Array:
         """Differentiate on a copy of the tape that ends with this form."""
@@ -181,9 +211,14 @@ class FormConstraint(UserConstraint):
         return flatten(ReducedFunctional(value, list(controls), tape=tape).derivative())
 
 
-def wrap_constraints(given: object, variables: Variables, tape: TapeView) -> list[UserConstraint]:
+def wrap_constraints(
+    given: object, script: Script, variables: Variables, tape: TapeView
+) -> list[UserConstraint]:
+    """A black box has no blocks, and leaves the script's objects as its constraints need them."""
     return [
-        FormConstraint(c, variables, tape) if isinstance(c, _FORMS) else UserConstraint(c)
+        FormConstraint(c, script, variables, tape)
+        if isinstance(c, _FORMS)
+        else UserConstraint(c, script if tape.dependent_blocks() else None)
         for c in _each(given)
     ]
 

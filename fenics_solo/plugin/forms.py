@@ -15,3 +15,8 @@ def measure_of(integral: Any, degree: int) -> dolfin.Measure:
         integral.integral_type(), integral.ufl_domain(), integral.subdomain_id(),
         {"quadrature_degree": degree}, integral.subdomain_data(),
     )  # fmt: skip
+
+
+def forms_of(block: object) -> list[Any]:
+    found = (getattr(block, name, None) for name in ("lhs", "rhs", "form"))
+    return [form for form in found if isinstance(form, ufl.Form)]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 from pyadjoint import ReducedFunctional
 from pyadjoint.optimization.constraints import Constraint
 from pyadjoint.optimization.optimization_problem import MinimizationProblem, OptimizationProblem
@@ -32,26 +33,39 @@ def as_problem(
     functional = getattr(given, "rf", given)  # a ReducedFunctionalNumPy wraps the real one
     if not isinstance(functional, ReducedFunctional):
         raise ProblemError(f"Expected a MinimizationProblem or a ReducedFunctional, not {given!r}.")
-    problem, count = MinimizationProblem(functional), len(functional.controls)
+    problem = MinimizationProblem(functional)
     problem.constraints = constraints
     if bounds is not None:  # set afterwards, as pyadjoint refuses a Constant for a Function
-        pairs = bound_pairs(bounds, count, (list, tuple))
-        sides = all(isinstance(side, list | tuple) and len(side) == count for side in pairs[0])
-        if len(pairs) < count and sides and not _fits_each(functional, count):
-            pairs = list(zip(*pairs[0], strict=True))  # [lowers, uppers], as pyadjoint's minimize
-        problem.bounds = pairs * (count // len(pairs))
+        problem.bounds = _for_each_control(bounds, functional)
     return problem
 
 
-def _fits_each(functional: ReducedFunctional, count: int) -> bool:
-    """Whether a list of `count` bounds might be one for each entry of every control."""
-    if fits := all(flatten(c.tape_value()).size == count for c in functional.controls):
+def _for_each_control(bounds: ControlBounds, functional: ReducedFunctional) -> list[Any]:
+    sizes = [flatten(control.tape_value()).size for control in functional.controls]
+    count, scalars = len(sizes), max(sizes) == 1 < len(sizes)
+    pairs = bound_pairs(bounds, count, (list, tuple, np.ndarray) if scalars else (list, tuple))
+    if len(pairs) == count:
+        return pairs
+    if set(sizes) == {count} and all(_is_long(side, count, list | tuple) for side in pairs[0]):
         warnings.warn(
             "These bounds could be for each control, or for each entry of all controls. They are "
             "read as the second. Write a list of tuples, one for each control, to be sure.",
             stacklevel=2,
         )
-    return fits
+
+    def shared_out(side: Any) -> list[Any]:
+        """[lowers, uppers] is how pyadjoint's `minimize` takes them, and flat arrays how SciPy."""
+        if set(sizes) != {count} and _is_long(side, count, list | tuple | np.ndarray):
+            return list(side)
+        if _is_long(side, sum(sizes), np.ndarray):
+            return np.split(side, np.cumsum(sizes)[:-1])
+        return [side] * count
+
+    return list(zip(*map(shared_out, pairs[0]), strict=True))
+
+
+def _is_long(side: Any, length: int, kinds: Any) -> bool:
+    return isinstance(side, kinds) and getattr(side, "ndim", 1) == 1 and len(side) == length
 
 
 def constraints_of(problem: OptimizationProblem) -> object:

@@ -38,14 +38,18 @@ from .blackbox import BlackBoxFunctional
 from .constraints import FormConstraint, UserConstraint, wrap_constraints
 from .controls import Controls, Design, Field
 from .earlier import in_variables
+from .forms import forms_of
 from .meshes.designs import read_design
 from .parts import parts_of
 from .posing import constraints_of
+from .replay import Recording, settings_of
+from .script import Script
 from .series import find_series
 from .shapes import MovingMeshes
+from .stale import require_fresh
 from .state.reading import StateReader, find_state
 from .state.solutions import SolutionReader
-from .tape import Snapshot, TapeView
+from .tape import Snapshot, TapeView, is_foreign
 from .variables import Variables
 
 logger = logging.getLogger("fenics_solo")
@@ -78,11 +82,9 @@ class ArrayProblem:
         self.coarsened |= on_values and plain and free > MOST_VARIABLES
         if on_values and not self.coarsened:
             require_few_variables(free)
-        self.constraints = wrap_constraints(constraints_of(problem), variables, self.tape)
-        if self.constraints:
-            with self.tape.state_hidden():
-                for constraint in self.constraints:  # version 1 probed every coefficient
-                    constraint.recognise(variables, thorough="problem" in stored)
+        self.constraints = self._read_constraints(problem, thorough="problem" in stored)
+        checks = options.verify_resume and not stored
+        self._recording = Recording.of(self.functional, self.tape) if checks else None
 
         known = () if options.initial_designs is None else options.initial_designs
         known = [known] if isinstance(known, str | os.PathLike) else known
@@ -102,7 +104,9 @@ class ArrayProblem:
             comm=self._mesh_comm() if options.comm is None else options.comm,
         )
         bounds = Bounds(variables.lower, variables.upper)
-        layouts = variables.layouts() if sized and points is None else None
+        layouts = (
+            variables.layouts(self._spaces(options.state)) if sized and points is None else None
+        )
         task = read_task(restricted[0], bounds, self._array_constraints(), self.options, layouts)
         solution = self._find_solution(options)
         self.task = replace(
@@ -111,6 +115,7 @@ class ArrayProblem:
             parts=self._parts(task.parts),
             controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
             meaning=meaning,
+            audit=self._audit,
         )
         self._values: dict[UserConstraint, tuple[Array, Array]] = {}
         self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
@@ -119,7 +124,61 @@ class ArrayProblem:
             self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
             solution=None if isinstance(solution, str) else solution,
             levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
+            settings=functools.partial(settings_of, self.tape), owners=self._owners(),
         )  # fmt: skip
+
+    def _read_constraints(
+        self, problem: OptimizationProblem, thorough: bool
+    ) -> list[UserConstraint]:
+        """`thorough` is for a run of version 1, which probed every coefficient."""
+        script, tape = Script(self.tape, self.controls), self.tape
+        constraints = wrap_constraints(constraints_of(problem), script, self.variables, tape)
+        for constraint in constraints:
+            with tape.state_hidden():
+                constraint.recognise(self.variables, thorough)
+            require_fresh(constraint, tape, script, self.controls.start, self._may_store())
+        return constraints
+
+    def _may_store(self) -> bool:
+        """Whether a replay runs code of the user's, which could leave values for a constraint."""
+        functional = self.functional
+        callbacks = functional.eval_cb_pre, functional.eval_cb_post
+        return (
+            type(functional).__call__ is not ReducedFunctional.__call__
+            or any(not getattr(it, "__module__", "").startswith("pyadjoint") for it in callbacks)
+            or any(map(is_foreign, self.tape.dependent_blocks()))
+        )
+
+    def _spaces(self, state: object) -> list[dolfin.FunctionSpace]:
+        named = state if isinstance(state, list | tuple) else [state]
+        things = [*named, *(variable.output for variable in self.tape.dependent_variables())]
+        return [it.function_space() for it in things if isinstance(it, dolfin.Function)]
+
+    def _owners(self) -> list[object]:
+        """What a callback could change, besides the tape's inputs."""
+        forms = [form for block in self.tape.dependent_blocks() for form in forms_of(block)]
+        forms += [it.constraint.form for it in self.constraints if isinstance(it, FormConstraint)]
+        read = {id(it): it for form in forms for it in form.coefficients()}
+        untaped = [it for it in read.values() if not self.tape.varies(it)]
+        own = [getattr(self.functional, name, None) for name in ("forward", "scale", "eval_cb_pre")]
+        return [*own, *(it.constraint for it in self.constraints), *untaped]
+
+    def check_replay(self) -> int:
+        """Returns how many solves that took: none if the run itself begins with the recording."""
+        recording, first = self._recording, self.task.starts[0]
+        numbers = self.task.controls.get(fingerprint(first), self.expand(first))
+        if recording is None or (recording.is_of(numbers) and not self.task.earlier):
+            return 0
+        self._recording = None
+        recording.replay()
+        return 1
+
+    def _audit(self, design: Array, outcome: Outcome) -> None:
+        recording = self._recording
+        if recording is not None and recording.is_of(self.expand(design)):
+            self._recording = None
+            if not outcome.failed and self.functional.scale:
+                recording.compare(outcome.value / self.functional.scale)
 
     def _name_unused_controls(self, constrained: bool) -> None:
         functional = self.functional
@@ -231,9 +290,9 @@ class ArrayProblem:
     def _split(self, constraint: UserConstraint, design: Array) -> tuple[Array, Array]:
         if constraint not in self._values:
             with self.tape.state_reused():
-                self._values[constraint] = constraint.split(
-                    constraint.function(self.expand(design))
-                )
+                values = constraint.function(self.expand(design))
+            constraint.watch(values)
+            self._values[constraint] = constraint.split(values)
         return self._values[constraint]
 
     def _learned(self, constraint: UserConstraint, design: Array) -> Array:
@@ -262,8 +321,9 @@ class ArrayProblem:
             self._feasibility.learn(outcome)
             judged = self.task.starts[0] if isinstance(design, Verbatim) else design
             rank = self._feasibility.violation(judged, outcome), self.options.sign * outcome.value
-            if self._kept is None or rank < self._kept[0]:
-                self._kept = rank, fingerprint(self.expand(design)), self.tape.snapshot()
+            key = fingerprint(self.expand(design))  # if solved again, the model may have changed
+            if self._kept is None or rank < self._kept[0] or key == self._kept[1]:
+                self._kept = rank, key, self.tape.snapshot()
 
     def _in_controls(self, result: OptimizeResult) -> OptimizeResult:
         """Make `x` the controls' numbers. The search's own go to `variables`."""

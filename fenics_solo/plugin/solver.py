@@ -38,7 +38,9 @@ class Solver(OptimizationSolver):
         now, then = self.parameters, self._prepared_for
         if problem is None or now.keys() != then.keys() or any(now[k] is not then[k] for k in now):
             problem = self._prepare(parse_options(now, self.option_names, type(self).__name__))
+        replays = problem.check_replay()
         self.result = self._run(problem)
+        self.result.extra_solves += replays
         return problem.settle(self.result, may_solve=not self.result.interrupted)
 
     def _prepare(self, options: Options) -> ArrayProblem:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -27,17 +28,41 @@ from .controls import flatten
 Snapshot = list[tuple[BlockVariable, object]]
 
 
+def _remember_pruning() -> None:
+    """`optimize_tape()` leaves no trace of the solves that only a constraint needed."""
+    prune = Tape.optimize_for_functionals
+
+    @functools.wraps(prune)
+    def remembering(tape: Tape, functionals: object) -> None:
+        before = list(tape.get_blocks())
+        prune(tape, functionals)
+        kept = set(tape.get_blocks())
+        for block in before:
+            inputs = block.get_dependencies()
+            for variable in () if block in kept else block.get_outputs():
+                for source in inputs:
+                    vars(source).setdefault("_solo_pruned", []).append(variable)
+
+    Tape.optimize_for_functionals = remembering
+
+
+_remember_pruning()
+
+
+def is_foreign(block: Block) -> bool:
+    return not type(block).__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
+
+
 def solves(block: Block) -> bool:
     """Blocks from outside dolfin-adjoint might do anything, so they count as solves."""
-    lineage = type(block).__mro__
-    known = lineage[0].__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
-    return not known or any("Solve" in kind.__name__ for kind in lineage)
+    return is_foreign(block) or any("Solve" in kind.__name__ for kind in type(block).__mro__)
 
 
 class TapeView:
     def __init__(self, functional: ReducedFunctional) -> None:
         self.tape, self._value = functional.tape, functional.functional.block_variable
         self.controls = [control.block_variable for control in functional.controls]
+        self.is_hidden = False
 
     @cached_property
     def _traced(self) -> tuple[set[BlockVariable], set[BlockVariable], list[Block]]:
@@ -62,13 +87,51 @@ class TapeView:
         dependent = self._traced[0]
         return [b for b in self.tape.get_blocks() if not dependent.isdisjoint(b.get_dependencies())]
 
+    def dependent_variables(self) -> list[BlockVariable]:
+        """In the order of the tape, which all ranks share."""
+        outputs = (v for block in self.dependent_blocks() for v in block.get_outputs())
+        return list(dict.fromkeys([*self.controls, *outputs]))
+
+    def inputs(self) -> list[BlockVariable]:
+        """The values that the blocks use, and that none of them gives."""
+        blocks = self.tape.get_blocks()
+        given = {variable for block in blocks for variable in block.get_outputs()}
+        used = (variable for block in blocks for variable in block.get_dependencies())
+        return [variable for variable in dict.fromkeys(used) if variable not in given]
+
+    @cached_property
+    def settings(self) -> list[BlockVariable]:
+        """The inputs that are no controls, and no meshes."""
+        kinds = dolfin.Function | dolfin.Constant | float
+        return [v for v in self.inputs() if isinstance(v.output, kinds) and not self.depends(v)]
+
+    def pruned_variables(self) -> list[BlockVariable]:
+        """Values that depended on the controls, until their blocks were taken off the tape."""
+        found = dict.fromkeys(self.dependent_variables())
+        for variable in (waiting := list(found)):
+            waiting += (
+                new := [v for v in vars(variable).get("_solo_pruned", ()) if v not in found]
+            )
+            found |= dict.fromkeys(new)
+        return [variable for variable in found if not self.depends(variable)]
+
+    def looks_pruned(self) -> bool:
+        """Whether every block lies on a path from the controls to the functional."""
+        needed, blocks = self._needed(), self.tape.get_blocks()
+        on_path = [b for b in self.dependent_blocks() if not needed.isdisjoint(b.get_outputs())]
+        return 0 < len(on_path) == len(blocks)
+
     def unused_controls(self) -> list[int]:
         """The numbers of those that the functional does not depend on."""
+        needed = self._needed()
+        return [i for i, control in enumerate(self.controls) if control not in needed]
+
+    def _needed(self) -> set[BlockVariable]:
         needed = {self._value}
         for block in reversed(self.tape.get_blocks()):
             if not needed.isdisjoint(block.get_outputs()):
                 needed.update(block.get_dependencies())
-        return [i for i, control in enumerate(self.controls) if control not in needed]
+        return needed
 
     def depends(self, variable: BlockVariable) -> bool:
         return variable in self._traced[0]
@@ -103,20 +166,13 @@ class TapeView:
     def state_hidden(self) -> Iterator[None]:
         """Skip all solves, and make whatever they give NaN, to expose constraints that need it."""
         _, state, cheap = self._traced
-        saved, blanks = self.snapshot(), {}
+        saved, hidden, self.is_hidden = self.snapshot(), self.is_hidden, True
         try:
-            with stop_annotating():
-                for variable in state:
-                    if isinstance(variable.output, float):
-                        variable.checkpoint = AdjFloat(math.nan)
-                    elif isinstance(variable.output, dolfin.Function):
-                        space = variable.output.function_space()
-                        if space.id() not in blanks:
-                            blanks[space.id()] = _blank(space)
-                        variable.checkpoint = blanks[space.id()]
-                with self._replaying(lambda: cheap):
-                    yield
+            with stop_annotating(), self._replaying(lambda: cheap):
+                fill([v for v in self.dependent_variables() if v in state], math.nan)
+                yield
         finally:
+            self.is_hidden = hidden
             self.restore(saved)
 
     @contextmanager
@@ -169,7 +225,16 @@ class TapeView:
             tape.__class__ = original
 
 
-def _blank(space: dolfin.FunctionSpace) -> dolfin.Function:
-    function = dolfin_adjoint.Function(space.collapse() if len(space.component()) else space)
-    function.vector()[:] = math.nan
-    return function
+def fill(variables: Iterable[BlockVariable], number: float) -> None:
+    """Put `number` everywhere in their values on the tape."""
+    blanks = {}
+    for variable in variables:
+        if isinstance(variable.output, float):
+            variable.checkpoint = AdjFloat(number)
+        elif isinstance(variable.output, dolfin.Function):
+            space = variable.output.function_space()
+            if space.id() not in blanks:
+                whole = space.collapse() if len(space.component()) else space
+                blanks[space.id()] = dolfin_adjoint.Function(whole)
+                blanks[space.id()].vector()[:] = number
+            variable.checkpoint = blanks[space.id()]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,7 @@ from .bases.fitting import BasisFitter
 from .bases.kinds import Basis, as_basis
 from .bases.reductions import Reduction, side_by_side, unreduced
 from .controls import Controls, Field, Plain
+from .periodic import periods_of
 
 logger = logging.getLogger("fenics_solo")
 
@@ -187,8 +188,11 @@ class Variables:
             for p in self.parts
         ])  # fmt: skip
 
-    def layouts(self) -> list[Part]:
-        """The scalar fields among the controls, whose features have a size."""
+    def layouts(self, spaces: Sequence[Any]) -> list[Part]:
+        """The scalar fields among the controls, whose features have a size.
+
+        A design repeats if its own space does, or one of these `spaces` of the solution.
+        """
         found, start = [], 0
         for layout, part in zip(self.controls.layouts, self.parts, strict=True):
             columns, start = start + np.arange(part.lower.size), start + part.lower.size
@@ -199,7 +203,9 @@ class Variables:
                     "min_feature_size cannot be kept under a basis that interpolates. Drop the "
                     "basis, or use a SpaceBasis on the control's own space."
                 )
-            found.append(Part(columns, part.points, *[part.matrix.T @ layout.measures] * 2))
+            volumes = part.matrix.T @ layout.measures
+            periods = periods_of(layout.space.mesh(), [layout.space, *spaces])
+            found.append(Part(columns, part.points, volumes, volumes, periods=periods))
         if not found:
             raise ProblemError("min_feature_size needs a control that is a scalar Function.")
         return found

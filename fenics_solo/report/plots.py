@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.optimize import OptimizeResult
@@ -96,7 +98,8 @@ def draw_convergence(axes: Axes, results: Mapping[str, OptimizeResult]) -> None:
     """The best feasible value against evaluations."""
     curves = {name: result.history.best_values for name, result in results.items()}
     for name, best in curves.items():
-        axes.step(np.arange(1, len(best) + 1), best, ".-", where="post", markevery=[-1], label=name)
+        counts = np.arange(1, len(best) + 1)
+        axes.step(counts, best, ".-", where="post", markevery=[-1], label=_as_text(name))
     shown = np.concatenate([[], *(best[np.isfinite(best)] for best in curves.values())])
     if shown.size and shown.min() > 0 and shown.max() > 5 * shown.min():
         axes.set_yscale("log")
@@ -191,7 +194,7 @@ def _picture_of_mesh(mesh: meshio.Mesh) -> Picture | None:
 
 def _panels(name: str, result: OptimizeResult) -> list[tuple[str, Any, Limits, Any]]:
     """A title, what to draw, its bounds and its shape, for each control."""
-    title = f"{name}: {result.fun:.4g}{'' if result.feasible else ' (infeasible)'}"
+    title = f"{_as_text(name)}: {result.fun:.4g}{'' if result.feasible else ' (infeasible)'}"
     control, limits = result.get("control"), result.get("control_bounds") or [None]
     controls = control if isinstance(control, list) else [control]
     pictures = [picture_of(each) for each in controls]
@@ -207,6 +210,17 @@ def _panels(name: str, result: OptimizeResult) -> list[tuple[str, Any, Limits, A
     ]
     rest = np.concatenate([[], *(numbers[i] for i in together)])
     return panels + [(f"{title}\nnumbers", rest, None, None)] * bool(together)
+
+
+def _as_text(name: object) -> str:
+    """Matplotlib fails on bad mathematics between dollars, and hides a label that starts with _."""
+    text = re.sub("^_", " _", str(name))
+    try:
+        if "$" in text:
+            MathTextParser("path").parse(text)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
 
 
 def _scale(values: Array, limits: Limits) -> tuple[float, float]:

@@ -20,7 +20,13 @@ def _thread_pools() -> ThreadpoolController:
 def single_threaded() -> Iterator[None]:
     """So that results are independent of the core count, and the process is safe to fork."""
     threads = torch.get_num_threads()
-    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+    with (
+        _thread_pools().limit(limits=1),
+        np.errstate(all="ignore"),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast("cpu", enabled=False),
+    ):
         torch.set_num_threads(1)
         try:
             yield
@@ -31,6 +37,6 @@ def single_threaded() -> Iterator[None]:
 @contextmanager
 def isolated(rng: np.random.Generator) -> Iterator[None]:
     """Also seed PyTorch's generator from `rng`, and restore it afterwards."""
-    with single_threaded(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with single_threaded(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(rng.integers(2**63)))
         yield

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..history import Evaluation, History, Outcome
+from ..history import CHANGED, Evaluation, History, Outcome
 from ..outcomes import Limits
 from ..ranks import is_root
 from ..space.space import FAR
@@ -52,7 +52,7 @@ class Ledger:
         self.earlier: list[Evaluation] = []
         self.doubted = np.zeros(len(task.space.rows), dtype=bool)
         self.extra_solves = self.revisions = self.epoch = 0
-        self._only_earlier_solved = True
+        self._only_earlier_solved, self.told_of_change = True, False
         self._whole_space = task.space
         self._feasibility = Feasibility(task.space, task.options.constraint_tolerance)
         self._counts: tuple[int, int] | None = None
@@ -81,6 +81,8 @@ class Ledger:
             self._revise()
             usable = [self.judge(entry) for entry in entries]
         for evaluation in usable:
+            if evaluation.origin == CHANGED:
+                self.earlier, self.epoch = [], self.epoch + 1
             if counted:
                 self.history.append(evaluation)
             else:
@@ -185,7 +187,7 @@ class Ledger:
     def _gains_under(self, tolerance: float) -> bool:
         """Of the value or, lest an offset hide them, of all that has been gained."""
         window = min(2 * self.space.size + _LEAST_WINDOW, _MOST_WINDOW)
-        best = self.history.best_values
+        best = self.history.best_values[max(self.history.changes, default=0) :]
         if len(best := best[np.isfinite(best)]) <= window:
             return False
         scale = min(abs(best[-1]), abs(best[0] - best[-1]))
@@ -193,11 +195,15 @@ class Ledger:
 
     def callback_verdict(self, message: str | None = None) -> str | None:
         """Show the callback the result so far. Returns a reason to stop, if it gives one."""
+        if self.options.callback is None:
+            return None
+        result = self.result(message)
         try:
-            if self.options.callback is not None:
-                self.options.callback(self.result(message))
+            self.options.callback(result)
         except StopIteration:
             return "Stopped by the callback."
+        finally:
+            self.told_of_change |= bool(result.get("model_changed"))
         return None
 
     def result(self, message: str | None, completed: bool = True) -> OptimizeResult:

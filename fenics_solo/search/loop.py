@@ -68,18 +68,24 @@ class SearchLoop:
         self._orders.mark(e.x for e in self.ledger.earlier)
         self.restart(factory)
 
-    def restart(self, factory: StrategyFactory | None = None) -> None:
-        """Begin a new strategy, and tell it all that is known."""
+    def restart(
+        self, factory: StrategyFactory | None = None, latest: Outcome | None = None
+    ) -> None:
+        """Begin a new strategy, and tell it all that is known. `latest` has the last fields."""
         self._factory: StrategyFactory = factory or self._factory
         self._searched = space = self._frames.framed(self.ledger.space)
         self._epoch, best = self.ledger.epoch, self.history.best
-        reframed = best is not None and self._frames.changes
-        start = space.to_point(best.x if best and reframed else self.starts[0]).clip(0, 1)
+        known = [*self.ledger.earlier, *self.history.current]
+        origin = best.x if best is not None and self._frames.changes else self.starts[0]
+        if self.history.changes:
+            origin, self._orders, self._exhausted = (best or known[0]).x, Orders(space), False
+            self._orders.mark(e.x for e in known)
+        start = space.to_point(origin).clip(0, 1)
         with isolated(self._rng):
             arguments = space, start, self.options.batch_size, self._rng
             self._strategy: Strategy = self._factory(*arguments) if space.size else _Idle()
-        if known := [*self.ledger.earlier, *self.history]:
-            self._observe([self._sample(e) for e in known])
+        if known:
+            self._observe([self._sample(e, latest if e is known[-1] else None) for e in known])
 
     def ask(self) -> Array:
         """New designs, one a row. Never more than the budget allows, so possibly none."""
@@ -110,7 +116,7 @@ class SearchLoop:
             if order is not None:
                 self.history.loops[order.loop].count(evaluation, total + number, order.first)
         if self.ledger.epoch != self._epoch:
-            self.restart()
+            self.restart(latest=outcomes[-1] if evaluations[-1:] == self.history.current else None)
         elif evaluations:
             began = time.perf_counter()
             self._observe([
@@ -200,7 +206,8 @@ class SearchLoop:
             )
             return result
         with single_threaded():
-            slopes = None if best is None else strategy.sensitivity(best)
+            outdated = self.ledger.epoch != self._epoch
+            slopes = None if best is None or outdated else strategy.sensitivity(best)
             result.explanation = "\n".join(strategy.explanation([e.origin for e in self.history]))
         result.sensitivity = None if slopes is None else self.options.sign * slopes
         return result

@@ -40,7 +40,8 @@ class Task:
     `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
     solved in its place. `meaning` says what the variables stand for, if not for themselves.
     `source` describes the solutions to the twin, or says why there is none. `reader` turns the
-    fields that a user gives by name into those that the search takes.
+    fields that a user gives by name into those that the search takes. `audit` is shown each design
+    as it was solved, and raises `ProblemError` if its outcome cannot be the user's model's.
     """
 
     space: Space
@@ -54,6 +55,7 @@ class Task:
     meaning: Described = field(default_factory=dict)
     source: Source | str = "it needs fields on a mesh: give `mesh`, or use `SOLOSolver`"
     reader: Callable[[Outcome], Outcome] | None = None
+    audit: Callable[[Array, Outcome], None] | None = None
 
 
 def read_task(

@@ -6,6 +6,8 @@ nor its void.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -19,6 +21,7 @@ _OVERHANG = 0.3  # spacings: a cell that the brush cuts well into counts as pain
 _LOPSIDED = 0.12  # radii between a stamp's centre and its centroid: it then lies over an edge
 _INWARD = 2.4  # times that offset brings half a disc wholly inside
 _SADDLE = 0.35  # of a stamp's radius of gyration: beside an edge, each phase lies further aside
+_HAIR = 1e-6  # a size of a whole number of cells is not to be rounded up
 _MOST_PAIRS = 10**8
 _IDLE = 0.1  # of the solid's mean worth: a piece that is worth less carries nothing
 
@@ -31,13 +34,15 @@ class Brush:
 
     def __init__(self, part: Part, size: float, solid: Array, void: Array) -> None:
         self.columns, self._volumes, points = part.columns, part.volumes, part.points
-        extent, tree = np.ptp(points, axis=0), KDTree(points)
+        extent = np.ptp(points, axis=0)
+        images, self._originals = _with_images(points, part.periods, 2 * size)
+        tree = KDTree(images)
         spacing = np.nan_to_num(tree.query(points, [2])[0][:, 0], posinf=0)
         if size > extent.max() + 2 * spacing.max():
             raise ProblemError(
                 f"min_feature_size is {size:g}, but the design is only {extent.max():g} across."
             )
-        radii = size / 2 + _OVERHANG * spacing
+        radii = np.maximum(size / 2 + _OVERHANG * spacing, _covering(tree, points, size))
         if (
             tree.query_ball_point(points[::97], radii[::97], return_length=True).sum() * 97
             > _MOST_PAIRS
@@ -46,17 +51,19 @@ class Brush:
                 f"min_feature_size={size:g} spans too many cells: their number times that of the "
                 f"variables must be at most {_MOST_PAIRS:,}. A coarser mesh would show as much."
             )
-        self._balls = _within(tree, points, radii)
+        self._unwrapped = self._balls = _within(tree, points, radii)
+        if len(images) > len(points):
+            wrap = sparse.identity(len(points), np.float32, "csr")[self._originals]
+            self._balls = self._unwrapped @ wrap
         self._totals = self._balls @ self._volumes
-        self._axes = (points - points.mean(axis=0)).T
-        self._centroids = np.array([self.mean(axis) for axis in self._axes])
-        self._gyration = self.mean(np.sum(self._axes**2, axis=0)) - np.sum(
-            self._centroids**2, axis=0
-        )
-        offsets = (self._centroids - self._axes).T
+        self._axes = (images - points.mean(axis=0)).T
+        self._centroids = np.array([self._mean_of_images(axis) for axis in self._axes])
+        squares = self._mean_of_images(np.sum(self._axes**2, axis=0))
+        self._gyration = squares - np.sum(self._centroids**2, axis=0)
+        offsets = (self._centroids - self._axes[:, : len(points)]).T
         # A member along an edge of the domain is to be as thick as any other.
         offsets *= _INWARD * (np.linalg.norm(offsets, axis=1) > _LOPSIDED * radii)[:, None]
-        self._inner = tree.query(points + offsets)[1]
+        self._inner = self._originals[tree.query(points + offsets)[1]]
         self._stamps = self._balls.maximum(self._balls[self._inner])
         self._covers, self._under = self._stamps.T.tocsr(), self._balls.T
         self._solid, self._blocked = solid, self._stamps @ void > 0
@@ -64,6 +71,9 @@ class Brush:
 
     def mean(self, field: Array) -> Array:
         return self._balls @ (field * self._volumes) / self._totals
+
+    def _mean_of_images(self, field: Array) -> Array:
+        return self._unwrapped @ (field * self._volumes[self._originals]) / self._totals
 
     def blurred(self, field: Array) -> Array:
         """By a cone as wide as two brushes. Near an edge, it takes the value further in."""
@@ -120,9 +130,8 @@ class Brush:
         """Where both phases lie on opposite sides. A brush of few cells has corners, and two of
         its stamps may meet by no more than those."""
         share = self.mean(solid)
-        moments = (
-            np.array([self.mean(solid * axis) for axis in self._axes]) - share * self._centroids
-        )
+        firsts = [self._mean_of_images(solid[self._originals] * axis) for axis in self._axes]
+        moments = np.array(firsts) - share * self._centroids
         lesser = np.minimum(share, 1 - share)
         even = np.sum(moments**2, axis=0) < (_SADDLE * lesser) ** 2 * self._gyration
         return even & (lesser > 1e-6) & ~self._blocked
@@ -139,6 +148,27 @@ class Brush:
         kept = solid.copy()
         kept[solid] = ~idle[pieces]
         return kept
+
+
+def _with_images(points: Array, periods: Sequence[Array], reach: float) -> tuple[Array, Array]:
+    """The points, then their periodic images within `reach`, and the original of each."""
+    images, originals = points, np.arange(len(points))
+    for period in periods:
+        length = np.linalg.norm(period)
+        along, parts = points @ period / length, [(images, originals)]
+        for moved in (images + period, images - period):
+            place = moved @ period / length
+            near = (place > along.min() - reach) & (place < along.max() + reach)
+            parts.append((moved[near], originals[near]))
+        images, originals = (np.concatenate(it) for it in zip(*parts, strict=True))
+    return images, originals
+
+
+def _covering(tree: KDTree, points: Array, size: float) -> Array:
+    """Radii that take in the cells at the ends of each diameter, lest the size be rounded down."""
+    ends = (1 - _HAIR) * size / 2 * np.vstack([np.eye(tree.m), -np.eye(tree.m)])
+    gaps = [np.linalg.norm(tree.data[tree.query(points + end)[1]] - points, axis=1) for end in ends]
+    return (1 + _HAIR) * np.max(gaps, axis=0)
 
 
 def _within(tree: KDTree, points: Array, radii: Array) -> sparse.csr_matrix:

@@ -33,7 +33,7 @@ class Probes:
     """Values within the bounds. A plainly nonlinear function costs three calls, and others eight.
 
     `straight` marks the outputs that may be affine. One that never changes does not count: it may
-    be reading the result of a solve.
+    be reading the result of a solve. If none changes, `constant` holds them.
     """
 
     def __init__(self, function: Function, lower: Array, upper: Array) -> None:
@@ -42,11 +42,15 @@ class Probes:
         first, second = lower + span * rng.random((2, lower.size))
         points = [first, second, 0.3 * first + 0.7 * second]
         self.straight = np.zeros(0, dtype=bool)
+        self.constant: bytes | None = None
         # An error means that it cannot be evaluated without a solve, or not everywhere.
         with suppress(Exception), np.errstate(all="ignore"):
             values = np.array([function(x) for x in points])
             bend = np.abs(values[2] - 0.3 * values[0] - 0.7 * values[1])
             change = np.abs(values[1] - values[0])
+            self.constant = (
+                values[0].tobytes() if values.size and not np.ptp(values, 0).any() else None
+            )
             straight = (bend <= 1e-6 * change + 1e-13 * np.abs(values).max(axis=0)) & (change > 0)
             if straight.any():
                 corners = lower + span * (rng.random((2, lower.size)) < 0.5)

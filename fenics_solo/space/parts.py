@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Part:
     volumes: Array
     influence: Array
     timed: bool = False  # the last axis of `points` is time
+    periods: Sequence[Array] = ()  # the shifts under which the design repeats
 
     @classmethod
     def even(cls, columns: Array, points: Array | None = None) -> Part:

@@ -11,9 +11,10 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import JournalError
+from .spare import SPARE_NAME, Spare, read_spare
 from .tables import APPLICATION_ID, FORMAT, SCHEMA, TABLES, Row
 from .version_1 import FROM_VERSION_1
 from .version_2 import FROM_VERSION_2
@@ -22,6 +23,8 @@ FILE_NAME, BACKLOG_NAME = "journal.sqlite", "backlog.sqlite"
 _WRITER_PATIENCE, _READER_PATIENCE = 1.0, 60.0  # seconds
 _UPGRADES = {0: SCHEMA, 1: FROM_VERSION_1 + FROM_VERSION_2, 2: FROM_VERSION_2}
 _LONGEST_BLOB = 2**27  # bytes, well within the usual limit of 10⁹
+_GARBLED = ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile
+_PUT = "INSERT OR REPLACE INTO"
 Statement: TypeAlias = tuple[str, Row]
 
 
@@ -30,10 +33,17 @@ class Contents(NamedTuple):
     rows: dict[str, list[Row]]
 
 
+class Torn(JournalError):
+    """A file of the run is not whole."""
+
+
 class Database:
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory
+    """If the files are `torn`, the first write sets them aside and rebuilds them."""
+
+    def __init__(self, directory: Path, torn: bool = False) -> None:
+        self._directory, self._torn = directory, torn
         self._main = _connect(directory / FILE_NAME, _WRITER_PATIENCE)
+        self._spare: Spare | None = None
 
     @property
     def longest_blob(self) -> int:
@@ -45,10 +55,14 @@ class Database:
         with suppress(sqlite3.Error, OSError):  # a backlog that stays is read, and merged later
             self._merge()
         self._main.close()
+        if self._spare is not None:
+            self._spare.remove()
 
     def write(self, statements: Sequence[Statement]) -> None:
         """Return once all of `statements` are on disk, as one transaction."""
         with explained(self._directory, "written"):
+            if self._torn:
+                self._rebuild()
             try:
                 self._merge()
                 _transact(self._main, statements)
@@ -58,6 +72,18 @@ class Database:
                 self._main.execute("PRAGMA busy_timeout = 0")  # one wait is enough
                 with closing(_connect(self._directory / BACKLOG_NAME, _WRITER_PATIENCE)) as backlog:
                     _transact(backlog, statements)
+        if self._spare is None:
+            contents = read_contents(self._directory)
+            self._spare = Spare(self._directory, _each(contents.rows if contents else {}))
+        else:
+            self._spare.append((sql.split()[4], row) for sql, row in statements if _PUT in sql)
+
+    def _rebuild(self) -> None:
+        self._main.close()
+        for path in self._directory.glob("*.sqlite*"):
+            path.replace(path.with_name(path.name.replace(".sqlite", ".torn")))
+        self._main, self._torn = _connect(self._directory / FILE_NAME, _WRITER_PATIENCE), False
+        _transact(self._main, [put(*it) for it in _each(read_spare(self._directory) or {})])
 
     def _merge(self) -> None:
         path = self._directory / BACKLOG_NAME
@@ -65,26 +91,34 @@ class Database:
             _transact(self._main, [("SELECT 1", ())])  # fails at once while the reader is there
             contents = _read_file(path, TABLES)
             rows = {} if contents is None else contents.rows
-            _transact(self._main, [put(table, row) for table in rows for row in rows[table]])
+            _transact(self._main, [put(*it) for it in _each(rows)])
             path.unlink()
             self._main.execute(f"PRAGMA busy_timeout = {1000 * _WRITER_PATIENCE:.0f}")
 
 
 def put(table: str, row: Row) -> Statement:
-    return f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row
+    return f"{_PUT} {table} VALUES ({', '.join('?' * len(row))})", row
 
 
-def read_contents(directory: Path, tables: Sequence[str] = TABLES) -> Contents | None:
+def _each(rows: dict[str, list[Row]]) -> Iterator[tuple[str, Row]]:
+    return ((table, row) for table in rows for row in rows[table])
+
+
+def read_contents(
+    directory: Path, tables: Sequence[str] = TABLES, checked: bool = False
+) -> Contents | None:
     with explained(directory, "read"):
         # In this order, a merge between the two loses nothing.
-        backlog, main = (_read_file(directory / name, tables) for name in (BACKLOG_NAME, FILE_NAME))
+        backlog, main = (
+            _read_file(directory / name, tables, checked) for name in (BACKLOG_NAME, FILE_NAME)
+        )
     if backlog is None or main is None:
         return main or backlog
     merged = {t: {row[0]: row for row in main.rows[t] + backlog.rows[t]} for t in tables}
     return Contents(backlog.version, {t: list(rows.values()) for t, rows in merged.items()})
 
 
-def _read_file(path: Path, tables: Sequence[str]) -> Contents | None:
+def _read_file(path: Path, tables: Sequence[str], checked: bool = False) -> Contents | None:
     try:
         database = _connect(path, _READER_PATIENCE, mode="rw")
     except sqlite3.OperationalError:
@@ -104,6 +138,8 @@ def _read_file(path: Path, tables: Sequence[str]) -> Contents | None:
                 f"{path.parent} is in format {version}, newer than the {FORMAT} that this "
                 "release reads. Upgrade fenics_solo."
             )
+        if checked and _pragma(database, "quick_check") != "ok":
+            raise sqlite3.DatabaseError("its pages do not fit together")
         absent = {"arrays"} - present  # from version 1
         queries = {table: f"SELECT * FROM {table}" for table in tables if table not in absent}
         rows = {table: database.execute(query).fetchall() for table, query in queries.items()}
@@ -125,7 +161,7 @@ def _transact(database: sqlite3.Connection, statements: Sequence[Statement]) -> 
         database.rollback()
 
 
-def _pragma(database: sqlite3.Connection, name: str) -> int:
+def _pragma(database: sqlite3.Connection, name: str) -> Any:
     return database.execute(f"PRAGMA {name}").fetchone()[0]
 
 
@@ -141,10 +177,13 @@ def _connect(path: Path, patience: float, mode: str = "rwc") -> sqlite3.Connecti
 def explained(directory: Path, verb: str) -> Iterator[None]:
     try:
         yield
-    except (sqlite3.Error, OSError, ValueError, zipfile.BadZipFile) as error:
-        advice = (
-            " Is the disk full? What was stored is intact: free some space and run again."
-            if verb == "written"
-            else ""
-        )
-        raise JournalError(f"{directory} could not be {verb}: {error}.{advice}") from error
+    except (sqlite3.Error, OSError, *_GARBLED) as error:
+        cause = f"{directory} could not be {verb}: {error}."
+        if verb == "written":
+            cause += " Is the disk full? What was stored is intact: free some space and run again."
+        elif type(error) is sqlite3.DatabaseError or isinstance(error, _GARBLED):
+            raise Torn(
+                f"{cause} It is damaged, or a torn copy of a live run. Copy the whole directory, "
+                f"with its {SPARE_NAME}."
+            ) from error
+        raise JournalError(cause) from error

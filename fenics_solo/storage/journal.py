@@ -17,14 +17,15 @@ from ..history import Evaluation, History, Loop
 from ..search.strategy import Memory
 from ..types import Array, Described, FilePath
 from .arrays import ArrayWriter, read_memory, unpacked
-from .database import FILE_NAME, Database, Statement, explained, put, read_contents
+from .database import FILE_NAME, Database, Statement, Torn, explained, put, read_contents
 from .identity import meaning_of
 from .lock import Lock
-from .tables import Record, loop_from_row
+from .spare import read_spare
+from .tables import Record, Row, loop_from_row
 from .version_1 import current_meta
 from .version_2 import current_memory
 
-_EARLIER = -1  # the id and the loop of an earlier run's evaluation that is this run's best
+_EARLIER = -1  # the id and the loop of a best evaluation that this run does not count
 RUNNING = "Running, or killed."
 
 
@@ -39,6 +40,7 @@ class Stored:
     memory: Memory  # the strategy's, from before its `loop`
     earlier: Evaluation | None
     large: dict[str, int]  # where its large arrays are
+    torn: bool = False  # so that all of this is from the spare record
 
 
 class _Place(NamedTuple):
@@ -63,7 +65,8 @@ class Journal:
             self.directory.mkdir(parents=True, exist_ok=True)
             stack.enter_context(closing(Lock(self.directory / "lock")))
             self.stored = _read(self.directory)
-            self._database = stack.enter_context(closing(Database(self.directory)))
+            torn = self.stored is not None and self.stored.torn
+            self._database = stack.enter_context(closing(Database(self.directory, torn)))
             self.close = stack.pop_all().close
         records = [] if self.stored is None else self.stored.records
         self._places = {record.id: _place(record) for record in records}
@@ -158,11 +161,10 @@ def load_run(directory: FilePath) -> OptimizeResult:
     meta = stored.meta
     history = History(meta["maximize"])
     history.problem = meaning_of(stored.problem or {})
-    if stored.earlier is not None:
-        history.consider(stored.earlier)
     for _, slot, evaluation in stored.records:
         history.append(replace(evaluation, fields=None, solution=None))
         stored.loops[evaluation.loop].count(evaluation, len(history), first=slot == 0)
+    history.rewrite(history.evaluations, [stored.earlier] if stored.earlier else [])
     history.loops = list(stored.loops.values())
     result = history.result(meta["status"], meta["completed"])
     result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
@@ -172,15 +174,32 @@ def load_run(directory: FilePath) -> OptimizeResult:
 
 def stored_meta(directory: FilePath) -> dict[str, Any] | None:
     """How the run in `directory` was made, without reading its evaluations."""
-    contents = read_contents(Path(directory), ["meta"])
+    try:
+        contents = read_contents(Path(directory), ["meta"])
+    except Torn:
+        return None if (stored := _read(Path(directory))) is None else stored.meta
     with explained(Path(directory), "read"):
         return contents and current_meta({k: json.loads(v) for k, v in contents.rows["meta"]})
 
 
 def _read(directory: Path) -> Stored | None:
-    if (contents := read_contents(directory)) is None:
-        return None
-    rows = contents.rows
+    """From the journal, unless a spare record shows that to be torn."""
+    spare = read_spare(directory)  # first, so that a live journal holds no less
+    try:
+        contents = read_contents(directory, checked=spare is not None)
+        if spare is None or (contents and _designs(spare) <= _designs(contents.rows)):
+            return contents and _parsed(directory, contents.rows)
+    except Torn:
+        if spare is None:
+            raise
+    return replace(_parsed(directory, spare), torn=True)
+
+
+def _designs(rows: Mapping[str, list[Row]]) -> set[Row]:
+    return {(row[0], row[4]) for row in rows["evaluations"] if row[0] != _EARLIER}
+
+
+def _parsed(directory: Path, rows: Mapping[str, list[Row]]) -> Stored:
     with explained(directory, "read"):
         arrays = unpacked(rows["arrays"])
         records = {row[0]: Record.from_row(row) for row in rows["evaluations"]}

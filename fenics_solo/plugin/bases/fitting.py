@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from ...errors import ProblemError
 from ...space.gaussian import gaussian_interpolation
@@ -53,8 +54,21 @@ class BasisFitter:
                 raise ProblemError(f"The fixed value {value} is outside the control's bounds.")
             self.lower[mask] = self.upper[mask] = value
         if isinstance(basis, GaussianBasis) and basis.volume_fraction is not None:
-            return self._thresholded(basis, basis.volume_fraction)
-        return self._affine(basis)[0]
+            reduction = self._thresholded(basis, basis.volume_fraction)
+        else:
+            reduction = self._affine(basis)[0]
+        reduction.images = [self._images(axis) for axis in basis.mirror]
+        return reduction
+
+    def _images(self, axis: int) -> Array:
+        """For each coefficient, the one of its component that is nearest to its mirror image."""
+        images = np.arange(self.layout.size)
+        for component in self.layout.components:
+            points = self.layout.points[component]
+            mirrored = points.copy()
+            mirrored[:, axis] = self.box[:, axis].sum() - points[:, axis]
+            images[component] = component[KDTree(points).query(mirrored)[1]]
+        return images
 
     def _free(self) -> Array:
         if not (free := self.lower < self.upper).any():

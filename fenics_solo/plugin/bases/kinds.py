@@ -13,8 +13,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ...errors import ProblemError
+from ...fem.locating import INSIDE, locate
 from ...space.grids import grid_weights
 from ...types import Array
+from ..meshes.pictures import cell_dofs, whole_mesh
 from .regions import Region
 
 _NEAREST = 24  # cells or Gaussians considered for each point
@@ -81,7 +83,7 @@ class SpaceBasis(Basis):
     Parameters
     ----------
     space
-        A scalar space of degree 0 or 1. Under `mpirun`, its mesh is on `MPI.comm_self`.
+        A scalar space of degree 0 or 1.
     fixed, mirror
         As for `GridBasis`.
 
@@ -98,16 +100,14 @@ class SpaceBasis(Basis):
     space: dolfin.FunctionSpace
 
     def weights(self, points: Array, box: Array, discrete: bool) -> sparse.csr_matrix:
-        mesh, dofmap = self.space.mesh(), self.space.dofmap()
+        mesh = self.space.mesh()
         element = self.space.ufl_element()
         nodal = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
         if self.space.num_sub_spaces() or not nodal or element.degree() > 1:
             raise ProblemError("A basis space must be scalar and of degree 0 or 1 to keep bounds.")
-        if mesh.mpi_comm().size > 1:
-            raise ProblemError("Under mpirun, build the basis space's mesh on MPI.comm_self.")
         if mesh.geometry().dim() != points.shape[1]:
             raise ProblemError("The basis space's mesh and the control's differ in dimension.")
-        corners = mesh.coordinates()[mesh.cells()]
+        corners = whole_mesh(mesh, mesh.coordinates()[mesh.cells()])
         count = min(_NEAREST, len(corners))
         nearby = KDTree(corners.mean(axis=1)).query(points, k=range(1, count + 1))[1]
         owners, pending = nearby[:, 0].copy(), np.arange(len(points))
@@ -117,7 +117,9 @@ class SpaceBasis(Basis):
             )
             owners[pending[inside]] = cells[pending[inside]]
             pending = pending[~inside]
-        dofs = np.array([dofmap.cell_dofs(cell) for cell in range(len(corners))])[owners]
+        holders, depths = locate(corners, points[pending], mesh.topology().dim())
+        owners[pending[depths > INSIDE]] = holders[depths > INSIDE]  # among stretched cells
+        dofs = whole_mesh(mesh, cell_dofs(self.space))[owners]
         shares = np.ones(dofs.shape)
         if dofs.shape[1] > 1:
             shares = _vertex_shares(mesh, corners[owners], points)

@@ -13,6 +13,7 @@ from ...types import Array, Matrix
 from .kinds import Basis
 
 _MOST_FROZEN = 2000
+_SYMMETRIC = 1e-12  # of the largest value: mirror images are interpolated with other round-off
 
 
 @dataclass(eq=False)
@@ -29,6 +30,7 @@ class Reduction:
     basis: Basis | None = None
     listed: Array | None = None  # the values that a control under a basis may take
     stages: list[tuple[Basis, Matrix]] = field(default_factory=list)  # coarser, coarsest first
+    images: list[Array] = field(default_factory=list)  # of each number, in each of the mirrors
 
     def expand(self, variables: Array) -> Array:
         return np.clip(self.offset + self.matrix @ variables, *self.limits)
@@ -55,7 +57,10 @@ class Reduction:
             listed = all(allowed is None or x in allowed for x, allowed in pairs)
         else:
             listed = self.listed is None or bool(np.isin(numbers[lower < upper], self.listed).all())
-        return bool(listed and np.all((lower <= numbers) & (numbers <= upper)))
+        free, noise = lower < upper, _SYMMETRIC * np.abs(numbers).max()
+        gaps = [(numbers - numbers[image])[free & free[image]] for image in self.images]
+        symmetric = all(np.abs(gap).max(initial=0) <= noise for gap in gaps)
+        return bool(listed and symmetric and np.all((lower <= numbers) & (numbers <= upper)))
 
 
 def unreduced(
@@ -107,6 +112,15 @@ class Thresholded(Reduction):
     def shares(self) -> sparse.csr_matrix:
         free = np.less(*self.limits)
         return sparse.identity(free.size, format="csc")[:, free] @ self.means
+
+    def allows(self, numbers: Array) -> bool:
+        """Only a layout of solid and void that has the volume, to within one place."""
+        lower, upper = self.limits
+        solid = (numbers == upper)[lower < upper]
+        filled = np.bincount(self.twin, solid) / np.bincount(self.twin) @ self.volumes
+        has_volume = abs(filled - self.share * self.volumes.sum()) <= self.volumes.max()
+        is_layout = np.all((numbers == lower) | (numbers == upper))
+        return bool(has_volume and is_layout and super().allows(numbers))
 
     def restrict(self, numbers: Array) -> Array:
         lower, upper = self.limits

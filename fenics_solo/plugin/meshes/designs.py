@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
+from typing import Any
 
 import dolfin
 import meshio
@@ -10,22 +12,27 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...errors import MeshError
+from ...fem.locating import corner_shares, locate, reference_points
 from ...types import Array, FilePath
 from ..controls import Field
-from .cells import tetrahedra, triangles
+from ..forms import ufl
+from . import xdmf
 from .parsing import meshio_grids, reading
-from .pictures import cell_dofs, has_corner_values, whole_mesh
-from .writing import COEFFICIENT
+from .pictures import CELL_TYPES, MIRRORED, cell_dofs, whole_mesh
+from .stored import StoredField, coefficient_count, is_nodal, kinds_in, lagrange, nodes_of
+from .writing import COEFFICIENT, TURNED
 
-_SAME = 1e-9  # of the mesh's size
-_CANDIDATES = 24  # cells near a point, among which one holds it
+_SAME = 1e-6  # of a cell's size
+_INWARD = 1e-6  # of the way to its cell's centre: a node on a side takes the value of its own cell
 _OUTSIDE = 1.0  # cells: a curved edge is drawn otherwise on another mesh, but not this much
+_HIGHEST_DEGREE = 6
+_CELLS = {theirs: (ours, order) for ours, (theirs, order) in CELL_TYPES.items()}
 
 
 def read_design(
     path: FilePath, space: dolfin.FunctionSpace, name: str | None = None
 ) -> dolfin.Function:
-    """Read what `write_design` wrote.
+    """Read what `write_design` wrote, or DOLFIN's `write_checkpoint`.
 
     Parameters
     ----------
@@ -52,26 +59,80 @@ def read_design(
     with reading(path := Path(path)):
         if path.suffix.lower() not in (".vtu", ".xdmf", ".xmf", ".vtk"):
             raise MeshError("a design is read from a .vtu or .xdmf file")
-        grids = meshio_grids(path)
-        grid = next(
-            (g for g in grids[::-1] if name in _fields(g) or (_fields(g) and not name)), grids[0]
-        )
-        name = _chosen(grid, name)
-        on_cells, width = name in grid.cell_data, max(space.ufl_element().value_size(), 1)
-        values = grid.cell_data[name][0] if on_cells else grid.point_data[name]
-        values = np.reshape(values, (len(values), -1))
-        if values.shape[1] != width and not (
-            width == 2 and values.shape[1] == 3 and not values[:, 2].any()
-        ):
-            raise MeshError(f"its field has {values.shape[1]} components, and the space {width}")
-        numbers = _copied(grid, name, values[:, :width], space)
-        return layout.make(
-            _interpolated(grid, values, on_cells, layout) if numbers is None else numbers
-        )
+        saved = xdmf.read_checkpoint(path, name) if path.suffix.lower()[1] == "x" else None
+        stored = _from_grids(meshio_grids(path), name, space) if saved is None else _unpacked(saved)
+        return layout.make(_coefficients(stored, layout))
+
+
+def _cell_and_corners(grid: meshio.Mesh) -> tuple[Any, Array]:
+    """With each cell's points in DOLFIN's order."""
+    if len(grid.cells) != 1 or grid.cells[0].type not in _CELLS:
+        raise MeshError("its cells are not all of one kind that DOLFIN has")
+    name, order = _CELLS[grid.cells[0].type]
+    return ufl.Cell(name), grid.cells[0].data[:, np.argsort(order)]
+
+
+def _unpacked(saved: xdmf.Checkpoint) -> StoredField:
+    cell, cells = _cell_and_corners(saved.grid)
+    element = dolfin.FiniteElement(saved.family, cell, saved.degree)
+    if not is_nodal(element):
+        return StoredField(element, saved.grid.points[cells], saved.table)
+    width = saved.table.shape[1] // coefficient_count(element)
+    element = element if width == 1 else dolfin.VectorElement(element, dim=width)
+    return StoredField(element, saved.grid.points[cells], saved.table)
+
+
+def _from_grids(
+    grids: list[meshio.Mesh], name: str | None, space: dolfin.FunctionSpace
+) -> StoredField:
+    grid = next(
+        (g for g in grids[::-1] if name in _fields(g) or (_fields(g) and not name)), grids[0]
+    )
+    name, (cell, cells) = _chosen(grid, name), _cell_and_corners(grid)
+    values = grid.cell_data[name][0] if name in grid.cell_data else grid.point_data[name]
+    values = np.reshape(values, (len(values), -1))
+    if space.ufl_element().value_size() == 2 and values.shape[1] == 3 and not values[:, 2].any():
+        values = values[:, :2]  # ParaView's vectors have three components
+    if name in grid.cell_data:
+        return StoredField(lagrange(cell, 0, values.shape[1]), grid.points[cells], values)
+    at_corners = values[cells].transpose(0, 2, 1).reshape(len(cells), -1)
+    linear = StoredField(lagrange(cell, 1, values.shape[1]), grid.points[cells], at_corners)
+    return _in_full(grid, name, values, space.ufl_element()) or linear
+
+
+def _in_full(grid: meshio.Mesh, name: str, values: Array, wanted: Any) -> StoredField | None:
+    """From the coefficients, if the file has them, and an element gives its `values` from them."""
+    count = sum(
+        bool(re.fullmatch(re.escape(name + COEFFICIENT) + r"\d+", k)) for k in grid.cell_data
+    )
+    if not count:
+        return None
+    table = np.column_stack([grid.cell_data[f"{name}{COEFFICIENT}{i}"][0] for i in range(count)])
+    (cell, cells), block = _cell_and_corners(grid), grid.cells[0]
+    if cell.is_simplex():
+        cells = np.sort(cells)
+    elif name + TURNED in grid.cell_data:
+        back = block.data[:, MIRRORED[block.type]][:, np.argsort(_CELLS[block.type][1])]
+        cells = np.where(np.ravel(grid.cell_data[name + TURNED][0])[:, None], back, cells)
+    reference = nodes_of(lagrange(cell, 1, 1))[0]
+    rows = np.arange(len(cells))
+    for element in (
+        wanted,
+        *(lagrange(cell, k, values.shape[1]) for k in range(2, _HIGHEST_DEGREE)),
+    ):
+        if coefficient_count(element) == count and element.value_size() == values.shape[1]:
+            stored = StoredField(element, grid.points[cells], table)
+            if not is_nodal(element):
+                return stored
+            found = stored.at(rows.repeat(len(reference)), np.tile(reference, (len(rows), 1)))
+            if np.abs(found - values[cells.ravel()]).max() <= _SAME * np.abs(table).max():
+                return stored
+    return None
 
 
 def _fields(grid: meshio.Mesh) -> list[str]:
-    return [name for name in (*grid.point_data, *grid.cell_data) if COEFFICIENT not in name]
+    names = [*grid.point_data, *grid.cell_data]
+    return [name for name in names if name.rpartition(COEFFICIENT)[0] not in grid.point_data]
 
 
 def _chosen(grid: meshio.Mesh, name: str | None) -> str:
@@ -82,66 +143,42 @@ def _chosen(grid: meshio.Mesh, name: str | None) -> str:
     return name
 
 
-def _copied(
-    grid: meshio.Mesh, name: str, values: Array, space: dolfin.FunctionSpace
-) -> Array | None:
-    """The coefficients, if the file is of this mesh and holds them."""
-    mesh, cells = space.mesh(), grid.cells[0].data
-    ours = whole_mesh(mesh, mesh.coordinates()[mesh.cells()])
-    theirs = grid.points[cells][..., : ours.shape[2]]
-    if ours.shape != theirs.shape:
-        return None
-    rows = KDTree(theirs.mean(axis=1)).query(ours.mean(axis=1))[1]
-    gaps = np.linalg.norm(ours[:, :, None] - theirs[rows, None], axis=3)
-    if gaps.min(axis=2).max() > _SAME * np.ptp(ours):
-        return None
-    dofs, on_cells = whole_mesh(mesh, cell_dofs(space)), name in grid.cell_data
-    stored = [f"{name}{COEFFICIENT}{i}" for i in range(dofs.shape[1])]
-    if on_cells and space.ufl_element().degree() == 0:
-        table = values[rows]
-    elif not on_cells and has_corner_values(space):
-        table = values[np.take_along_axis(cells[rows], gaps.argmin(axis=2), axis=1)].transpose(
-            0, 2, 1
-        )
-    elif set(stored) == {key for key in grid.cell_data if key.startswith(name + COEFFICIENT)}:
-        table = np.column_stack([grid.cell_data[key][0] for key in stored])[rows]
-    else:
-        return None
-    numbers = np.zeros(space.dim())
-    numbers[dofs] = table.reshape(dofs.shape)
-    return numbers
-
-
-def _interpolated(grid: meshio.Mesh, values: Array, on_cells: bool, layout: Field) -> Array:
-    if not layout.is_nodal:
-        raise MeshError("it is of another mesh or space, and this one has no values at points")
-    kind, cells = grid.cells[0].type, grid.cells[0].data
-    owners = np.arange(len(cells))
-    if kind == "hexahedron":
-        cells, owners = tetrahedra(kind, cells)
-    elif kind == "quad":
-        cells, owners = triangles(cells).reshape(-1, 3), owners.repeat(2)
-    points = np.pad(layout.points, ((0, 0), (0, grid.points.shape[1] - layout.points.shape[1])))
-    corners = grid.points[cells]
-    inverses, tree = np.linalg.pinv(corners[:, 1:] - corners[:, :1]), KDTree(corners.mean(axis=1))
-    holder, shares = (
-        np.zeros(len(points), dtype=int),
-        np.full((len(points), cells.shape[1]), -np.inf),
+def _coefficients(stored: StoredField, layout: Field) -> Array:
+    space, element = layout.space, layout.space.ufl_element()
+    mesh, numbers = space.mesh(), np.zeros(layout.size)
+    ours, dofs = (
+        whole_mesh(mesh, it) for it in (mesh.coordinates()[mesh.cells()], cell_dofs(space))
     )
-    for near in tree.query(points, range(1, 1 + min(_CANDIDATES, len(cells))))[1].T:
-        along = np.einsum("pi,pij->pj", points - corners[near, 0], inverses[near])
-        along = np.column_stack([1 - along.sum(axis=1), along])
-        better = along.min(axis=1) > shares.min(axis=1)
-        holder[better], shares[better] = near[better], along[better]
-    if shares.min() < -_OUTSIDE or np.ptp(grid.points, axis=0)[layout.points.shape[1] :].any():
+    if np.ptp(stored.corners, axis=(0, 1))[ours.shape[2] :].any():
         raise MeshError("its mesh does not cover that of the space")
-    shares = shares.clip(0) / shares.clip(0).sum(axis=1, keepdims=True)
-    found = (
-        values[owners[holder]]
-        if on_cells
-        else np.einsum("pc,pcv->pv", shares, values[cells[holder]])
-    )
-    found, numbers = found.clip(values.min(axis=0), values.max(axis=0)), np.zeros(layout.size)
-    for column, dofs in enumerate(layout.components):
-        numbers[dofs] = found[dofs, column]
+    theirs = np.pad(stored.corners, ((0, 0), (0, 0), (0, 3)))[..., : ours.shape[2]]
+    if theirs.shape == ours.shape and stored.table.shape == dofs.shape:
+        rows = KDTree(theirs.mean(axis=1)).query(ours.mean(axis=1))[1]
+        gaps = np.abs(theirs[rows] - ours).max(axis=(1, 2))
+        if kinds_in(element) == kinds_in(stored.element) and np.all(
+            gaps <= _SAME * np.ptp(ours, axis=1).max(axis=1)
+        ):
+            numbers[dofs] = stored.table[rows]
+            return numbers
+    if stored.element.value_size() != element.value_size():
+        counts = stored.element.value_size(), element.value_size()
+        raise MeshError("its field has {} components, and the space {}".format(*counts))
+    if not (is_nodal(element) and is_nodal(stored.element)):
+        raise MeshError(
+            "it is of another mesh, numbering or space, and the element has no values at points"
+        )
+    local, components = nodes_of(element)
+    used, first = np.unique(dofs, return_index=True)
+    cells, nodes = np.divmod(first, dofs.shape[1])
+    points = np.einsum("pc,pcx->px", corner_shares(local, ours.shape[1])[nodes], ours[cells])
+    inner = points + _INWARD * (ours[cells].mean(axis=1) - points)
+    holders, depths = locate(theirs, inner, stored.dimension)
+    if depths.min() < -_OUTSIDE:
+        raise MeshError("its mesh does not cover that of the space")
+    there = reference_points(theirs[holders], points, stored.dimension).clip(0, 1)
+    if stored.element.cell().is_simplex():  # a point outside takes the value on the side
+        there /= np.maximum(there.sum(axis=1, keepdims=True), 1)
+    found = stored.at(holders, there)[np.arange(used.size), components[nodes]]
+    is_bounded = stored.element.degree() <= 1  # but for round-off
+    numbers[used] = found.clip(stored.table.min(), stored.table.max()) if is_bounded else found
     return numbers

@@ -9,14 +9,22 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import meshio
 
+from ...types import Array
+
 _HELPER = """
 import pickle, sys, meshio
+def dataset(path, key):
+    import h5py
+    with h5py.File(path, "r") as file:
+        return file[key][()]
 kind, name, calls = pickle.load(sys.stdin.buffer)
 answer, sys.stdout = sys.stdout.buffer, sys.stderr
-pickle.dump([getattr(getattr(meshio, kind), name)(*arguments) for arguments in calls], answer)
+function = getattr(getattr(meshio, kind), name) if kind else dataset
+pickle.dump([function(*arguments) for arguments in calls], answer)
 """
 
 
@@ -24,11 +32,16 @@ def read_each(kind: str, paths: Sequence[str]) -> list[meshio.Mesh]:
     return _call(kind, "read", [(path,) for path in paths])
 
 
+def read_datasets(places: Sequence[Sequence[str]]) -> list[Array]:
+    """Each place is a file and a key in it."""
+    return _call("", "", places) if places else []
+
+
 def write(kind: str, path: str, mesh: meshio.Mesh) -> None:
     _call(kind, "write", [(path, mesh)])
 
 
-def _call(*request: object) -> list[meshio.Mesh]:
+def _call(*request: object) -> list[Any]:
     command = [sys.executable, "-c", _HELPER]
     done = subprocess.run(command, input=pickle.dumps(request), capture_output=True)
     if done.returncode:

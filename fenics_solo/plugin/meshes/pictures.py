@@ -18,7 +18,7 @@ CELL_TYPES = {
     "tetrahedron": ("tetra", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_MIRRORED = {
+MIRRORED = {
     "triangle": [0, 2, 1], "quad": [0, 3, 2, 1], "tetra": [0, 2, 1, 3],
     "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
 }  # fmt: skip
@@ -67,7 +67,7 @@ def oriented(points: Array, cell_type: str, cells: Array) -> Array:
     if len(_AXES.get(cell_type, ())) != points.shape[1]:
         return cells
     inverted = np.linalg.det(points[cells[:, _AXES[cell_type]]] - points[cells[:, :1]]) < 0
-    return np.where(inverted[:, None], cells[:, _MIRRORED[cell_type]], cells)
+    return np.where(inverted[:, None], cells[:, MIRRORED[cell_type]], cells)
 
 
 def whole_mesh(mesh: dolfin.Mesh, table: Array) -> Array:

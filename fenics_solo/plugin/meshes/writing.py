@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
+import re
+import warnings
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import dolfin
 import meshio
@@ -15,16 +17,17 @@ from ...ranks import is_root
 from ...report.plots import Picture, picture_of
 from ...types import Array, FilePath
 from . import xdmf
-from .pictures import cell_coefficients, has_corner_values, whole_mesh
+from .pictures import CELL_TYPES, cell_coefficients, has_corner_values, whole_mesh
+from .refining import in_detail
 from .surface import solid_surface
 
 COEFFICIENT = " coefficient "
 _OVERSHOOT = 0.1  # by which a filtered or projected density may leave its range
-_WRITERS: dict[str, Any] = {
-    ".vtu": meshio.vtu.write,
-    ".xdmf": xdmf.write,
-    ".stl": partial(meshio.stl.write, binary=True),
-}
+TURNED = f"{COEFFICIENT}order"  # marks the boxes whose corners were mirrored, to give them a volume
+_WRITERS: dict[str, Any] = {".vtu": meshio.vtu.write, ".xdmf": xdmf.write}
+_STAND_IN = "field-name"  # meshio does not escape a name
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_FINE, _COARSE = 0.01, 0.25  # of the shortest edge: single precision is enough, or spoils the part
 
 
 def write_design(
@@ -57,7 +60,7 @@ def write_design(
     >>> write_design(rho, "design.vtu")
     """
     path = Path(path)
-    if path.suffix not in _WRITERS:
+    if path.suffix not in (*_WRITERS, ".stl"):
         raise MeshError(f"Cannot write {path.name}: the name must end in .vtu, .xdmf or .stl.")
     if (picture := picture_of(design)) is None:
         raise MeshError(
@@ -66,18 +69,49 @@ def write_design(
         )
     if thickness is not None and not 0 < thickness < np.inf:
         raise MeshError(f"thickness must be a positive number, not {thickness!r}.")
+    if not isinstance(name, str) or not name.strip() or _NOT_XML.search(name):
+        raise MeshError(f"name must be text without control characters, not {name!r}.")
     if path.suffix == ".stl":
+        picture = in_detail(design) if isinstance(design, dolfin.Function) else picture
         points, faces = solid_surface(
             picture, _middle(picture.values) if level is None else level, thickness
         )
         mesh = meshio.Mesh(points, [("triangle", faces)])
     else:
-        mesh = _field(design, picture, name)
+        mesh = _field(design, picture, _STAND_IN)
     if is_root():
         path.parent.mkdir(parents=True, exist_ok=True)
-        _WRITERS[path.suffix](str(path), mesh)
+        if path.suffix == ".stl":
+            _write_stl(path, mesh)
+        else:
+            _write_xml(path, mesh, name)
     if isinstance(design, dolfin.Function):
         design.function_space().mesh().mpi_comm().barrier()
+
+
+def _write_xml(path: Path, mesh: meshio.Mesh, name: str) -> None:
+    def text(plain: str) -> bytes:
+        spaced = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
+        return escape(plain, spaced).encode("ascii", "xmlcharrefreplace")
+
+    _WRITERS[path.suffix](str(path), mesh)
+    heavy = path.with_suffix(".h5").name
+    written = path.read_bytes().replace(f">{heavy}:".encode(), b">" + text(heavy) + b":")
+    path.write_bytes(written.replace(f'Name="{_STAND_IN}'.encode(), b'Name="' + text(name)))
+
+
+def _write_stl(path: Path, mesh: meshio.Mesh) -> None:
+    """Binary STL has single precision, which far from the origin is too coarse. Text has any."""
+    corners = mesh.points[mesh.cells[0].data]
+    shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
+    error = np.abs(mesh.points.astype(np.float32) - mesh.points).max()
+    meshio.stl.write(str(path), mesh, binary=error <= _FINE * shortest)
+    if error > _COARSE * shortest:
+        warnings.warn(
+            f"{path.name} is written as text, with all digits. A program that reads it in single "
+            f"precision moves its points by up to {error:.2g}: shift the mesh to the origin.",
+            stacklevel=3,
+        )
 
 
 def _middle(values: Array) -> float:
@@ -96,6 +130,13 @@ def _field(design: dolfin.Function | meshio.Mesh, picture: Picture, name: str) -
         # Its corners do not tell all of it.
         table = whole_mesh(space.mesh(), cell_coefficients(design))
         cell_data = {f"{name}{COEFFICIENT}{i}": [column] for i, column in enumerate(table.T)}
+        mesh = space.mesh()
+        if not mesh.ufl_cell().is_simplex():  # whose corners are in the order of their numbers
+            second = mesh.coordinates()[
+                mesh.cells()[:, CELL_TYPES[mesh.ufl_cell().cellname()][1][1]]
+            ]
+            turned = (picture.points[picture.cells[:, 1]] != whole_mesh(mesh, second)).any(axis=1)
+            cell_data[name + TURNED] = [turned.astype(np.int32)]
     return meshio.Mesh(
         np.pad(picture.points, ((0, 0), (0, 3 - picture.points.shape[1]))),
         [(picture.cell_type, picture.cells)],

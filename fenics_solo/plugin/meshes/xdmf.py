@@ -6,14 +6,28 @@ import copy
 import re
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import meshio
+import numpy as np
 
+from ...errors import MeshError
+from ...types import Array
 from . import hdf5
+from .pictures import CELL_TYPES
 
 _SHAPES = ("Topology", "Geometry")
+
+
+class Checkpoint(NamedTuple):
+    """`table` has a row of coefficients for each cell."""
+
+    grid: meshio.Mesh
+    family: str
+    degree: int
+    table: Array
 
 
 def write(path: str, mesh: meshio.Mesh) -> None:
@@ -33,6 +47,36 @@ def read_grids(path: Path) -> list[meshio.Mesh]:
             )
             ElementTree.ElementTree(alone).write(name, encoding="utf-8")
         return hdf5.read_each("xdmf", names)
+
+
+def read_checkpoint(path: Path, name: str | None) -> Checkpoint | None:
+    """The last that `write_checkpoint` saved under `name`, or None if the file has no such."""
+    grids = [g for domain in ElementTree.parse(path).iter("Domain") for g in _leaves(domain)]
+    saved = {
+        field.get("Name"): (grid, field)
+        for grid in grids
+        for field in grid.findall("Attribute[@ItemType='FiniteElementFunction']")
+    }
+    if not saved:
+        return None
+    name = name or (next(iter(saved)) if len(saved) == 1 else "design")
+    if name not in saved:
+        raise MeshError(f"it has the fields {list(saved)}: choose one with name=")
+    grid, field = saved[name]
+    items = [*grid.findall("Topology/DataItem"), *grid.findall("Geometry/DataItem"), *field[:2]]
+    texts = [(item.text or "").strip() for item in items]
+    if items[0].get("Format") == "HDF":
+        arrays = hdf5.read_datasets([f"{path.parent / text}".rsplit(":", 1) for text in texts])
+    else:
+        arrays = [np.array(text.split(), dtype=float) for text in texts]
+    count, corners = map(int, items[0].attrib["Dimensions"].split())
+    cells, dofs = arrays[0].astype(int).reshape(count, corners), arrays[2].astype(int).ravel()
+    points = arrays[1].reshape(int(items[1].attrib["Dimensions"].split()[0]), -1)
+    return Checkpoint(
+        meshio.Mesh(points, [(CELL_TYPES[field.attrib["ElementCell"]][0], cells)]),
+        field.attrib["ElementFamily"], int(field.attrib["ElementDegree"]),
+        arrays[3].ravel()[dofs].reshape(count, -1),
+    )  # fmt: skip
 
 
 def _leaves(parent: Element) -> list[Element]:

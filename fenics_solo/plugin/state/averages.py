@@ -28,7 +28,7 @@ class Averages:
     def __call__(self) -> Array:
         means = np.zeros((self._layout.size, self._width))
         for component in self._components:
-            means[component.rows] = component.integrals()
+            np.add.at(means, component.rows, component.integrals())  # both sides of a periodic seam
         means /= self._layout.volumes[:, None]
         return means if self._nearest is None else means[self._nearest]
 
@@ -51,10 +51,9 @@ class _Component:
         used = map(self._form.original_coefficient_position, range(self._form.num_coefficients()))
         self._sources = [sources.get(coefficients[position]) for position in used]
         self._vector = dolfin.Vector(leaf.mesh().mpi_comm())
-        self.rows = _numbers(layout.space, leaf)
-        self._entries = np.column_stack(
-            [_numbers(space, space.sub(k)) for k in range(len(quantities))]
-        )
+        entries = np.column_stack([_numbers(space, space.sub(k)) for k in range(len(quantities))])
+        once = np.unique(entries[:, 0], return_index=True)[1]  # ranks share some vertices
+        self.rows, self._entries = _numbers(layout.space, leaf)[once], entries[once]
 
     def integrals(self) -> Array:
         for i, source in enumerate(self._sources):

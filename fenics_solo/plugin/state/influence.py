@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ...types import Array
 from ..controls import Field, gather
-from ..forms import measure_of, ufl
+from ..forms import forms_of, measure_of, ufl
 from ..tape import TapeView, solves
 
 
@@ -21,11 +21,9 @@ def influences(layout: Field, control: Control, tape: TapeView, volumes: Array) 
     for block in tape.dependent_blocks():
         if control.block_variable not in block.get_dependencies():
             continue
-        forms = [getattr(block, name, None) for name in ("lhs", "rhs", "form")]
         integrals = [
             integral
-            for form in forms
-            if isinstance(form, ufl.Form)
+            for form in forms_of(block)
             for integral in form.integrals()
             if control.control in ufl.algorithms.extract_coefficients(integral)
         ]

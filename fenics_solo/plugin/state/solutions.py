@@ -32,7 +32,7 @@ from ...fem.layout import (
 from ...fem.mesh import HIGHEST_DEGREE, Space
 from ...types import Array
 from ..controls import flatten
-from ..forms import ufl
+from ..forms import forms_of
 from ..tape import TapeView, solves
 from ..variables import Variables
 from .spaces import Spaces
@@ -193,8 +193,7 @@ class SolutionReader:
                 yield variable.saved_output
             elif isinstance(thing, dolfin.function.expression.BaseExpression):
                 yield thing
-        forms = (getattr(block, name, None) for name in ("lhs", "rhs", "form"))
-        yield from (marks for it in forms if isinstance(it, ufl.Form) for marks in _marks(it))
+        yield from (marks for form in forms_of(block) for marks in _marks(form))
 
     def _add_used_by(self, form: Any, control: Any, tape: TapeView | None) -> None:
         """In a black box only an Expression is sure to be given."""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...fem.layout import Source
-from ...history import Evaluation
+from ...history import CHANGED, Evaluation
 from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
@@ -138,7 +138,9 @@ class FieldStrategy:
         """`origins` are those of all evaluations."""
         descent, by_twin = self._descent, self._descent.twin.steps
         by_fields = sum(origin == REMEMBERED for origin in origins)
-        by_values = sum(origin not in (REMEMBERED, "start", "scale", "told") for origin in origins)
+        by_values = sum(
+            origin not in (REMEMBERED, "start", "scale", "told", CHANGED) for origin in origins
+        )
         return [
             f"Of {len(origins)} evaluations, {min(by_twin, by_fields)} were chosen by the twin, "
             f"{max(by_fields - by_twin, 0)} by the local estimator or as restarts, and {by_values} "
@@ -162,7 +164,8 @@ class FieldStrategy:
         self._descent.recall(memory)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
-        return self._wish is not self._start and np.array_equal(sample.point, self._start)
+        rounded = self._wish is not self._start and sample.evaluation.origin != CHANGED
+        return rounded and np.array_equal(sample.point, self._start)
 
     def _propose_by_fields(self, batch: Batch, size: int) -> None:
         best, descent, schedule = self._best, self._descent, self._schedule

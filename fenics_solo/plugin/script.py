@@ -1,0 +1,111 @@
+"""The script's own Functions and Constants, which a replay leaves as they were recorded.
+
+A constraint may read them in any way: as a part of a mixed Function, through an Expression, or
+from NumPy. So nothing is guessed. While it is evaluated, all of them hold what they would hold if
+the script had been run at the design.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dolfin
+import numpy as np
+from pyadjoint import stop_annotating
+from pyadjoint.placeholder import Placeholder
+
+from ..evaluation.reach import value_of
+from ..types import Array
+from .controls import Controls
+from .tape import TapeView
+
+
+class Script:
+    """`overwritten` depended on the design, until the script gave them a value that does not."""
+
+    def __init__(self, tape: TapeView, controls: Controls) -> None:
+        self._tape, self._controls = tape, controls
+        self._sources: dict[int, Any] = {id(v.output): v for v in tape.controls}
+        overwritten = {}
+        for variable in tape.dependent_variables():
+            thing = variable.output
+            if tape.varies(thing):
+                self._sources[id(thing)] = thing.block_variable
+            elif id(thing) not in self._sources and _is_writable(thing):
+                overwritten[id(thing)] = thing
+        self._sources |= {id(v.output): v for v in tape.inputs() if isinstance(v, Placeholder)}
+        self.overwritten = list(overwritten.values())
+
+    @contextmanager
+    def at(self, numbers: Array) -> Iterator[None]:
+        """While the tape's state is hidden, whatever follows from the controls is NaN."""
+        tape = self._tape
+        designs = dict(zip(tape.controls, self._controls.make(numbers), strict=True))
+
+        def value(source: Any) -> Any:
+            if source in designs:
+                return designs[source]
+            now = source.saved_output
+            return math.nan if tape.is_hidden and self._is_outdated(source) else now
+
+        sources = [source for source in self._sources.values() if _is_writable(source.output)]
+        with holding([(source.output, value(source)) for source in sources]):
+            yield
+
+    def _is_outdated(self, source: Any) -> bool:
+        return self._tape.depends(source) and not self._tape.is_state(source)
+
+
+@contextmanager
+def holding(pairs: Sequence[tuple[Any, Any]]) -> Iterator[None]:
+    """Give each Function or Constant another's values, or one number, and then its own again."""
+    saved = [(thing, local_values(thing)) for thing, _ in pairs if _is_writable(thing)]
+    try:
+        for thing, value in pairs:
+            if _is_writable(thing):
+                _write(thing, value if isinstance(value, float) else local_values(value))
+        yield
+    finally:
+        for thing, values in saved:
+            _write(thing, values)
+
+
+def read_by(form: Any) -> Iterator[Any]:
+    """A form's coefficients, and those that their Expressions and parts are made from."""
+    waiting = list(form.coefficients())
+    for thing in waiting:
+        yield thing
+        parent = (getattr(thing, "_ad_args", None) or [thing])[0]
+        behind = [parent, *getattr(thing, "_ad_attributes_dict", {}).values()]
+        waiting += [it for it in behind if all(it is not known for known in waiting)]
+
+
+def local_values(thing: Any) -> Array:
+    return thing.values() if isinstance(thing, dolfin.Constant) else thing.vector().get_local()
+
+
+def _is_writable(thing: object) -> bool:
+    """A part of a Function only shows the values of the whole."""
+    if isinstance(thing, dolfin.Function):
+        return not len(thing.function_space().component())
+    return isinstance(thing, dolfin.Constant)
+
+
+def _write(thing: Any, values: Array | float) -> None:
+    if isinstance(thing, dolfin.Constant):
+        shaped = np.broadcast_to(values, thing.values().shape).reshape(thing.ufl_shape)
+        with stop_annotating():
+            dolfin.Constant.assign(thing, dolfin.Constant(shaped if shaped.ndim else float(shaped)))
+        return
+    vector = thing.vector()
+    vector.set_local(np.broadcast_to(values, vector.local_size()).copy())
+    vector.apply("insert")
+
+
+@value_of.register(dolfin.Function)
+@value_of.register(dolfin.Constant)
+def _value_of_coefficient(thing: Any) -> object:
+    return value_of(local_values(thing)) if _is_writable(thing) else ""

@@ -341,13 +341,13 @@ class ArrayProblem:
         """Leave the tape at the best design, and return fresh copies of that design."""
         self._in_controls(result)
         numbers = self.controls.start if result.x is None else result.x
-        kept, self._kept = self._kept, None
+        kept, self._kept = None if result.x is None else self._kept, None
         if kept is not None and kept[1] == fingerprint(numbers) and self.tape.keeps_all_values:
             self.tape.restore(kept[2])
         elif may_solve and not isinstance(self.functional, BlackBoxFunctional):
             self._evaluate(numbers)
             result.extra_solves += 1
-        else:
+        elif not self.tape.holds(numbers):
             with stop_annotating():
                 for control, value in zip(
                     self.controls.controls, self.controls.make(numbers), strict=True

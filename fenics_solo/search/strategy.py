@@ -60,7 +60,6 @@ class Batch:
     ) -> None:
         self._claim, self._adjust = claim, adjust
         self.replaying = False  # a stored loop, from before the stored `Memory`
-        self.veto: Callable[[Array], bool] | None = None  # a strategy's own refusal
         self.points: list[Array] = []
         self.origins: list[str] = []
         self.prediction = math.nan  # of the first point's cost
@@ -70,8 +69,6 @@ class Batch:
         return len(self.points)
 
     def add(self, point: Array, origin: str, draft: bool = False) -> bool:
-        if self.veto is not None and self.veto(point):
-            return False
         taken = point if self._adjust is None else self._adjust(point, draft)
         if taken is None or not self._claim(taken):
             return False

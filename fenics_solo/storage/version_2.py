@@ -13,7 +13,7 @@ from ..search.strategy import Memory, nested
 
 FROM_VERSION_2 = ("PRAGMA user_version = 3",)
 _RENAMED = {
-    "loop": "loop", "moves": "screened moves", "reach": "asymptotes", "last": "last move",
+    "loop": "loop", "reach": "asymptotes", "last": "last move",
     "design": "centre/design", "latent": "centre/latent", "fields": "centre/fields",
     "margins": "local/margins", "signed": "local/signed", "slacks": "local/first slacks",
     "parameters": "local/parameters", "rows": "local/paths/rows",
@@ -25,7 +25,7 @@ _RENAMED = {
 
 
 def current_memory(old: Memory, evaluations: Sequence[Evaluation]) -> Memory:
-    """All that the search had learned, under today's names. There was no twin."""
+    """What the search had learned, under today's names. There was no twin."""
     if "turns" not in old:
         return old
     generator, predicted, radius, steps, lost = json.loads(str(old["state"]))

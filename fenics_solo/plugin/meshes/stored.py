@@ -39,7 +39,7 @@ class StoredField:
 
 def shape_functions(element: Any, local: Array) -> Array:
     """By coefficient, component and point."""
-    values = create_element(element).tabulate(0, local)[(0,) * local.shape[1]]
+    values = create_element(element).tabulate(0, _turned(element, local))[(0,) * local.shape[1]]
     values = values.reshape(len(values), -1, len(local))
     return np.where(np.abs(values - values.round()) < _ROUND_OFF, values.round(), values)
 
@@ -53,7 +53,13 @@ def nodes_of(element: Any) -> tuple[Array, Array]:
             [c + s for c, s in zip(components, starts, strict=True)]
         )
     duals = create_element(element).dual_basis()
-    return np.array([next(iter(it.get_point_dict())) for it in duals]), np.zeros(len(duals), int)
+    points = np.array([next(iter(it.get_point_dict())) for it in duals])
+    return _turned(element, points), np.zeros(len(duals), int)
+
+
+def _turned(element: Any, local: Array) -> Array:
+    """FIAT counts the corners of a box along its last axis first."""
+    return local if element.cell().is_simplex() else local[:, ::-1]
 
 
 def lagrange(cell: Any, degree: int, width: int) -> Any:

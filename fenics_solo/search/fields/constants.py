@@ -22,7 +22,8 @@ LARGEST_SLOPE = 1e25  # times the highest multiplier, still a single-precision n
 HIGHEST_MULTIPLIER = 16.0  # as an inverse hyperbolic sine: 4 million mean slopes
 BISECTIONS = 9  # for a multiplier: the blend at the end is exact, so it need only be near
 SWEEPS = 12  # over a few constraints, one multiplier at a time
-DUAL_ITERATIONS = 150  # for many: the repair of the design sees to what is left
+DUAL_ITERATIONS = 50  # for many: the repair of the design sees to what is left
+WARM_DUAL_ITERATIONS = 8  # in the later steps of a walk, whose multipliers change little
 QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
 
 # The trust region. A radius of 1 is one full step.
@@ -83,10 +84,3 @@ FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what
 STALLED_TURNS = 4  # in a row: the run has converged
 MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forget the rest
 LARGE_IN_TIME = 200  # variables: a history is most often smooth, so a coarse grid serves it well
-
-# Screening its discrete moves.
-MOVES_KEPT = 200  # the latest, as the layout changes
-HARM = 0.1  # of the gain so far: a design that loses more was not worth its solve
-HARMLESS = 0.9  # the quantile of the harmless moves' exposure that is still allowed
-WITNESSES, PRECISION = 5, 0.8  # harmful moves beyond that, and their share of all that are
-UNSCREENED = 0.1  # of the loops, lest a wrong rule never be found out

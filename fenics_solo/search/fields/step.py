@@ -59,12 +59,23 @@ class Linearised(NamedTuple):
     upper: float
 
 
+class Dual(NamedTuple):
+    """For each finite limit, its multiplier, and by how much its approximation overshot."""
+
+    multipliers: Array
+    gaps: Array
+
+
 class Rows(NamedTuple):
-    """`lower <= matrix @ move <= upper`, for more rows than can be taken one at a time."""
+    """`lower <= matrix @ move <= upper`, for more rows than can be taken one at a time.
+
+    The search for the multipliers starts from the `earlier` step's, if there was one.
+    """
 
     matrix: Matrix
     lower: Array
     upper: Array
+    earlier: Dual | None = None
 
 
 class Step:
@@ -86,6 +97,7 @@ class Step:
         noisy: bool,
     ) -> None:
         self._weights = weights = regions.weights
+        self.dual: Dual | None = None
         self._distance = size * asymptotes.distance
         self._carried = size * c.MOMENTUM * asymptotes.last
         fall = size * np.minimum(c.MOVE_LIMIT, c.FALL_SHARE * (point + regions.zero) + c.LEAST_FALL)
@@ -191,12 +203,17 @@ class Step:
 
         found, room = np.zeros(sides.size), scales * limits[sides]
         gaps, highest = np.zeros(sides.size), np.sinh(c.HIGHEST_MULTIPLIER)
-        options = {"maxiter": c.DUAL_ITERATIONS, "ftol": 1e-10, "gtol": 1e-8}
+        iterations = c.DUAL_ITERATIONS
+        if rows.earlier is not None:
+            found, gaps = rows.earlier.multipliers / scales, rows.earlier.gaps * scales
+            iterations = c.WARM_DUAL_ITERATIONS
+        options = {"maxiter": iterations, "ftol": 1e-10, "gtol": 1e-8}
         settings = {"method": "L-BFGS-B", "bounds": Bounds(0, highest), "options": options}
         for _ in range(2):
             found = minimize(dual, found, (room + gaps,), jac=True, **settings).x
             move, *rises = primal(found)
             gaps = parts[0] @ rises[0] + parts[1] @ rises[1] - matrix @ move
+        self.dual = Dual(found * scales, gaps / scales)
         signed = np.bincount(sides, found * scales, limits.size).reshape(2, -1)
         return signed[0] - signed[1], move
 

@@ -23,7 +23,6 @@ from .descent import Descent, Phase
 from .regions import Regions
 from .restarts import Restarts
 from .schedule import Schedule
-from .screening import MoveScreen
 from .twin.estimator import Twin
 
 
@@ -54,7 +53,7 @@ class FieldStrategy:
         self._descent = Descent(
             regions, Twin(regions, source), options.sensitivity != "twin", own_rng
         )
-        self._restarts, self._screen = Restarts(self._descent, self._wish), MoveScreen(space)
+        self._restarts = Restarts(self._descent, self._wish)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
         self._schedule = Schedule(space.size, pace=(1 + (batch_size or 1)) / 2)
@@ -96,7 +95,6 @@ class FieldStrategy:
             s.fields is not None and s.fields.shape != centre.fields.shape for s in inside
         ):  # a resumed run has been given other fields
             descent.forget()
-            self._screen = MoveScreen(self._space)
         before, ranks = self._best, []
         for sample in inside:
             if not sample.evaluation.failed and (
@@ -107,10 +105,6 @@ class FieldStrategy:
                 ranks.append((math.inf, math.inf) if self._best is None else self._best.rank)
             self._unseen.append((sample.cost, sample.evaluation))
         best = self._best
-        if self._space.discrete.all() and before and best and (centre := descent.centre):
-            gained = max(self._schedule.first_cost - best.cost, 0)
-            for sample in inside:
-                self._screen.learn(centre, sample, before.cost, gained)
         descent.twin.learn(inside)
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
             if best.fields is None or self._is_rounded_start(best):
@@ -154,12 +148,10 @@ class FieldStrategy:
             self._descent.memory()
             | nested("restarts", self._restarts.memory())
             | nested("schedule", self._schedule.memory())
-            | {"screened moves": self._screen.moves}
         )
 
     def recall(self, memory: Memory) -> None:
         self._schedule = self._schedule.recalled(part(memory, "schedule"))
-        self._screen.moves = memory["screened moves"]
         self._restarts.recall(part(memory, "restarts"))
         self._descent.recall(memory)
 
@@ -194,9 +186,4 @@ class FieldStrategy:
         self._unseen.clear()
         for _, loop in itertools.groupby(unseen, key=lambda pair: pair[1].loop):
             self._values.observe([Sample(self._space.to_point(e.x), cost, e) for cost, e in loop])
-        if not batch.replaying and (centre := self._descent.centre) is not None:
-            batch.veto = self._screen.test(centre, self._descent.rng)
         self._values.propose(batch)
-        if not batch.points and batch.veto is not None:
-            batch.veto = None
-            self._values.propose(batch)

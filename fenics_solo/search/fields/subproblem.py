@@ -14,7 +14,7 @@ from . import constants as c
 from .drafts import Drafting, Drawing
 from .estimator import Estimator, Sensitivity
 from .regions import Regions
-from .step import Asymptotes, Linearised, Rows, Step
+from .step import Asymptotes, Dual, Linearised, Rows, Step
 
 
 class Stride(NamedTuple):
@@ -43,6 +43,7 @@ class Subproblem:
     regions: Regions
     drafting: Drafting
     estimator: Estimator
+    _dual: Dual | None = None  # of the last step in this walk
 
     def outline(self, point: Array) -> Array:
         """What the linear rows hold for."""
@@ -77,10 +78,11 @@ class Subproblem:
         used = matrix @ outlined
         lower, upper = rows.lower[order] - used, rows.upper[order] - used
         limits += map(Linearised, tilts, lower, upper)
-        many = None if few else Rows(by_point, lower, upper)
+        many = None if few else Rows(by_point, lower, upper, self._dual)
         step = Step(
             point, slope, limits, many, self.regions, asymptotes, size, self.estimator.is_noisy
         )
+        self._dual = step.dual
         learned, linear = np.split(step.multipliers, [len(slopes)])
         return Stride(
             point, step.move, asymptotes, at, step.pull, np.abs(learned),

@@ -1,12 +1,21 @@
 import locale
 import logging
 import os
+import sys
+import tempfile
+import zlib
+from pathlib import Path
 
 import pytest
 
 # Before NumPy loads: two cores are better spent on the processes that the tests start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if "PLAIN_CXX" not in os.environ:
+    here = Path(__file__).resolve().parent
+    os.environ["PLAIN_CXX"], os.environ["CXX"] = os.environ.get("CXX", "c++"), f"{here}/quick-c++"
+    owner = zlib.crc32(f"{os.getuid()} {sys.prefix}".encode())
+    os.environ["DIJITSO_CACHE_DIR"] = f"{tempfile.gettempdir()}/fenics_solo-forms-{owner:x}"
 
 
 @pytest.fixture

@@ -392,3 +392,16 @@ def test_a_version_3_run_opens_whole_and_goes_on_with_its_twin(tmp_path):
     result = solved(Conduction(4).problem(), run_dir=run, max_evaluations=5)
     assert stored.nfev == 4 and np.array_equal(result.history.designs[:4], stored.history.designs)
     assert "2 were chosen by the twin" in result.explanation and result.fun < stored.fun
+
+
+def test_a_limit_on_each_of_many_patches_costs_little_against_an_adjoint():
+    found = {}
+    for Solver, budget in (SOLOSolver, 10), (MMASolver, 60):
+        model = Conduction(10, ("DG", 0))
+        patches = (model.space.tabulate_dof_coordinates() * 5).astype(int) @ [5, 1]
+        means = (patches == np.arange(25)[:, None]) / 8
+        local = inequality(lambda m, means=means: 0.4 - means @ m, lambda m, means=means: -means)
+        (solver := Solver(model.problem(local), parameters(max_evaluations=budget))).solve()
+        assert (means @ solver.result.x).max() < 0.4 + 1e-7
+        found[Solver] = solver.result.fun
+    assert found[SOLOSolver] < 1.01 * found[MMASolver]

@@ -14,8 +14,8 @@ import peers
 from fenics_solo import Optimizer
 from fenics_solo.paper import DirectBats
 from fenics_solo.paper.disturbances import Disturber
-from fenics_solo.search.auto import AutoStrategy
 from fenics_solo.search.strategy import Batch, Sample
+from fenics_solo.search.values import AutoStrategy
 from fenics_solo.space.space import Space
 from problems import Problem
 from scoring import Finished, Scorer

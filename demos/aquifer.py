@@ -7,7 +7,8 @@ from typing import Any
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import beside_mma, draw_panels, parse_flags, report, triangles
+from common import triangles
+from harness import beside_mma, draw_panels, parse_flags, report
 
 DRAINS = "near(x[0], 0)", "near(x[1], 1)"
 TRUTH = "1.2 * exp(-30 * (pow(x[0] - 0.3, 2) + pow(x[1] - 0.4, 2))) - exp(-40 * pow(x[0] + x[1] - 1.3, 2))"  # noqa: E501

@@ -8,9 +8,9 @@ import dolfin
 from dolfin import MPI, CompiledSubDomain, FunctionSpace, MeshFunction, Point, VectorFunctionSpace
 from dolfin_adjoint import Constant, DirichletBC, RectangleMesh, Tape, set_working_tape
 
-from common import parse_flags, report
 from elasticity import optimise, stiffest
 from fenics_solo import plot, write_design
+from harness import parse_flags, report
 
 
 def beam(rows: int) -> Any:

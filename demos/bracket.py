@@ -12,7 +12,6 @@ from dolfin import *
 from dolfin_adjoint import *
 from scipy.spatial import KDTree
 
-from common import count_in, draw_against, parse_flags, report
 from fenics_solo import (
     BlackBoxFunctional,
     MMASolver,
@@ -23,6 +22,7 @@ from fenics_solo import (
     volume_threshold,
     write_design,
 )
+from harness import count_in, draw_against, parse_flags, report
 
 VOLUME, THINNEST = 0.5, 0.05
 STAGES = (6, 1), (12, 2), (16, 4), (24, 8)  # of MMA's continuation: the p-norm, and the projection

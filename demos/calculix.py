@@ -11,8 +11,8 @@ from scipy.optimize import LinearConstraint
 from scipy.spatial import KDTree
 
 import ccx
-from common import parse_flags, report
 from fenics_solo import minimize, plot, write_design
+from harness import parse_flags, report
 
 VOLUME, RADIUS = 0.2, 1.6  # the filter's is in cells
 

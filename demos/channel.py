@@ -40,9 +40,9 @@ from dolfin_adjoint import (
 from matplotlib.figure import Figure
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from common import count_in, draw_against, parse_flags, report
 from fenics_solo import MMASolver, SOLOSolver, SpaceBasis, minimize
 from fenics_solo.paper import PaperSettings
+from harness import count_in, draw_against, parse_flags, report
 
 VISCOSITY, DARCY, SOLID_DRAG = 0.01, 1e-4, 1e6
 ROWS = {160: 8, 640: 16}

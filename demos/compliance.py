@@ -38,9 +38,9 @@ from dolfin_adjoint import (
     solve,
 )
 
-from common import parse_flags, report
 from fenics_solo import MMASolver, SOLOSolver, plot
 from fenics_solo.paper import PaperSettings
+from harness import parse_flags, report
 
 POISSON = 0.3
 MU, LAMBDA = 1 / (2 + 2 * POISSON), POISSON / ((1 + POISSON) * (1 - 2 * POISSON))

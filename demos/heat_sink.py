@@ -7,8 +7,8 @@ from typing import Any
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import draw_against, parse_flags, raise_power, report
 from fenics_solo import MMASolver, SOLOSolver, plot, write_design
+from harness import draw_against, parse_flags, raise_power, report
 
 
 class VolumeConstraint(InequalityConstraint):

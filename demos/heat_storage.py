@@ -10,9 +10,9 @@ from dolfin import vertex_to_dof_map
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from common import draw_against, parse_flags, report
 from fenics_solo import minimize
 from fenics_solo.paper import Architecture, Bats, PaperSettings
+from harness import draw_against, parse_flags, report
 from heat.direct import restarted_mma
 from heat.melting import State, Store, Wax
 from heat.mesh import CENTRES, ON_WALL, FittedMesher

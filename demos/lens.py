@@ -8,7 +8,8 @@ import numpy as np
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import beside_mma, draw_panels, indicator, parse_flags, report, triangles
+from common import indicator, triangles
+from harness import beside_mma, draw_panels, parse_flags, report
 
 WAVENUMBER, SLAB, FOCUS, SPOT = 18.0, (0.3, 0.8), (1.15, 0.35), 0.06
 

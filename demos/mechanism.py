@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from dolfin import *
 from dolfin_adjoint import *
 
-from common import beside_mma, draw_panels, indicator, parse_flags, report, smoothed, triangles
+from common import indicator, smoothed
+from fenics_solo.report.plots import picture_of
+from harness import beside_mma, draw_inverter, draw_panels, parse_flags, report
 
-VOLUME, SHOWN_STROKE = 0.3, 0.15
+VOLUME = 0.3
 
 
 class Inverter:
@@ -44,19 +45,7 @@ class Inverter:
         self.fields = Control(density), Control(motion)
 
     def draw(self, axes: Any, density: Any, motion: Any) -> None:
-        """Both halves, deformed, over the outline at rest."""
-        rest, solid = self.mesh.coordinates(), density.compute_vertex_values()
-        shift = motion.compute_vertex_values().reshape(2, -1).T
-        shift *= SHOWN_STROKE / np.abs(shift[rest[:, 1] == 0][[0, -1], 0]).max()
-        for side in (1, -1):
-            moved = triangles(self.mesh, (rest + shift) * [1, side])
-            axes.tricontourf(moved, solid, [0.4, 2], colors="#1f4e79")
-            still = triangles(self.mesh, rest * [1, side])
-            axes.tricontour(still, solid, [0.4], colors="0.6", linewidths=0.7)
-            axes.plot([0, 0], [0.92 * side, side], color="black", linewidth=5)
-        for tail, head in ((-0.3, 0.1), (2.35, 1.95)):
-            axes.annotate("", (head, 0), (tail, 0), arrowprops={"color": "C3", "width": 2})
-        axes.set(xlim=(-0.35, 2.4), ylim=(-1.25, 1.25))
+        draw_inverter(axes, picture_of(density), picture_of(motion))
 
 
 if __name__ == "__main__":

@@ -20,10 +20,10 @@ from dolfin_adjoint import Control, Function
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from common import parse_flags, report
 from fenics_solo import BlackBoxFunctional, SOLOSolver
 from fenics_solo.paper import Architecture, DirectBats, PaperSettings
 from fenics_solo.report.plots import draw_convergence
+from harness import parse_flags, report
 
 AREAS = np.arange(1, 17) / 5  # inches and pounds throughout
 MODULUS, LOAD, STRESS_LIMIT, START = 1e7, 5000.0, 25_000.0, 1.8

@@ -7,9 +7,12 @@ from __future__ import annotations
 
 import ast
 import importlib
+import sys
 from pathlib import Path
 
 from .errors import MissingDependencyError
+from .moved import Moved
+from .stacks import ADJOINT_OF, fenics_in_use
 
 __version__ = "0.1.0"
 
@@ -21,6 +24,7 @@ _MODULE_OF = {
     for alias in statement.names
 }
 __all__ = sorted(_MODULE_OF)
+sys.meta_path.insert(0, Moved())
 
 
 def __getattr__(name: str) -> object:
@@ -28,19 +32,22 @@ def __getattr__(name: str) -> object:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
         if module.startswith("plugin."):
-            for required in ("dolfin", "dolfin_adjoint"):
+            fenics = "dolfin" if module.startswith("plugin.dolfin.") else fenics_in_use()
+            for required in (fenics, ADJOINT_OF[fenics]):
                 importlib.import_module(required)
     except ImportError as error:
-        return _unavailable(name, error)
+        return _unavailable(name, fenics, error)
     return getattr(importlib.import_module(f".{module}", __name__), name)
 
 
-def _unavailable(name: str, cause: ImportError) -> type:
+def _unavailable(name: str, fenics: str, cause: ImportError) -> type:
     """A stand-in that fails when used, not when imported beside names that do work."""
+
+    needed = {"dolfin": "legacy FEniCS (dolfin) and dolfin-adjoint"}.get(fenics, "dolfinx-adjoint")
 
     def refuse(*_: object, **__: object) -> None:
         raise MissingDependencyError(
-            f"{name} needs legacy FEniCS (dolfin) and dolfin-adjoint, which this Python lacks: "
+            f"{name} needs {needed}, which this Python lacks: "
             f"{cause}. `python -m fenics_solo check` says how to get them. "
             "`minimize` works without."
         ) from cause

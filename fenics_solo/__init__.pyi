@@ -1,6 +1,7 @@
 # The one list of public names: `__init__.py` reads it too.
 from .api.minimize import minimize as minimize
 from .api.optimizer import Optimizer as Optimizer
+from .designs import write_design as write_design
 from .errors import EvaluationError as EvaluationError
 from .errors import JournalError as JournalError
 from .errors import MeshError as MeshError
@@ -13,9 +14,8 @@ from .plugin.bases.kinds import GridBasis as GridBasis
 from .plugin.bases.kinds import SpaceBasis as SpaceBasis
 from .plugin.blackbox import BlackBoxFunctional as BlackBoxFunctional
 from .plugin.comparison import compare as compare
-from .plugin.meshes.designs import read_design as read_design
-from .plugin.meshes.reading import read_mesh as read_mesh
-from .plugin.meshes.writing import write_design as write_design
+from .plugin.dolfin.meshes.designs import read_design as read_design
+from .plugin.dolfin.meshes.reading import read_mesh as read_mesh
 from .plugin.mma import MMASolver as MMASolver
 from .plugin.solo import SOLOSolver as SOLOSolver
 from .report.plots import plot as plot

@@ -20,7 +20,7 @@ _PACKAGES = (
 )  # fmt: skip
 _TRIALS = {
     "train a network and minimise": "from fenics_solo.check import _search; _search()",
-    "compile, solve and optimise in FEniCS": "from fenics_solo.plugin.trial import run; run()",
+    "compile, solve and optimise in FEniCS": "from fenics_solo.plugin.dolfin.trial import run; run()",
 }
 
 

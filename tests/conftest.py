@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from fenics_solo.stacks import fenics_in_use
+
 # Before NumPy loads: two cores are better spent on the processes that the tests start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +18,14 @@ if "PLAIN_CXX" not in os.environ:
     os.environ["PLAIN_CXX"], os.environ["CXX"] = os.environ.get("CXX", "c++"), f"{here}/quick-c++"
     owner = zlib.crc32(f"{os.getuid()} {sys.prefix}".encode())
     os.environ["DIJITSO_CACHE_DIR"] = f"{tempfile.gettempdir()}/fenics_solo-forms-{owner:x}"
+
+
+def pytest_ignore_collect(collection_path):
+    """Each stack runs its own tests."""
+    if collection_path.name.startswith("test_"):
+        for_dolfinx = collection_path.parent.name == "on_dolfinx"
+        return for_dolfinx != (fenics_in_use() == "dolfinx") or None
+    return None
 
 
 @pytest.fixture

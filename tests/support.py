@@ -1,6 +1,7 @@
 """Small problems and process helpers that several test files share."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -37,7 +38,7 @@ class Recorded:
 def environment(**extra):
     """Without the variables by which MPI in this process would claim a child."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
-    paths = [ROOT, ROOT / "tests", ROOT / "demos"]
+    paths = [ROOT, ROOT / "tests", ROOT / "tests" / "on_dolfinx", ROOT / "demos"]
     return kept | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | extra
 
 
@@ -48,6 +49,25 @@ def python(*arguments, check=True, launcher=(), cwd=None, **variables):
     )  # fmt: skip
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_btl": "self,vader",
+}
+
+
+def mpirun(count, *arguments, **keywords):
+    launcher = ["mpirun", "-n", str(count)]
+    return python(*arguments, launcher=launcher, **OPEN_MPI, **keywords)
+
+
+def samples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
 def wait_until(condition, seconds=60):

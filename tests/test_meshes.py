@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from fenics_solo import GridBasis, MeshError, SOLOSolver, read_mesh, write_design
-from fenics_solo.plugin.meshes import xdmf
-from fenics_solo.plugin.meshes.parsing import meshio_grids
+from fenics_solo.plugin.dolfin.meshes import xdmf
+from fenics_solo.plugin.dolfin.meshes.parsing import meshio_grids
 from support import DATA
 from tapes import filled, parameters
 

@@ -7,19 +7,7 @@ import pytest
 
 import tapes
 from fenics_solo import MMASolver, load_run
-from support import ROOT, python, search
-
-OPEN_MPI = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "OMPI_MCA_btl": "self,vader",
-}
-
-
-def mpirun(count, *arguments, **keywords):
-    launcher = ["mpirun", "--oversubscribe", "-n", str(count)]
-    return python(*arguments, launcher=launcher, **OPEN_MPI, **keywords)
+from support import ROOT, mpirun, search
 
 
 @pytest.mark.parametrize(("count", "groups"), [(2, {"shared": 1, "own": 2}), (4, {"pairs": 2})])

@@ -5,7 +5,7 @@ import pytest
 
 import analytic
 from fenics_solo import Optimizer
-from fenics_solo.search.auto.surrogate import Surrogate
+from fenics_solo.search.values.surrogate import Surrogate
 from fenics_solo.space.geometry import Geometry
 from problems import PROBLEMS
 from support import search

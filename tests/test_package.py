@@ -14,7 +14,7 @@ import pytest
 import fenics_solo
 from fenics_solo.check import faults
 from fenics_solo.options import Options
-from support import DATA, ROOT, python
+from support import DATA, ROOT, python, samples
 from tapes import Conduction
 
 BOOKWORM = {
@@ -109,13 +109,13 @@ from fenics_solo.evaluation.journal import Journal, load_run
 from fenics_solo.paper import Architecture, Bats, DirectBats, PaperSettings
 from fenics_solo.report.plots import draw_convergence, draw_field, plot
 from fenics_solo.report.tables import tabulate, write_history
+from fenics_solo.plugin.meshes.reading import read_mesh
+from fenics_solo.plugin.meshes.writing import write_design
+from fenics_solo.search.auto.surrogate import Surrogate
+from fenics_solo.search.polish import Polisher
 from fenics_solo.search.strategy import Batch, Sample, Strategy
 """,
     )
-
-
-def samples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
 from fenics_solo import Optimizer, minimize
-from fenics_solo.search.polish.quadratics import Quadratics
-from fenics_solo.search.polish.step import Walls, best_step
+from fenics_solo.search.values.polish.quadratics import Quadratics
+from fenics_solo.search.values.polish.step import Walls, best_step
 
 
 def run(objective, start, budget, bounds=(-5.0, 5.0), seed=0, **options):

@@ -22,7 +22,7 @@ from dolfin_adjoint import (
     solve,
 )
 
-from common import raise_power
+from harness import raise_power
 
 from .mesh import COPPER_FRACTION, ON_WALL, dolfin_mesh, triangulate
 

@@ -9,10 +9,10 @@ import numpy as np
 from ..errors import OptionError, ProblemError
 from ..options import Options
 from ..paper.strategy import PaperSettings
-from ..search.auto.strategy import AutoStrategy
 from ..search.fields.strategy import FieldStrategy
 from ..search.strategy import StrategyFactory
 from ..search.task import Task
+from ..search.values.strategy import AutoStrategy
 
 MOST_VARIABLES = 5000  # the search on values keeps dense tables of variables by samples
 

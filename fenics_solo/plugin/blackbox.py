@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, stop_annotating
@@ -10,7 +10,8 @@ from pyadjoint.enlisting import Enlist
 
 from ..errors import ProblemError
 from ..types import Value
-from .controls import Design
+from .controls import Design, flatten
+from .stack import stack
 
 
 class BlackBoxFunctional(ReducedFunctional):
@@ -24,7 +25,7 @@ class BlackBoxFunctional(ReducedFunctional):
     forward
         Gets one object, or a list if `controls` is one, and returns a number.
     controls
-        A `Control`, or a list of them.
+        A `Control`, or just the `Function` or `Constant` to start from, or a list of them.
     **keywords
         `scale`, `eval_cb_pre` and `eval_cb_post`, as for a `ReducedFunctional`.
 
@@ -43,13 +44,13 @@ class BlackBoxFunctional(ReducedFunctional):
     def __init__(
         self,
         forward: Callable[[Design], Value],
-        controls: Control | Sequence[Control],
+        controls: Any,
         **keywords: object,
     ) -> None:
         if not callable(forward):
             raise ProblemError(f"forward must be a function, not {forward!r}.")
-        if not all(isinstance(control, Control) for control in Enlist(controls)):
-            raise ProblemError("controls must be a Control or a list of them.")
+        given = Enlist(controls)
+        controls = given.delist([_as_control(control) for control in given])
         super().__init__(AdjFloat(0.0), controls, tape=Tape(), **keywords)
         self.forward = forward
 
@@ -72,3 +73,16 @@ class BlackBoxFunctional(ReducedFunctional):
         raise ProblemError("A BlackBoxFunctional has no derivative: use SOLOSolver.")
 
     hessian = derivative
+
+
+def _as_control(thing: Any) -> Control:
+    """A script without a tape has plain objects, for which a copy stands in."""
+    if isinstance(thing, Control):
+        return thing
+    if hasattr(thing, "block_variable"):
+        return Control(thing)
+    if stack.is_function(thing):
+        return Control(stack.function_in(stack.space_of(thing), flatten(thing)))
+    if stack.is_constant(thing):
+        return Control(stack.constant_like(thing, flatten(thing)))
+    raise ProblemError("controls must be a Control, a Function or a Constant, or a list of them.")

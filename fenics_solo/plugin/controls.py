@@ -2,41 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
 
-import dolfin
-import dolfin_adjoint
 import numpy as np
 from pyadjoint import AdjFloat, Control, stop_annotating
 from pyadjoint.enlisting import Enlist
 
 from ..errors import ProblemError
 from ..types import Array
+from .described import LAGRANGE
+from .stack import stack, ufl
 
-_NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real", "Quadrature"}
+_NODAL_FAMILIES = {*LAGRANGE, "Real", "Quadrature"}
 
-ControlValue: TypeAlias = dolfin.Function | dolfin.Constant | AdjFloat | np.ndarray
+ControlValue: TypeAlias = Any  # a Function, a Constant, an AdjFloat or an array
 Design: TypeAlias = ControlValue | list[ControlValue]  # a list if the controls were one
-
-
-def gather(vector: dolfin.GenericVector) -> Array:
-    """A DOLFIN vector's entries in global order."""
-    comm = vector.mpi_comm()
-    local = vector.get_local()
-    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
 
 
 def flatten(value: Any) -> Array:
     """The numbers in a Function, Constant, vector, number or array, or any nest of those."""
-    if isinstance(value, dolfin.Function):
-        return gather(value.vector())
-    if isinstance(value, dolfin.GenericVector):
-        return gather(value)
-    if isinstance(value, dolfin.Constant):
-        return value.values()
+    if (numbers := stack.numbers_in(value)) is not None:
+        return numbers
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         return np.concatenate([[], *map(flatten, value)])
     return np.ravel(np.asarray(value, dtype=float))
@@ -53,9 +42,8 @@ class Plain:
         return np.ones(self.size)
 
     def make(self, numbers: Array) -> ControlValue:
-        if isinstance(self.example, dolfin.Constant):
-            shape = self.example.ufl_shape
-            return dolfin_adjoint.Constant(numbers.reshape(shape) if shape else float(numbers[0]))
+        if stack.is_constant(self.example):
+            return stack.constant_like(self.example, numbers)
         if isinstance(self.example, np.ndarray):
             return numbers.reshape(self.example.shape).copy().view(type(self.example))
         return AdjFloat(numbers[0])
@@ -72,47 +60,37 @@ class Plain:
 class Field(Plain):
     """A Function in any space."""
 
-    example: dolfin.Function
-
-    def __init__(self, example: dolfin.Function) -> None:
+    def __init__(self, example: ControlValue) -> None:
         super().__init__(example)
-        self.space = example.function_space()
-        self.comm = self.space.mesh().mpi_comm()
+        self.space, self.element = stack.space_of(example), stack.described(example.ufl_element())
+        self.mesh = stack.mesh_of(self.space)
 
     def make(self, numbers: Array) -> ControlValue:
-        function = dolfin_adjoint.Function(self.space)
-        vector = function.vector()
-        vector.set_local(np.ascontiguousarray(numbers[slice(*vector.local_range())]))
-        vector.apply("insert")
-        return function
+        return stack.function_in(self.space, numbers)
 
     def read(self, value: Any, name: str) -> Array:
-        foreign = isinstance(value, dolfin.Function) and value.function_space() != self.space
-        several = isinstance(value, dolfin.Constant) and 1 < value.values().size != self.size
-        if foreign or several or isinstance(value, dolfin.function.expression.BaseExpression):
+        foreign = stack.is_function(value) and stack.space_of(value) != self.space
+        several = stack.is_constant(value) and 1 < flatten(value).size != self.size
+        if foreign or several or stack.is_expression(value):
             if value.ufl_shape != self.example.ufl_shape:
                 raise ProblemError(f"{name} does not have the shape of its control.")
-            value = dolfin.interpolate(value, self.space)
+            value = stack.interpolated(value, self.space)
         return super().read(value, name)
 
     @cached_property
     def points(self) -> Array:
         """Where each coefficient sits."""
-        local = self.space.tabulate_dof_coordinates().reshape(
-            -1, self.space.mesh().geometry().dim()
-        )
-        return np.vstack(self.comm.allgather(local))
+        return stack.dof_points(self.space)
 
     @cached_property
     def components(self) -> list[Array]:
         """The coefficients of each scalar component."""
-        owned = (np.asarray(part.dofmap().dofs(), dtype=int) for part in leaves(self.space))
-        return [np.sort(np.concatenate(self.comm.allgather(dofs))) for dofs in owned]
+        return stack.component_dofs(self.space)
 
     @cached_property
     def volumes(self) -> Array:
         """The integral of each basis function."""
-        return gather(dolfin.assemble(self.test * dolfin.dx))
+        return stack.assembled(self.test * ufl.dx)
 
     @property
     def measures(self) -> Array:
@@ -122,12 +100,12 @@ class Field(Plain):
     @cached_property
     def test(self) -> Any:
         """A scalar test function: the sum of the components'."""
-        test = dolfin.TestFunction(self.space)
+        test = stack.TestFunction(self.space)
         return sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
 
     @property
     def families(self) -> set[str]:
-        return {element.family() for element in self._elements()}
+        return {scalar.family for scalar in self.element.scalars}
 
     @property
     def is_nodal(self) -> bool:
@@ -136,7 +114,7 @@ class Field(Plain):
 
     @property
     def is_bounded_by_coefficients(self) -> bool:
-        linear = all(e.degree() <= 1 or e.family() == "Quadrature" for e in self._elements())
+        linear = all(it.degree <= 1 or it.family == "Quadrature" for it in self.element.scalars)
         return self.is_nodal and linear
 
     @property
@@ -151,17 +129,6 @@ class Field(Plain):
     def is_scalar(self) -> bool:
         return self.is_spatial and len(self.components) == 1
 
-    def _elements(self) -> list[dolfin.FiniteElement]:
-        return [part.ufl_element() for part in leaves(self.space)]
-
-
-def leaves(space: dolfin.FunctionSpace) -> Iterator[dolfin.FunctionSpace]:
-    if (count := space.num_sub_spaces()) < 2:  # DOLFIN cannot take the only part of a space
-        yield space
-    else:
-        for i in range(count):
-            yield from leaves(space.sub(i))
-
 
 class Controls:
     """All the controls of a functional, end to end."""
@@ -171,11 +138,11 @@ class Controls:
         with stop_annotating():
             values = [control.tape_value() for control in self.controls]
         for value in values:
-            if not isinstance(value, dolfin.Function | dolfin.Constant | Real | np.ndarray):
+            if not isinstance(value, stack.Function | stack.Constant | Real | np.ndarray):
                 raise ProblemError(
                     f"A control must be a Function, Constant or AdjFloat, not {value!r}."
                 )
-        self.layouts = [Field(v) if isinstance(v, dolfin.Function) else Plain(v) for v in values]
+        self.layouts = [Field(v) if stack.is_function(v) else Plain(v) for v in values]
         ends = np.cumsum([layout.size for layout in self.layouts])
         self.slices = [
             slice(end - it.size, end) for it, end in zip(self.layouts, ends, strict=True)

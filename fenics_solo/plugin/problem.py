@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import ReducedFunctional, stop_annotating
 from pyadjoint.optimization.optimization_problem import (
@@ -32,20 +31,19 @@ from ..search.feasibility import Feasibility
 from ..search.strategy import fingerprint
 from ..search.task import read_task
 from ..space.parts import Part
+from ..stacks import fenics_in_use
 from ..storage.journal import stored_meta
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
-from .constraints import FormConstraint, UserConstraint, wrap_constraints
-from .controls import Controls, Design, Field
+from .constraints import UserConstraint, wrap_constraints
+from .controls import Controls, Design
 from .earlier import in_variables
-from .forms import forms_of
-from .meshes.designs import read_design
 from .parts import parts_of
 from .posing import constraints_of
 from .replay import Recording, settings_of
 from .script import Script
 from .series import find_series
-from .shapes import MovingMeshes
+from .stack import stack
 from .stale import require_fresh
 from .state.reading import StateReader, find_state
 from .state.solutions import SolutionReader
@@ -61,7 +59,10 @@ class ArrayProblem:
     def __init__(self, problem: OptimizationProblem, options: Options, gradient_free: bool) -> None:
         self.functional = problem.reduced_functional
         self.tape, self.controls = TapeView(self.functional), Controls(self.functional.controls)
-        self._meshes, stored = MovingMeshes(self.tape), _stored_meta(options)
+        self._meshes, stored = (
+            stack.MovingMeshes(self.tape.dependent_variables()),
+            _stored_meta(options),
+        )
         self._name_unused_controls(constrained=bool(problem.constraints))
         self.series = find_series(self.functional, self.controls, self.tape)
         if (stored and not stored.get("series")) or options.basis is not None:
@@ -119,6 +120,7 @@ class ArrayProblem:
         )
         self._values: dict[UserConstraint, tuple[Array, Array]] = {}
         self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
+        self._failed = False
         self._feasibility = Feasibility(task.space, options.constraint_tolerance)
         self.objective = Objective(
             self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
@@ -149,15 +151,15 @@ class ArrayProblem:
             or any(map(is_foreign, self.tape.dependent_blocks()))
         )
 
-    def _spaces(self, state: object) -> list[dolfin.FunctionSpace]:
+    def _spaces(self, state: object) -> list[Any]:
         named = state if isinstance(state, list | tuple) else [state]
         things = [*named, *(variable.output for variable in self.tape.dependent_variables())]
-        return [it.function_space() for it in things if isinstance(it, dolfin.Function)]
+        return [stack.space_of(it) for it in things if stack.is_function(it)]
 
     def _owners(self) -> list[object]:
         """What a callback could change, besides the tape's inputs."""
-        forms = [form for block in self.tape.dependent_blocks() for form in forms_of(block)]
-        forms += [it.constraint.form for it in self.constraints if isinstance(it, FormConstraint)]
+        forms = [form for block in self.tape.dependent_blocks() for form in stack.forms_of(block)]
+        forms += [it.form for it in self.constraints if it.form is not None]
         read = {id(it): it for form in forms for it in form.coefficients()}
         untaped = [it for it in read.values() if not self.tape.varies(it)]
         own = [getattr(self.functional, name, None) for name in ("forward", "scale", "eval_cb_pre")]
@@ -170,8 +172,7 @@ class ArrayProblem:
         if recording is None or (recording.is_of(numbers) and not self.task.earlier):
             return 0
         self._recording = None
-        recording.replay()
-        return 1
+        return recording.verify()
 
     def _audit(self, design: Array, outcome: Outcome) -> None:
         recording = self._recording
@@ -218,11 +219,7 @@ class ArrayProblem:
         if self.state is None or options.sensitivity == "local":
             return 'sensitivity is "local"'
         tape = None if isinstance(self.functional, BlackBoxFunctional) else self.tape
-        forms = [
-            it.constraint
-            for it in self.constraints
-            if isinstance(it, FormConstraint) and it.is_learned
-        ]
+        forms = [it for it in self.constraints if it.form is not None and it.is_learned]
         try:
             return SolutionReader(self.variables, tape, options.state, forms)
         except Unsupported as reason:
@@ -243,6 +240,10 @@ class ArrayProblem:
         """Any control's part of a design may be the path of a file that `write_design` made."""
         parts = design if isinstance(design, list | tuple) else [design]
         if any(isinstance(part, str | os.PathLike) for part in parts):
+            if fenics_in_use() != "dolfin":
+                raise ProblemError("Under DOLFINx, initial_designs takes Functions, and no paths.")
+            from .dolfin.meshes.designs import read_design
+
             layouts = self.controls.layouts
             if len(parts) != len(layouts):
                 raise ProblemError(
@@ -280,6 +281,9 @@ class ArrayProblem:
 
     def _solve(self, design: Array) -> Value:
         self._values = {}
+        if self._failed and self._kept is not None and self.tape.keeps_all_values:
+            self.tape.restore(self._kept[2])  # dolfinx-adjoint starts each solve from the last
+            self._kept = *self._kept[:2], self.tape.snapshot()
         value = self._evaluate(self.expand(design))
         self._meshes.check()
         return value
@@ -315,6 +319,7 @@ class ArrayProblem:
 
     def _keep_if_best(self, design: Array, outcome: Outcome) -> None:
         """Hold on to the tape's values at what will most likely be the result."""
+        self._failed = outcome.failed
         if outcome.failed:
             return
         with suppress(ValueError):  # the number of constraint values has changed
@@ -363,14 +368,14 @@ class ArrayProblem:
 
     def _mesh_comm(self) -> Communicator:
         """The ranks that must solve together. If no mesh is in sight, all of them."""
-        meshes = [it.space.mesh() for it in self.controls.layouts if isinstance(it, Field)]
-        meshes += [
-            variable.output.function_space().mesh()
-            for block in self.functional.tape.get_blocks()
-            for variable in block.get_outputs()
-            if isinstance(variable.output, dolfin.Function)
+        blocks = self.functional.tape.get_blocks()
+        outputs = [variable.output for block in blocks for variable in block.get_outputs()]
+        functions = filter(
+            stack.is_function, [*(it.example for it in self.controls.layouts), *outputs]
+        )
+        comms = [stack.comm_of(stack.mesh_of(stack.space_of(it))) for it in functions] or [
+            stack.WORLD
         ]
-        comms = [mesh.mpi_comm() for mesh in meshes] or [dolfin.MPI.comm_world]
         return max(comms, key=lambda comm: comm.size)
 
 

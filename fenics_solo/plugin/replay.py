@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional, stop_annotating
 from pyadjoint.placeholder import Placeholder
@@ -13,7 +12,8 @@ from ..errors import ProblemError
 from ..evaluation.reach import value_of
 from ..types import Array
 from .controls import flatten
-from .tape import TapeView
+from .stack import stack
+from .tape import TapeView, is_foreign, solves
 
 _SAME_VALUE = 1e-5  # relative: an iterative solver may stop a little elsewhere
 _ROUND_OFF = 1e-14  # of the largest state, or of its square: a value below that is a zero
@@ -28,7 +28,7 @@ class Recording:
         self.design = flatten([variable.saved_output for variable in tape.controls])
         self._recorded = tape.snapshot()
         largest = max(
-            (it.vector().norm("linf") for it in _whole_functions(tape.dependent_variables())),
+            (np.abs(flatten(it)).max() for it in _whole_functions(tape.dependent_variables())),
             default=0.0,
         )
         self._tolerance = _SAME_VALUE * abs(self.value) + _ROUND_OFF * min(largest, largest**2)
@@ -43,14 +43,20 @@ class Recording:
             return None
         return None if _inputs_were_changed(tape) else cls(functional, tape)
 
-    def replay(self) -> None:
-        """One solve, for a run that does not begin with the recorded design."""
-        tape = self._tape.tape
-        tape.reset_blocks()
+    def verify(self) -> int:
+        """For a run that does not begin with the recorded design. Returns the solves it took.
+
+        That is none, unless a recorded solution does not meet its equation.
+        """
+        blocks = [block for block in self._tape.dependent_blocks() if not is_foreign(block)]
         with self._functional.marked_controls(), stop_annotating():
-            for block in tape.get_blocks():
-                block.recompute()
+            doubted = not all(_is_balanced(block) for block in blocks if solves(block))
+            self._tape.tape.reset_blocks()
+            for block in blocks:
+                if doubted or not solves(block):
+                    block.recompute()
         self.compare(float(self._functional.functional.block_variable.saved_output))
+        return int(doubted)
 
     def is_of(self, numbers: Array) -> bool:
         return np.array_equal(numbers, self.design) and settings_of(self._tape) == self._settings
@@ -76,9 +82,16 @@ def settings_of(tape: TapeView) -> list[object]:
     ]
 
 
-def _whole_functions(variables: list[Any]) -> list[dolfin.Function]:
-    values = (v.saved_output for v in variables if isinstance(v.output, dolfin.Function))
-    return [it for it in values if not len(it.function_space().component())]
+def _is_balanced(block: Any) -> bool:
+    try:
+        return stack.is_balanced(block)
+    except Exception:  # a kind of solve that cannot be told
+        return True
+
+
+def _whole_functions(variables: list[Any]) -> list[Any]:
+    values = (v.saved_output for v in variables if stack.is_function(v.output))
+    return [it for it in values if not stack.is_part(it)]
 
 
 def _inputs_were_changed(tape: TapeView) -> bool:
@@ -87,7 +100,8 @@ def _inputs_were_changed(tape: TapeView) -> bool:
         recorded = (
             variable.block_variable.saved_output if isinstance(variable, Placeholder) else None
         )
-        if isinstance(variable.output, dolfin.Constant | AdjFloat) and recorded is None:
+        is_number = stack.is_constant(variable.output) or isinstance(variable.output, AdjFloat)
+        if is_number and recorded is None:
             recorded = variable.output if variable.output.block_variable is variable else None
         if recorded is not None and value_of(recorded) != value_of(variable.saved_output):
             return True

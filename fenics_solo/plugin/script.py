@@ -12,14 +12,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import dolfin
-import numpy as np
-from pyadjoint import stop_annotating
 from pyadjoint.placeholder import Placeholder
 
 from ..evaluation.reach import value_of
 from ..types import Array
 from .controls import Controls
+from .stack import stack
 from .tape import TapeView
 
 
@@ -34,7 +32,7 @@ class Script:
             thing = variable.output
             if tape.varies(thing):
                 self._sources[id(thing)] = thing.block_variable
-            elif id(thing) not in self._sources and _is_writable(thing):
+            elif id(thing) not in self._sources and is_writable(thing):
                 overwritten[id(thing)] = thing
         self._sources |= {id(v.output): v for v in tape.inputs() if isinstance(v, Placeholder)}
         self.overwritten = list(overwritten.values())
@@ -51,7 +49,7 @@ class Script:
             now = source.saved_output
             return math.nan if tape.is_hidden and self._is_outdated(source) else now
 
-        sources = [source for source in self._sources.values() if _is_writable(source.output)]
+        sources = [source for source in self._sources.values() if is_writable(source.output)]
         with holding([(source.output, value(source)) for source in sources]):
             yield
 
@@ -62,50 +60,22 @@ class Script:
 @contextmanager
 def holding(pairs: Sequence[tuple[Any, Any]]) -> Iterator[None]:
     """Give each Function or Constant another's values, or one number, and then its own again."""
-    saved = [(thing, local_values(thing)) for thing, _ in pairs if _is_writable(thing)]
+    saved = [(thing, stack.local_values(thing)) for thing, _ in pairs if is_writable(thing)]
     try:
         for thing, value in pairs:
-            if _is_writable(thing):
-                _write(thing, value if isinstance(value, float) else local_values(value))
+            if is_writable(thing):
+                stack.write(thing, value if isinstance(value, float) else stack.local_values(value))
         yield
     finally:
         for thing, values in saved:
-            _write(thing, values)
+            stack.write(thing, values)
 
 
-def read_by(form: Any) -> Iterator[Any]:
-    """A form's coefficients, and those that their Expressions and parts are made from."""
-    waiting = list(form.coefficients())
-    for thing in waiting:
-        yield thing
-        parent = (getattr(thing, "_ad_args", None) or [thing])[0]
-        behind = [parent, *getattr(thing, "_ad_attributes_dict", {}).values()]
-        waiting += [it for it in behind if all(it is not known for known in waiting)]
+def is_writable(thing: object) -> bool:
+    return stack.is_constant(thing) or (stack.is_function(thing) and not stack.is_part(thing))
 
 
-def local_values(thing: Any) -> Array:
-    return thing.values() if isinstance(thing, dolfin.Constant) else thing.vector().get_local()
-
-
-def _is_writable(thing: object) -> bool:
-    """A part of a Function only shows the values of the whole."""
-    if isinstance(thing, dolfin.Function):
-        return not len(thing.function_space().component())
-    return isinstance(thing, dolfin.Constant)
-
-
-def _write(thing: Any, values: Array | float) -> None:
-    if isinstance(thing, dolfin.Constant):
-        shaped = np.broadcast_to(values, thing.values().shape).reshape(thing.ufl_shape)
-        with stop_annotating():
-            dolfin.Constant.assign(thing, dolfin.Constant(shaped if shaped.ndim else float(shaped)))
-        return
-    vector = thing.vector()
-    vector.set_local(np.broadcast_to(values, vector.local_size()).copy())
-    vector.apply("insert")
-
-
-@value_of.register(dolfin.Function)
-@value_of.register(dolfin.Constant)
+@value_of.register(stack.Function)
+@value_of.register(stack.Constant)
 def _value_of_coefficient(thing: Any) -> object:
-    return value_of(local_values(thing)) if _is_writable(thing) else ""
+    return value_of(stack.local_values(thing)) if is_writable(thing) else ""

@@ -8,6 +8,7 @@ from pyadjoint import Block, ReducedFunctional
 
 from .blackbox import BlackBoxFunctional
 from .controls import Controls, Field
+from .stack import stack
 from .tape import TapeView, solves
 
 _FEWEST = 5  # fewer alike controls are more often materials or loads than times
@@ -21,7 +22,7 @@ def find_series(functional: ReducedFunctional, controls: Controls, tape: TapeVie
     alike = defaultdict(list)
     for i, layout in enumerate(controls.layouts):
         if isinstance(layout, Field) and layout.is_spatial:
-            alike[layout.space.mesh().id(), layout.space.ufl_element(), layout.size].append(i)
+            alike[stack.identity(layout.mesh), layout.element, layout.size].append(i)
     members = max(alike.values(), key=len, default=[])
     if len(members) < _FEWEST:
         return []

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import dolfin
 import numpy as np
 
 from ..errors import ProblemError
 from ..types import Array
-from .constraints import FormConstraint, UserConstraint
-from .controls import flatten
-from .script import Script, holding, read_by
+from .constraints import UserConstraint
+from .script import Script, holding
+from .stack import stack
 from .tape import TapeView, fill
 
 _EXTREMES = 1e9, -1e9, 0.5  # for every value on the tape: a limit that none of them trips is blind
-_PRUNED = "is not on the tape. If optimize_tape() has taken it off, drop that call."
+PRUNED = "is not on the tape. If optimize_tape() has taken it off, drop that call."
 
 
 def require_fresh(
@@ -26,12 +25,12 @@ def require_fresh(
     name, pruned = constraint.name, tape.pruned_variables()
     for thing in script.overwritten if _reads(constraint, tape, start, script.overwritten) else ():
         if _reads(constraint, tape, start, [thing]):
-            raise ProblemError(_reused(name, thing))
+            raise ProblemError(reused(name, thing))
     if _reads(constraint, tape, start, [v.output for v in pruned], pruned):
-        raise ProblemError(f"{name} reads the result of a step that {_PRUNED}")
-    if isinstance(constraint, FormConstraint):
-        _require_fresh_form(constraint, tape)
-    elif constraint.seems_constant and not may_store and _is_blind(constraint, tape, start):
+        raise ProblemError(f"{name} reads the result of a step that {PRUNED}")
+    constraint.require_fresh()
+    suspect = constraint.seems_constant and constraint.form is None and not may_store
+    if suspect and _is_blind(constraint, tape, start):
         raise ProblemError(
             f"{name} does not change with the design, nor with any value on the tape. It may read "
             "a copy that was made outside the tape, or a step that optimize_tape() took off. If "
@@ -39,39 +38,11 @@ def require_fresh(
         )
 
 
-def _reused(name: str, thing: Any) -> str:
+def reused(name: str, thing: Any) -> str:
     return (
-        f"{name} reads {thing.name()}, which the script used again for another value, so it is "
-        "unclear which is meant. Give the constraint a Function of its own."
+        f"{name} reads {stack.name_of(thing)}, which the script used again for another value, "
+        "so it is unclear which is meant. Give the constraint a Function of its own."
     )
-
-
-def _require_fresh_form(constraint: FormConstraint, tape: TapeView) -> None:
-    for thing, then in getattr(constraint.constraint, "_solo_versions", ()):
-        now = thing.block_variable
-        if now is not then and tape.is_state(then):
-            values = flatten(then.saved_output)
-            if not (values.any() and np.array_equal(values, flatten(now.saved_output))):
-                raise ProblemError(_reused(constraint.name, thing))
-    if not tape.looks_pruned():  # it may have been before this package was imported
-        return
-    inputs = set(tape.inputs())
-    for thing in read_by(constraint.constraint.form):
-        variable = getattr(thing, "block_variable", None)
-        was_taped = (
-            isinstance(thing, dolfin.Function) and variable and variable.checkpoint is not None
-        )
-        if was_taped and not (
-            tape.depends(variable) or variable in inputs or _is_control(thing, tape)
-        ):
-            raise ProblemError(
-                f"{constraint.name} reads {thing.name()}, whose step {_PRUNED} If it is given "
-                "data, make it under stop_annotating()."
-            )
-
-
-def _is_control(thing: object, tape: TapeView) -> bool:
-    return any(thing is variable.output for variable in tape.controls)
 
 
 def _reads(

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
-import dolfin
-import dolfin_adjoint
 import numpy as np
 from pyadjoint import (
     AdjFloat,
@@ -24,7 +24,9 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..types import Array
 from .controls import flatten
+from .stack import stack
 
+_SOLVING = re.compile("Solve|Problem")
 Snapshot = list[tuple[BlockVariable, object]]
 
 
@@ -50,12 +52,16 @@ _remember_pruning()
 
 
 def is_foreign(block: Block) -> bool:
-    return not type(block).__module__.startswith(("pyadjoint", "fenics_adjoint", "dolfin_adjoint"))
+    return not type(block).__module__.startswith(
+        ("pyadjoint", "fenics_adjoint", "dolfin_adjoint", "dolfinx_adjoint")
+    )
 
 
 def solves(block: Block) -> bool:
     """Blocks from outside dolfin-adjoint might do anything, so they count as solves."""
-    return is_foreign(block) or any("Solve" in kind.__name__ for kind in type(block).__mro__)
+    return is_foreign(block) or any(
+        map(_SOLVING.search, (it.__name__ for it in type(block).__mro__))
+    )
 
 
 class TapeView:
@@ -89,6 +95,10 @@ class TapeView:
 
     def dependent_variables(self) -> list[BlockVariable]:
         """In the order of the tape, which all ranks share."""
+        return self._ordered
+
+    @cached_property
+    def _ordered(self) -> list[BlockVariable]:
         outputs = (v for block in self.dependent_blocks() for v in block.get_outputs())
         return list(dict.fromkeys([*self.controls, *outputs]))
 
@@ -102,7 +112,7 @@ class TapeView:
     @cached_property
     def settings(self) -> list[BlockVariable]:
         """The inputs that are no controls, and no meshes."""
-        kinds = dolfin.Function | dolfin.Constant | float
+        kinds = stack.Function | stack.Constant | float
         return [v for v in self.inputs() if isinstance(v.output, kinds) and not self.depends(v)]
 
     def pruned_variables(self) -> list[BlockVariable]:
@@ -146,11 +156,21 @@ class TapeView:
         return np.array_equal(self._design(), numbers)
 
     def snapshot(self) -> Snapshot:
-        """A replay puts new values on the tape, so holding the old ones is enough."""
-        return [
-            (v, dict(v.checkpoint) if isinstance(v.checkpoint, dict) else v.checkpoint)
-            for v in self._traced[0]
-        ]
+        """A replay puts new values on the tape, so holding the old ones is mostly enough."""
+        reused = self._reused
+
+        def held(variable: BlockVariable) -> object:
+            if variable in reused and variable.checkpoint is not None:
+                return variable.checkpoint._ad_create_checkpoint()
+            return copy.copy(it) if isinstance(it := variable.checkpoint, dict) else it
+
+        return [(variable, held(variable)) for variable in self.dependent_variables()]
+
+    @cached_property
+    def _reused(self) -> set[BlockVariable]:
+        """dolfinx-adjoint interpolates into the value that is already on the tape."""
+        blocks = (b for b in self.dependent_blocks() if "Interpolation" in type(b).__name__)
+        return {variable for block in blocks for variable in block.get_outputs()}
 
     @staticmethod
     def restore(snapshot: Snapshot) -> None:
@@ -231,10 +251,9 @@ def fill(variables: Iterable[BlockVariable], number: float) -> None:
     for variable in variables:
         if isinstance(variable.output, float):
             variable.checkpoint = AdjFloat(number)
-        elif isinstance(variable.output, dolfin.Function):
-            space = variable.output.function_space()
-            if space.id() not in blanks:
-                whole = space.collapse() if len(space.component()) else space
-                blanks[space.id()] = dolfin_adjoint.Function(whole)
-                blanks[space.id()].vector()[:] = number
-            variable.checkpoint = blanks[space.id()]
+        elif stack.is_function(variable.output):
+            space = stack.space_of(variable.output)
+            if (key := stack.identity(space)) not in blanks:
+                blanks[key] = stack.function_in(space)
+                stack.write(blanks[key], number)
+            variable.checkpoint = blanks[key]

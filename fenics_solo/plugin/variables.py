@@ -26,7 +26,7 @@ from .bases.fitting import BasisFitter
 from .bases.kinds import Basis, as_basis
 from .bases.reductions import Reduction, side_by_side, unreduced
 from .controls import Controls, Field, Plain
-from .periodic import periods_of
+from .stack import stack
 
 logger = logging.getLogger("fenics_solo")
 
@@ -204,7 +204,7 @@ class Variables:
                     "basis, or use a SpaceBasis on the control's own space."
                 )
             volumes = part.matrix.T @ layout.measures
-            periods = periods_of(layout.space.mesh(), [layout.space, *spaces])
+            periods = stack.periods_of(layout.mesh, [layout.space, *spaces])
             found.append(Part(columns, part.points, volumes, volumes, periods=periods))
         if not found:
             raise ProblemError("min_feature_size needs a control that is a scalar Function.")

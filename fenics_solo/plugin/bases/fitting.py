@@ -13,6 +13,7 @@ from ...space.gaussian import gaussian_interpolation
 from ...space.grids import grid_points, grid_weights, nested_shapes
 from ...types import Array
 from ..controls import Field
+from ..stack import stack
 from .kinds import Basis, GaussianBasis, GridBasis
 from .reductions import Reduction, Thresholded, side_by_side
 from .regions import region_mask
@@ -32,8 +33,7 @@ class BasisFitter:
             free = lower < upper
             self.lower[free] = np.maximum(lower[free], values[0])
             self.upper[free] = np.minimum(upper[free], values[-1])
-        vertices = layout.space.mesh().coordinates()
-        corners = np.vstack(layout.comm.allgather([vertices.min(axis=0), vertices.max(axis=0)]))
+        corners = stack.cells_of(layout.mesh).points
         self.box = np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def automatic(self, most: int) -> Reduction:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-import dolfin
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -16,7 +16,8 @@ from ...errors import ProblemError
 from ...fem.locating import INSIDE, locate
 from ...space.grids import grid_weights
 from ...types import Array
-from ..meshes.pictures import cell_dofs, whole_mesh
+from ..described import Cells
+from ..stack import stack
 from .regions import Region
 
 _NEAREST = 24  # cells or Gaussians considered for each point
@@ -97,17 +98,16 @@ class SpaceBasis(Basis):
     >>> rho_opt = SOLOSolver(problem, {"max_evaluations": 20, "basis": basis}).solve()
     """
 
-    space: dolfin.FunctionSpace
+    space: Any
 
     def weights(self, points: Array, box: Array, discrete: bool) -> sparse.csr_matrix:
-        mesh = self.space.mesh()
-        element = self.space.ufl_element()
-        nodal = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
-        if self.space.num_sub_spaces() or not nodal or element.degree() > 1:
+        element = stack.described(self.space.ufl_element())
+        if element.parts or not element.is_lagrange or element.degree > 1:
             raise ProblemError("A basis space must be scalar and of degree 0 or 1 to keep bounds.")
-        if mesh.geometry().dim() != points.shape[1]:
+        mesh = stack.cells_of(stack.mesh_of(self.space))
+        if mesh.points.shape[1] != points.shape[1]:
             raise ProblemError("The basis space's mesh and the control's differ in dimension.")
-        corners = whole_mesh(mesh, mesh.coordinates()[mesh.cells()])
+        corners = mesh.corners
         count = min(_NEAREST, len(corners))
         nearby = KDTree(corners.mean(axis=1)).query(points, k=range(1, count + 1))[1]
         owners, pending = nearby[:, 0].copy(), np.arange(len(points))
@@ -117,18 +117,18 @@ class SpaceBasis(Basis):
             )
             owners[pending[inside]] = cells[pending[inside]]
             pending = pending[~inside]
-        holders, depths = locate(corners, points[pending], mesh.topology().dim())
+        holders, depths = locate(corners, points[pending], mesh.dimension)
         owners[pending[depths > INSIDE]] = holders[depths > INSIDE]  # among stretched cells
-        dofs = whole_mesh(mesh, cell_dofs(self.space))[owners]
+        dofs = stack.cell_dofs(self.space)[owners]
         shares = np.ones(dofs.shape)
         if dofs.shape[1] > 1:
             shares = _vertex_shares(mesh, corners[owners], points)
-        return _convex(np.where(shares > 1e-12, shares, 0), dofs, self.space.dim())
+        return _convex(np.where(shares > 1e-12, shares, 0), dofs, stack.size_of(self.space))
 
 
-def _vertex_shares(mesh: dolfin.Mesh, corners: Array, points: Array) -> Array:
+def _vertex_shares(mesh: Cells, corners: Array, points: Array) -> Array:
     """Each cell's vertex functions at its point. DOLFIN cannot evaluate them on boxes."""
-    dimension, simplex = mesh.topology().dim(), mesh.ufl_cell().is_simplex()
+    dimension, simplex = mesh.dimension, mesh.is_simplex
     ends = np.arange(1, dimension + 1) if simplex else 2 ** np.arange(dimension)
     edges = corners[:, ends] - corners[:, :1]
     offsets = (points - corners[:, 0])[:, :, None]
@@ -202,7 +202,7 @@ def as_basis(given: object) -> Basis:
     """A tuple stands for a `GridBasis`, and a function space for a `SpaceBasis`."""
     if isinstance(given, Basis):
         return given
-    if isinstance(given, dolfin.FunctionSpace):
+    if stack.is_space(given):
         return SpaceBasis(given)
     if isinstance(given, tuple):
         return GridBasis(given)

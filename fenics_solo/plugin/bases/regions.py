@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import dolfin
 import numpy as np
 
 from ...errors import ProblemError
 from ...types import Array
 from ..controls import Field
+from ..stack import stack
 
-Region: TypeAlias = "dolfin.SubDomain | Callable[[Array], bool] | tuple[dolfin.MeshFunction, int]"
+Region: TypeAlias = Any
 
 
 def region_mask(field: Field, region: Region) -> Array:
     """`region` is a `SubDomain`, a function of a point, or `(cell_tags, tag)`."""
-    if isinstance(region, dolfin.cpp.mesh.SubDomain):
+    if hasattr(region, "inside"):
         mask = np.array([region.inside(point, False) for point in field.points], dtype=bool)
     elif callable(region):
         mask = np.array([region(point) for point in field.points], dtype=bool)
-    elif isinstance(region, tuple) and len(region) == 2 and hasattr(region[0], "where_equal"):
+    elif isinstance(region, tuple) and len(region) == 2 and hasattr(region[0], "dim"):
         mask = _tagged(field, *region)
     else:
         raise ProblemError(
@@ -32,12 +31,10 @@ def region_mask(field: Field, region: Region) -> Array:
     return mask
 
 
-def _tagged(field: Field, tags: dolfin.MeshFunction, tag: int) -> Array:
-    mesh, dofmap = field.space.mesh(), field.space.dofmap()
-    if tags.dim() != mesh.topology().dim() or tags.size() != mesh.num_cells():
+def _tagged(field: Field, tags: Any, tag: int) -> Array:
+    marks = stack.marks_on(field.mesh, tags)
+    if marks is None or marks.codimension:
         raise ProblemError("The tags of a fixed region must mark the cells of the control's mesh.")
-    local = np.array([dofmap.cell_dofs(cell) for cell in tags.where_equal(tag)], dtype=int)
-    dofs = dofmap.tabulate_local_to_global_dofs()[local.ravel()]
     mask = np.zeros(field.size, dtype=bool)
-    mask[np.concatenate(field.comm.allgather(dofs)).astype(int)] = True
+    mask[stack.cell_dofs(field.space)[marks.tags == tag]] = True
     return mask

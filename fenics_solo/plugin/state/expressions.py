@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import dolfin
 from pyadjoint import Block
 
-from ..forms import measure_of, ufl
+from ..controls import flatten
+from ..forms import measure_of
+from ..stack import stack, ufl
 from ..tape import TapeView
 
 Source: TypeAlias = Callable[[], Any]
@@ -18,7 +19,7 @@ class Quantity(NamedTuple):
     """A scalar expression, where it is defined, and the present values of its coefficients."""
 
     expression: Any
-    measure: dolfin.Measure
+    measure: Any
     sources: Mapping[object, Source]
 
 
@@ -32,17 +33,15 @@ def material(block: Block, tape: TapeView, others: Collection[object]) -> Quanti
     It is the largest part of the form that holds the design, or a field made from it, and
     neither the solution nor any of the `others`, which are its earlier steps.
     """
-    form = getattr(block, "lhs", None)
-    if not isinstance(form, ufl.Form):
+    if not (forms := stack.forms_of(block)):
         return None
+    form, unknown = forms[0], block.get_outputs()[0].output
     variables = _coefficients(block)
-    varying = {
-        c for c, v in variables.items() if tape.depends(v) or c is getattr(block, "func", None)
-    }
+    varying = {unknown, *(c for c, v in variables.items() if tape.depends(v))}
     designs = {
         c for c in varying
-        if isinstance(c, dolfin.Function) and not c.ufl_shape and variables[c] not in others
-        and c is not getattr(block, "func", None)
+        if stack.is_function(c) and not c.ufl_shape and variables[c] not in others
+        and c is not unknown
     }  # fmt: skip
     for integral in form.integrals_by_type("cell"):
         for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand()):
@@ -52,9 +51,8 @@ def material(block: Block, tape: TapeView, others: Collection[object]) -> Quanti
                 or node.ufl_free_indices
             ):
                 continue
-            arguments, coefficients = ufl.algorithms.analysis.extract_arguments_and_coefficients(
-                node
-            )
+            arguments = ufl.algorithms.extract_arguments(node)
+            coefficients = ufl.algorithms.extract_coefficients(node)
             if not arguments and designs >= (held := varying.intersection(coefficients)) and held:
                 return Quantity(
                     node,
@@ -79,7 +77,7 @@ def misfits(block: Block, tape: TapeView) -> Iterator[Quantity]:
             # A script reuses one Function at every time step, so each use needs a stand-in.
             used = ufl.algorithms.extract_coefficients(node)
             stand_ins = {
-                c: _stand_in(c) for c in used if isinstance(c, dolfin.Function | dolfin.Constant)
+                c: _stand_in(c) for c in used if isinstance(c, stack.Function | stack.Constant)
             }
             sources = {stand_ins.get(c, c): saved(variables[c]) for c in used if c in variables}
             misfit = ufl.replace(node, stand_ins)
@@ -112,6 +110,11 @@ def _degree(node: Any, states: set[Any]) -> int:
 
 
 def _stand_in(coefficient: Any) -> Any:
-    if isinstance(coefficient, dolfin.Constant):
-        return dolfin.Constant(coefficient.values().reshape(coefficient.ufl_shape))
-    return dolfin.Function.copy(coefficient, deepcopy=True)
+    if stack.is_constant(coefficient):
+        return stack.constant_like(coefficient, flatten(coefficient))
+    copy = stack.function_in(stack.space_of(coefficient))
+    return (
+        copy
+        if stack.is_part(coefficient)
+        else stack.function_in(stack.space_of(copy), flatten(coefficient))
+    )

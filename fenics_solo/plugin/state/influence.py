@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import Control
 from scipy.spatial import KDTree
 
 from ...types import Array
-from ..controls import Field, gather
-from ..forms import forms_of, measure_of, ufl
+from ..controls import Field
+from ..forms import measure_of
+from ..stack import stack, ufl
 from ..tape import TapeView, solves
 
 
@@ -23,12 +23,13 @@ def influences(layout: Field, control: Control, tape: TapeView, volumes: Array) 
             continue
         integrals = [
             integral
-            for form in forms_of(block)
+            for form in stack.forms_of(block)
             for integral in form.integrals()
             if control.control in ufl.algorithms.extract_coefficients(integral)
         ]
-        if type(block).__name__ == "DirichletBCBlock":
-            direct = np.maximum(direct, _on_boundary_of(block, layout))
+        if (held := stack.held_points(block)) is not None:
+            gaps = KDTree(held).query(layout.points)[0]
+            direct = np.maximum(direct, gaps <= 1e-9 * np.ptp(layout.points))
         elif not integrals or not layout.is_bounded_by_coefficients:
             return [volumes]
         for integral in integrals:
@@ -50,15 +51,5 @@ def _measure(integral: Any, layout: Field, volumes: Array) -> Array:
     whole = kind == "cell" and integral.subdomain_id() == "everywhere"
     if whole or not own_mesh or kind not in ("cell", "exterior_facet"):
         return volumes
-    measure = gather(dolfin.assemble(layout.test * measure_of(integral, 1)))
+    measure = stack.assembled(layout.test * measure_of(integral, 1))
     return np.where(measure > 1e-9 * measure.max(), measure, 0)
-
-
-def _on_boundary_of(block: Any, layout: Field) -> Array:
-    marked = dolfin.Function(block.parent_space)
-    marked.vector()[:] = np.nan
-    dolfin.DirichletBC.apply(block.get_outputs()[0].output, marked.vector())
-    held = Field(marked).points[np.isfinite(gather(marked.vector()))]
-    if not len(held):
-        return np.zeros(layout.size)
-    return 1.0 * (KDTree(held).query(layout.points)[0] <= 1e-9 * np.ptp(layout.points))

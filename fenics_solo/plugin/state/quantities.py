@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import Block
 
 from ...errors import OptionError, ProblemError
-from ..forms import ufl
+from ..described import Element
+from ..stack import stack, ufl
 from ..tape import TapeView, solves
 from .expressions import Quantity, Source, material, misfits, saved
 
@@ -22,6 +22,7 @@ _BINS = 3  # load cases, or spans of time, that are told apart
 _PER_BIN = 6  # states that are summed: a sample of a long transient says as much as all of it
 _MOST_EQUATIONS = 4  # on one space. More are the steps of one, with a number written into it
 _MOST_QUANTITIES, _MOST_MISFITS = 24, 9
+_SIMPLICES = "interval", "triangle", "tetrahedron"  # on which a gradient has one degree less
 _MATERIAL_POWER = 2 / 3  # the material's slope lies between its value and a constant
 
 
@@ -33,13 +34,11 @@ def taped_quantities(tape: TapeView, blocks: Sequence[Block]) -> list[list[Quant
     compared = defaultdict(list)
     for block in blocks:
         if solves(block):
-            left = getattr(block, "lhs", None)
+            forms = stack.forms_of(block)
             for variable in block.get_outputs():
-                if isinstance(variable.output, dolfin.Function):
-                    equation = left.signature() if isinstance(left, ufl.Form) else type(block)
-                    spaces[variable.output.function_space().id()][equation].append(
-                        (variable, block)
-                    )
+                if stack.is_function(variable.output):
+                    equation = forms[0].signature() if forms else type(block)
+                    spaces[_space_id(variable.output)][equation].append((variable, block))
         elif isinstance(getattr(block, "form", None), ufl.Form):
             for misfit in misfits(block, tape):
                 compared[(misfit.expression * misfit.measure).signature()].append(misfit)
@@ -52,7 +51,7 @@ def taped_quantities(tape: TapeView, blocks: Sequence[Block]) -> list[list[Quant
     found = []
     for group, law in zip(groups, materials, strict=True):
         if law or group[0][0].output not in densities:  # a filter's output is in the material
-            found += _described([(v.output.function_space(), saved(v)) for v, _ in group], law)
+            found += _described([(stack.space_of(v.output), saved(v)) for v, _ in group], law)
     differences = [_summed(members) for alike in compared.values() for members in _binned(alike)]
     return [found[-_MOST_QUANTITIES:], differences[-_MOST_MISFITS:]]
 
@@ -60,7 +59,7 @@ def taped_quantities(tape: TapeView, blocks: Sequence[Block]) -> list[list[Quant
 def named_quantities(state: object, tape: TapeView | None) -> list[list[Quantity]]:
     """From the user's Functions. A replay leaves those untouched, so their tape is read."""
     functions: list[Any] = list(state) if isinstance(state, list | tuple) else [state]
-    if not functions or not all(isinstance(f, dolfin.Function) for f in functions):
+    if not functions or not all(stack.is_function(f) for f in functions):
         raise OptionError(f"state must be False, a Function or a list of them, not {state!r}.")
     if tape is not None and not any(map(tape.varies, functions)):
         raise ProblemError(
@@ -72,17 +71,19 @@ def named_quantities(state: object, tape: TapeView | None) -> list[list[Quantity
             _now, state if isinstance(state, list) else functions, i / len(functions), f
         )
         source = saved(f.block_variable) if tape is not None and tape.varies(f) else source
-        spaces[f.function_space().id()].append((f.function_space(), source))
+        spaces[_space_id(f)].append((stack.space_of(f), source))
     found = [quantity for group in spaces.values() for quantity in _described(group, None)]
     return [found[-_MOST_QUANTITIES:]]
 
 
-def _now(
-    functions: Sequence[dolfin.Function], share: float, first: dolfin.Function
-) -> dolfin.Function:
+def _now(functions: Sequence[Any], share: float, first: Any) -> Any:
     """The one as far along a list that a transient fills anew, with any number of steps."""
     found = functions[min(round(share * len(functions)), len(functions) - 1)]
-    return found if found.function_space().id() == first.function_space().id() else first
+    return found if _space_id(found) == _space_id(first) else first
+
+
+def _space_id(function: Any) -> int:
+    return stack.identity(stack.space_of(function))
 
 
 def _binned(members: Sequence[Any]) -> Iterator[list[Any]]:
@@ -95,18 +96,16 @@ def _summed(members: Sequence[Quantity]) -> Quantity:
     return Quantity(sum(member.expression for member in members), members[0].measure, sources)
 
 
-def _described(
-    states: Sequence[tuple[dolfin.FunctionSpace, Source]], law: Quantity | None
-) -> list[Quantity]:
-    space, element = states[0][0], states[0][0].ufl_element()
-    space = space.collapse() if len(space.component()) else space
-    order = 2 * (element.degree() or 0) - 2 * space.mesh().ufl_cell().is_simplex()
-    measure = dolfin.dx(domain=space.mesh(), degree=max(order, 2))
+def _described(states: Sequence[tuple[Any, Source]], law: Quantity | None) -> list[Quantity]:
+    space = stack.space_of(stack.function_in(states[0][0]))  # a whole one, if that is a part
+    element, mesh = stack.described(space.ufl_element()), stack.mesh_of(space)
+    order = 2 * element.degree - 2 * (str(mesh.ufl_cell()).startswith(_SIMPLICES))
+    measure = ufl.dx(domain=mesh.ufl_domain(), degree=max(order, 2))
     # Inside the integral, as the mean of a product is far from the product of the means at an edge.
     weight = None if law is None else abs(law.expression) ** _MATERIAL_POWER
     bins = []
     for members in _binned(states):
-        stand_ins = {dolfin.Function(space): source for _, source in members}
+        stand_ins = {stack.function_in(space): source for _, source in members}
         sources = {**stand_ins, **({} if law is None else law.sources)}
         columns = [list(_invariants(u, element, weight, len(states) == 1)) for u in stand_ins]
         bins.append(
@@ -116,17 +115,17 @@ def _described(
     return [*map(_summed, zip(*bins, strict=True)), *itertools.chain(*bins[1:])]
 
 
-def _invariants(u: Any, element: Any, weight: Any, alone: bool) -> Iterator[Any]:
+def _invariants(u: Any, element: Element, weight: Any, alone: bool) -> Iterator[Any]:
     """The search squares each column itself, which does not serve for a sum over states."""
-    if element.family() == "Mixed":
+    if element.family == "Mixed":
         start = 0
-        for part in element.sub_elements():
-            entries = [u[start + i] for i in range(part.value_size())]
+        for part in element.parts:
+            entries = [u[start + i] for i in range(math.prod(part.shape))]
             start += len(entries)
-            value = ufl.as_vector(entries) if part.value_shape() else entries[0]
+            value = ufl.as_vector(entries) if part.shape else entries[0]
             yield from _invariants(value, part, weight, alone)
         return
-    if element.family() in ("Real", "Quadrature"):
+    if element.family in ("Real", "Quadrature"):
         return
     if u.ufl_shape or not alone:
         yield ufl.inner(u, u)
@@ -136,7 +135,7 @@ def _invariants(u: Any, element: Any, weight: Any, alone: bool) -> Iterator[Any]
         yield from (u[i] for i in range(u.ufl_shape[0]))
     if weight is not None:
         yield weight * ufl.inner(u, u)
-    if element.degree() > 0:
+    if element.degree > 0:
         slope = ufl.grad(u)
         if len(slope.ufl_shape) == 2 and slope.ufl_shape[0] == slope.ufl_shape[1]:
             slope = ufl.sym(slope)

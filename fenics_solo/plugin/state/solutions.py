@@ -7,13 +7,13 @@ never looks at an integrand.
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dolfin
 import numpy as np
 from pyadjoint import Block, stop_annotating
 from scipy import sparse
@@ -32,7 +32,8 @@ from ...fem.layout import (
 from ...fem.mesh import HIGHEST_DEGREE, Space
 from ...types import Array
 from ..controls import flatten
-from ..forms import forms_of
+from ..described import Marks
+from ..stack import stack
 from ..tape import TapeView, solves
 from ..variables import Variables
 from .spaces import Spaces
@@ -71,16 +72,16 @@ class SolutionReader:
         controls, self._taped = variables.controls, tape is not None
         # The user's own list, which a transient may fill anew in each solve.
         self._named: Sequence[Any] = state if isinstance(state, list | tuple) else [state]
-        named = [f for f in self._named if isinstance(f, dolfin.Function)]
+        named = [f for f in self._named if stack.is_function(f)]
         solved: list[Any] = named if tape is None else [v.output for v in _solved(tape)]
         if not variables.affine:
             raise Unsupported("a volume threshold has no derivative")
         if not solved:
             raise Unsupported("no solve gives a Function")
-        counts = Counter(f.function_space().dim() for f in solved)
-        mesh = solved[-1].function_space().mesh()
+        counts = Counter(stack.size_of(stack.space_of(f)) for f in solved)
+        mesh = stack.mesh_of(stack.space_of(solved[-1]))
         once = sum(size * (1 if steps >= FEWEST_STEPS else steps) for size, steps in counts.items())
-        require_room(mesh.topology().dim(), once, sum(counts.elements()))
+        require_room(stack.cells_of(mesh).dimension, once, sum(counts.elements()))
         self._spaces = Spaces(mesh)
         self._fields: list[Field] = []
         self._sources: list[tuple[Callable[[], Any], Array]] = []
@@ -95,7 +96,7 @@ class SolutionReader:
             if tape is not None:
                 self._add_taped(tape, dict(zip(tape.controls, designs, strict=True)))
             for constraint in constraints:
-                self._add_used_by(constraint.form, constraint.u, tape)
+                self._add_used_by(constraint, tape)
         matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")[rows]
         offset = np.concatenate([part.offset for part in variables.parts])[rows]
         described = self._fields, matrix, offset, self._patches, list(dict.fromkeys(self._observed))
@@ -121,7 +122,7 @@ class SolutionReader:
         """Many Functions on one space are time steps, but the first, which may be a density."""
         alike = defaultdict(list)
         for function in self._named:
-            alike[function.function_space().id()].append(function)
+            alike[stack.identity(stack.space_of(function))].append(function)
         groups = [
             group for it in alike.values()
             for group in ([it[:1], it[1:]] if len(it) > FEWEST_STEPS else [[one] for one in it])
@@ -130,14 +131,14 @@ class SolutionReader:
         for number, group in enumerate(groups, 1):
             name = _own_name(group[0])
             names.append(name if name and name not in names else f"u{number}")
-            parts = self._spaces.parts(group[0].function_space())
+            parts = self._spaces.parts(stack.space_of(group[0]))
             for i, (space, numbers) in enumerate(parts):
                 yield f"{names[-1]}[{i}]" if len(parts) > 1 else names[-1], group, space, numbers
 
     def _add_control(self, control: Any) -> list[Field]:
         value = control.control
-        if isinstance(value, dolfin.Function):
-            parts = self._spaces.parts(value.function_space())
+        if stack.is_function(value):
+            parts = self._spaces.parts(stack.space_of(value))
         elif (count := flatten(value).size) <= _MOST_NUMBERS:
             parts = [(self._spaces.uniform, np.array([[i]])) for i in range(count)]
         else:
@@ -165,7 +166,7 @@ class SolutionReader:
         """`behind` holds the fields that each value on the tape stands for, or is made from."""
         outputs = list(_solved(tape))
         for variable in outputs:
-            parts = self._spaces.parts(variable.output.function_space())
+            parts = self._spaces.parts(stack.space_of(variable.output))
             source = partial(getattr, variable, "saved_output")
             behind[variable] = self._add(variable.output, Kind.SOLVED, parts, source)
         for block in tape.dependent_blocks():
@@ -189,18 +190,26 @@ class SolutionReader:
             thing = variable.output
             if tape.depends(variable) or any(thing is guess for guess in guesses):
                 continue
-            if isinstance(thing, dolfin.Function):
+            if stack.is_function(thing):
                 yield variable.saved_output
-            elif isinstance(thing, dolfin.function.expression.BaseExpression):
+            elif stack.is_expression(thing):
                 yield thing
-        yield from (marks for form in forms_of(block) for marks in _marks(form))
+        for thing in (it for form in stack.forms_of(block) for it in form.coefficients()):
+            if stack.is_function(thing) and not hasattr(thing, "block_variable"):
+                yield thing
+        yield from (marks for form in stack.forms_of(block) for marks in _marks(form))
 
-    def _add_used_by(self, form: Any, control: Any, tape: TapeView | None) -> None:
+    def _add_used_by(self, constraint: Any, tape: TapeView | None) -> None:
         """In a black box only an Expression is sure to be given."""
-        expression = dolfin.function.expression.BaseExpression
-        kinds = expression if tape is None else (expression, dolfin.Function)
-        given = [it for it in form.coefficients() if isinstance(it, kinds) and it is not control]
-        for thing in [*(it for it in given if tape is None or not tape.varies(it)), *_marks(form)]:
+        given = [
+            it
+            for it in constraint.given
+            if stack.is_expression(it) or (tape and stack.is_function(it))
+        ]
+        for thing in [
+            *(it for it in given if not (tape and tape.varies(it))),
+            *_marks(constraint.form),
+        ]:
             self._observed += self._add_given(thing)
 
     def _add_given(self, thing: Any) -> list[Field]:
@@ -218,38 +227,31 @@ class SolutionReader:
         """Nothing, for what cannot be described: the twin then has to learn it."""
         spaces, mesh = self._spaces, self._spaces.source
         try:
-            if hasattr(thing, "where_equal"):
-                yield from self._marked(thing)
+            if (marks := stack.marks_on(mesh, thing)) is not None:
+                yield from self._marked(marks)
                 return
-            if not isinstance(thing, dolfin.Function):
-                if len(thing.ufl_shape) > 1:
-                    return
+            if stack.is_expression(thing) and len(thing.ufl_shape) < 2:
                 degree = thing.ufl_element().degree()
                 degree = HIGHEST_DEGREE if degree is None else min(degree, HIGHEST_DEGREE)
-                element = dolfin.FiniteElement("DG", mesh.ufl_cell(), degree)
-                if thing.ufl_shape:
-                    element = dolfin.VectorElement(element, dim=thing.ufl_shape[0])
-                thing = dolfin.interpolate(thing, dolfin.FunctionSpace(mesh, element))
-            values = flatten(thing)
-            for space, numbers in spaces.parts(thing.function_space()):
-                yield "", space, values[numbers]
+                thing = stack.interpolated(
+                    thing, stack.discontinuous_space(mesh, degree, thing.ufl_shape)
+                )
+            if stack.is_function(thing):
+                values = flatten(thing)
+                for space, numbers in spaces.parts(stack.space_of(thing)):
+                    yield "", space, values[numbers]
         except (Unsupported, RuntimeError):
             return
 
-    def _marked(self, marks: Any) -> Iterator[tuple[str, Any, Array]]:
-        spaces = self._spaces
-        codimension = spaces.source.topology().dim() - marks.dim()
-        if marks.mesh().id() != spaces.source.id() or codimension > 1:
-            return
-        tags, entities = spaces.marked(marks)
-        for tag in itertools.islice(np.unique(tags), _MOST_MARKS):
-            if codimension:
-                chosen = entities[tags == tag]
-                self._patches[f"ds({tag})" + "'" * (f"ds({tag})" in self._patches)] = (
-                    spaces.mesh.among_boundary(chosen)
+    def _marked(self, marks: Marks) -> Iterator[tuple[str, Any, Array]]:
+        for tag in itertools.islice(np.unique(marks.tags), _MOST_MARKS):
+            if marks.codimension:
+                name = f"ds({tag})" + "'" * (f"ds({tag})" in self._patches)
+                self._patches[name] = self._spaces.mesh.among_boundary(
+                    marks.vertices[marks.tags == tag]
                 )
             else:
-                yield f"dx({tag})", spaces.cellwise, 1.0 * (tags == tag)[None]
+                yield f"dx({tag})", self._spaces.cellwise, 1.0 * (marks.tags == tag)[None]
 
 
 def _marks(form: Any) -> list[Any]:
@@ -259,14 +261,14 @@ def _marks(form: Any) -> list[Any]:
 def _solved(tape: TapeView) -> Iterator[Any]:
     for block in filter(solves, tape.dependent_blocks()):
         for variable in block.get_outputs():
-            if isinstance(variable.output, dolfin.Function):
+            if stack.is_function(variable.output):
                 yield variable
 
 
 def _own_name(function: Any) -> str:
-    """The user's, if DOLFIN did not make it up."""
-    name = function.name() if hasattr(function, "name") else "f_0"
-    return "" if name.removeprefix("f_").partition("-")[0].isdigit() else name
+    """The user's, if FEniCS did not make it up."""
+    name = stack.name_of(function).removesuffix("_checkpoint")
+    return "" if re.fullmatch(r"f|f_\d+(-.*)?", name) else name
 
 
 def _latest(fields: Sequence[Field]) -> list[Field]:

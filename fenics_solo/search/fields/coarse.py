@@ -12,9 +12,9 @@ from ...space.grids import GRID_VARIABLES, LARGE_FIELD, grid_weights, nested_sha
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
-from ..auto.strategy import AutoStrategy
 from ..refining import Refining
 from ..strategy import Strategy
+from ..values.strategy import AutoStrategy
 from . import constants as c
 
 

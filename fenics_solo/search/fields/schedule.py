@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..auto.local import BATCH_SIZE
 from ..strategy import Memory
+from ..values.local import BATCH_SIZE
 from . import constants as c
 
 

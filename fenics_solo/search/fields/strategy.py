@@ -15,8 +15,8 @@ from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
-from ..auto.local import BATCH_SIZE
 from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
+from ..values.local import BATCH_SIZE
 from . import constants as c
 from .coarse import value_search
 from .descent import Descent, Phase

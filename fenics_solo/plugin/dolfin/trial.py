@@ -1,0 +1,23 @@
+"""A tiny optimisation that exercises the form compiler, the tape and the network."""
+
+from __future__ import annotations
+
+import dolfin
+import dolfin_adjoint as adjoint
+
+from ..controls import flatten
+from ..solo import SOLOSolver
+
+
+def run() -> None:
+    space = dolfin.FunctionSpace(adjoint.UnitSquareMesh(4, 4), "P", 1)
+    u, v = dolfin.TrialFunction(space), dolfin.TestFunction(space)
+    source, state = adjoint.Constant(0.0), adjoint.Function(space)
+    diffusion = dolfin.inner(dolfin.grad(u), dolfin.grad(v)) + u * v
+    adjoint.solve(diffusion * dolfin.dx == source * v * dolfin.dx, state)
+    misfit = adjoint.assemble((state - 0.7) ** 2 * dolfin.dx)
+    functional = adjoint.ReducedFunctional(misfit, adjoint.Control(source))
+    parameters = {"max_evaluations": 30, "seed": 0, "progress": False}
+    (found,) = flatten(SOLOSolver(functional, parameters, bounds=(0.0, 1.0)).solve())
+    if not abs(found - 0.7) < 0.02:
+        raise SystemExit(f"the search found the source {found:g}, not 0.7")

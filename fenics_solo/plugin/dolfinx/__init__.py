@@ -1,0 +1,1 @@
+"""DOLFINx: its back end."""

@@ -12,22 +12,30 @@ from collections.abc import Iterator, Mapping
 from importlib import metadata, util
 from pathlib import Path
 
+from .stacks import fenics_in_use
+
 _PIP = f"{shlex.quote(sys.executable)} -m pip"
+_CONDA = f"conda install --prefix {shlex.quote(sys.base_prefix)} --channel conda-forge"
 _FROM_CONDA = "from conda"
 _PACKAGES = (
-    "numpy", "scipy", "sympy", "torch", "nlopt", "dolfin-adjoint", "pyadjoint", "pyadjoint-ad",
-    "checkpoint_schedules",
+    "numpy", "scipy", "sympy", "torch", "nlopt", "dolfin-adjoint", "dolfinx-adjoint", "pyadjoint",
+    "pyadjoint-ad", "checkpoint_schedules",
 )  # fmt: skip
 _TRIALS = {
     "train a network and minimise": "from fenics_solo.check import _search; _search()",
-    "compile, solve and optimise in FEniCS": "from fenics_solo.plugin.dolfin.trial import run; run()",
+    "compile, solve and optimise in FEniCS": "from fenics_solo.plugin.{}.trial import run; run()",
 }
+Faults = Iterator[tuple[str, str]]
 
 
 def installed() -> dict[str, str]:
-    """Versions of the packages that matter. DOLFIN and UFL count if they can be found."""
-    found = {name: "present" for name in ("dolfin", "ufl", "ufl_legacy") if util.find_spec(name)}
-    if "dolfin" in found and any(Path(sys.base_prefix).glob("conda-meta/fenics-dolfin-*")):
+    """Versions of the packages that matter. FEniCS and UFL count if they can be found."""
+    names, prefix = ("dolfin", "dolfinx", "ufl", "ufl_legacy"), Path(sys.base_prefix)
+    found = {name: "present" for name in names if util.find_spec(name)}
+    if (prefix / "conda-meta").is_dir():
+        active = Path(os.environ.get("CONDA_PREFIX") or "/").resolve() == prefix.resolve()
+        found["conda"] = "activated" if active else "not activated"
+    if "dolfin" in found and any(prefix.glob("conda-meta/fenics-dolfin-*")):
         found["dolfin"] = _FROM_CONDA
     found["python"] = sys.version.split()[0]
     for name in _PACKAGES:
@@ -39,9 +47,52 @@ def installed() -> dict[str, str]:
     return found
 
 
-def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def faults(found: Mapping[str, str]) -> Faults:
     """Yield each known fault among the versions `found`, with its fix."""
+    if "dolfin" not in found and "dolfinx" in found:
+        yield from _dolfinx_faults(found)
+    elif "conda" in found:
+        yield from _conda_faults(found)
+    else:
+        yield from _system_faults(found)
 
+
+def _missing(found: Mapping[str, str]) -> Faults:
+    for name, package, fault in (
+        ("torch", "'pytorch-cpu<2.14'", "PyTorch is missing."),
+        ("nlopt", "nlopt", "NLopt is missing, which only MMASolver needs."),
+    ):
+        if name not in found:
+            yield fault, f"{_CONDA} {package}" if "conda" in found else f"{_PIP} install {name}"
+
+
+def _dolfinx_faults(found: Mapping[str, str]) -> Faults:
+    if "dolfinx-adjoint" not in found:
+        yield "dolfinx-adjoint is missing.", f"{_PIP} install dolfinx-adjoint"
+    yield from _missing(found)
+
+
+def _conda_faults(found: Mapping[str, str]) -> Faults:
+    if "dolfin" not in found:
+        yield "This environment has no FEniCS.", f"{_CONDA} fenics=2019.1 dolfin-adjoint=2023.0"
+    elif found["conda"] != "activated":
+        yield (
+            "This conda environment is not activated. FEniCS may then compile against the system's "
+            "headers, fail with `Invalid parameter: form_compiler`, and keep the bad module.",
+            f"rm -rf {shlex.quote(_form_cache())} && conda activate {shlex.quote(sys.base_prefix)}",
+        )
+    if "dolfin" in found and "dolfin-adjoint" not in found:
+        yield "dolfin-adjoint is missing.", f"{_CONDA} dolfin-adjoint=2023.0"
+    yield from _missing(found)
+
+
+def _form_cache() -> str:
+    from dijitso.params import validate_params
+
+    return validate_params({})["cache"]["cache_dir"]
+
+
+def _system_faults(found: Mapping[str, str]) -> Faults:
     def version(name: str) -> tuple[int, ...]:
         return tuple(int(n) for n in re.findall(r"\d+", found.get(name, ""))[:3])
 
@@ -61,7 +112,8 @@ def faults(found: Mapping[str, str]) -> Iterator[tuple[str, str]]:
         yield "PyTorch is missing.", fix
     if "dolfin" not in found:
         yield (
-            "Legacy DOLFIN is not visible. It is not on PyPI: only Debian's Python sees it.",
+            "No FEniCS is visible, and PyPI has none. On Debian or Ubuntu, the system's Python "
+            "sees the one below. Elsewhere, use conda-forge's: ./run or environment.yml makes it.",
             "sudo apt-get install --no-install-recommends python3-dolfin python3-venv python3-dev "
             "pkg-config g++ && /usr/bin/python3 -m venv --system-site-packages .venv",
         )
@@ -107,7 +159,7 @@ def check() -> int:
     for fault, fix in known:
         print(f"FAULT {fault}\n      Fix: {fix}")
     with tempfile.TemporaryDirectory() as cache:  # a warm form cache would hide a broken compiler
-        passed = [_try(name, code, cache) for name, code in _TRIALS.items()]
+        passed = [_try(name, code.format(fenics_in_use()), cache) for name, code in _TRIALS.items()]
     return 0 if all(passed) and not known else 1
 
 

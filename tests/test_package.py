@@ -26,6 +26,8 @@ TRIXIE = BOOKWORM | {
     "python": "3.13.5", "pyadjoint-ad": "2025.4.1", "checkpoint_schedules": "1.0.4",
 }  # fmt: skip
 CONDA = BOOKWORM | {"dolfin": "from conda", "numpy": "2.5.4", "scipy": "1.18.1", "sympy": "1.14.0"}
+ACTIVATED = CONDA | {"conda": "activated"}
+DOLFINX = dict.fromkeys(("dolfinx", "dolfinx-adjoint", "torch", "nlopt", "conda"), "present")
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,11 @@ CONDA = BOOKWORM | {"dolfin": "from conda", "numpy": "2.5.4", "scipy": "1.18.1",
         (TRIXIE, {"torch": None}, "python3-torch"),
         (CONDA, {"dolfin-adjoint": None}, "dolfin-adjoint==2023.0.0"),
         (CONDA, {"nlopt": None}, "install 'nlopt>=2.8'"),
+        (ACTIVATED, {"nlopt": None}, "conda-forge nlopt"),
+        (ACTIVATED, {"dolfin": None}, "conda-forge fenics=2019.1"),
+        (ACTIVATED, {"conda": "not activated"}, "&& conda activate"),
+        (DOLFINX, {"dolfinx-adjoint": None}, "pip install dolfinx-adjoint"),
+        (DOLFINX, {"torch": None}, "conda-forge 'pytorch-cpu"),
     ],
 )
 def test_each_trap_names_its_fix(stack, change, fix):

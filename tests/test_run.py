@@ -21,7 +21,7 @@ def run(tmp_path):
         script(tmp_path / "bin" / tool, f"touch {tmp_path}/installed; exit 9")
 
     def started(**variables):
-        variables["PATH"] = f"{tmp_path}/bin:{os.environ['PATH']}"
+        variables.setdefault("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
         command = [tmp_path / "run", "-V"]
         return subprocess.run(command, env=variables, capture_output=True, text=True)
 
@@ -80,3 +80,27 @@ def test_pip_is_kept_inside_the_environment(run, tmp_path, told_by):
     result = run(PYTHON=sys.executable, HOME=Path.home(), PIP_NO_INDEX="1", **variables)
     assert result.returncode == 0, result.stderr
     assert list(tmp_path.glob(".venv/lib/*/site-packages/tiny-*")) and not elsewhere.exists()
+
+
+@pytest.mark.parametrize("tool", ["micromamba", "mamba", "conda", None])
+def test_conda_forge_alone_is_asked_for_an_environment_in_the_checkout(run, tmp_path, tool):
+    """Nothing on this PATH is a conda but the script that stands for one."""
+    shutil.copy(ROOT / "environment.yml", tmp_path)
+    for name in ("bash", "dirname", "cat", "cksum", "ls", "sed", "mkdir", "touch", "rm"):
+        (tmp_path / "bin" / name).symlink_to(shutil.which(name))
+    if tool:
+        script(tmp_path / "bin" / tool, f'echo "$@" > {tmp_path}/asked; exit 7')
+    result = run(FENICS_SOLO_STACK="conda", PATH=tmp_path / "bin")
+    if tool is None:
+        (line,) = result.stderr.splitlines()
+        assert result.returncode == 1 and "conda-forge.org/download" in line
+    else:
+        asked = (tmp_path / "asked").read_text()
+        assert (
+            f"{tmp_path}/.venv-conda/env --override-channels --channel conda-forge python" in asked
+        )
+        assert "fenics=2019.1" in asked and "nodefaults" not in asked
+
+
+def test_an_unknown_stack_is_named(run):
+    assert "debian, conda or dolfinx, not 'nix'" in run(FENICS_SOLO_STACK="nix").stderr

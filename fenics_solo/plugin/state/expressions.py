@@ -40,7 +40,7 @@ def material(block: Block, tape: TapeView, others: Collection[object]) -> Quanti
     varying = {unknown, *(c for c, v in variables.items() if tape.depends(v))}
     designs = {
         c for c in varying
-        if stack.is_function(c) and not c.ufl_shape and variables[c] not in others
+        if stack.is_function(c) and not c.ufl_shape and variables.get(c) not in others
         and c is not unknown
     }  # fmt: skip
     for integral in form.integrals_by_type("cell"):

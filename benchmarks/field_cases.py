@@ -330,9 +330,9 @@ CASES = {
     "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, 199.6, values=(0, 1)),
     "bracket demo": Case(
         lambda options: of_bracket("solo", options),
-        lambda: of_bracket("mma", {"max_evaluations": 800, "progress": False}),
+        lambda: of_bracket("mma", {"max_evaluations": 400, "progress": False}),
         6625,
-        800,
+        400,
         "hard",
         ("mma", "fields"),
         (8.0,),

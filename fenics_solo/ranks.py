@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .errors import MissingDependencyError
 from .types import Communicator
@@ -27,3 +30,28 @@ def parallel_world() -> Communicator | None:
 def is_root() -> bool:
     world = parallel_world()
     return world is None or world.rank == 0
+
+
+@contextmanager
+def collecting_together() -> Iterator[None]:
+    """Collect garbage only where all ranks do: at the end, and at `collect_together`.
+
+    PETSc's objects are freed collectively. Rank 0 makes more garbage than the others, so Python
+    would otherwise free them on one rank while another is in a different collective call.
+    """
+    if parallel_world() is None or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    gc.freeze()  # a collection would also shuffle the script's objects, in each rank's own way
+    try:
+        yield
+    finally:
+        gc.collect()
+        gc.unfreeze()
+        gc.enable()
+
+
+def collect_together() -> None:
+    if gc.get_freeze_count() and not gc.isenabled():
+        gc.collect()

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 from ..errors import EvaluationError, JournalError, OptionError, ProblemError, SoloError
 from ..history import CHANGED, NOT_FEASIBLE, Evaluation, Loop, Outcome
 from ..outcomes import FieldReader, usable_fields, usable_solution
-from ..ranks import parallel_world
+from ..ranks import collecting_together, parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
 from ..search.loop import SearchLoop
@@ -51,7 +51,7 @@ def run(
                 "Under mpirun the ranks are the workers, and a solve cannot be cut short: "
                 "drop workers, timeout and executor."
             )
-        with request:
+        with request, collecting_together():
             ranks = MpiEvaluator(objective, request, world, options.comm)
             return ranks.lead(lambda: _Run(task, ranks, meta).finish(factory))
     evaluator = Evaluator(objective, request)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..history import Outcome
 from ..outcomes import Limits, judge
+from ..ranks import collect_together
 from ..types import Array
 
 
@@ -36,6 +37,7 @@ class Objective:
 
     def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
         """Ranks that solve together `agree` after each stage, lest one enter the next alone."""
+        collect_together()
         began = time.perf_counter()
         outcome = Outcome()
         # A rank that left alone would keep the others waiting for ever.

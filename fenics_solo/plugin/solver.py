@@ -8,6 +8,7 @@ from pyadjoint.optimization.optimization_solver import OptimizationSolver
 from scipy.optimize import OptimizeResult
 
 from ..options import Options, parse_options
+from ..ranks import collecting_together
 from .controls import Design
 from .posing import ControlBounds, ControlConstraints, ProblemLike, as_problem
 from .problem import ArrayProblem
@@ -18,6 +19,7 @@ class Solver(OptimizationSolver):
 
     option_names: Collection[str] = ()
 
+    @collecting_together()
     def __init__(
         self,
         problem: ProblemLike,
@@ -32,6 +34,7 @@ class Solver(OptimizationSolver):
         self._prepared_for = dict(self.parameters)
         self._prepared: ArrayProblem | None = self._prepare(options)
 
+    @collecting_together()
     def solve(self) -> Design:
         """Return copies of the best controls, as `IPOPTSolver` does. `result` has the rest."""
         problem, self._prepared = self._prepared, None

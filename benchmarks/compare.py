@@ -18,11 +18,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import torch
 from threadpoolctl import threadpool_limits
 
-from methods import ABLATIONS, METHODS, PEERS, PUBLISHED
-from problems import HELD_OUT, PAPER, PROBLEMS, TUNED
-from publish import publish
-from records import UNTUNED, append, load, missing_seeds, select
-from scoring import Finished, Scorer
+from models.problems import HELD_OUT, PAPER, PROBLEMS, TUNED
+from runners.methods import ABLATIONS, METHODS, PEERS, PUBLISHED
+from runners.publish import publish
+from runners.records import UNTUNED, append, load, missing_seeds, select
+from runners.scoring import Finished, Scorer
 
 ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
 QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")

@@ -19,9 +19,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fenics_solo.search.fields.local import estimator
-from field_cases import CASES, HARD, targets_of
-from field_tables import publish
-from records import FIELD_RESULTS, UNTUNED, append, load, missing_seeds, select
+from runners.field_cases import CASES, HARD, targets_of
+from runners.field_tables import publish
+from runners.records import FIELD_RESULTS, UNTUNED, append, load, missing_seeds, select
 
 OPTIONS = {
     "fields": {},

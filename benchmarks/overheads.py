@@ -20,9 +20,8 @@ import beam as mbb
 import channel
 import compliance
 import heat_sink
-import layouts
-import taped
 from fenics_solo import SOLOSolver, minimize
+from models import layouts, taped
 
 QUIET = {"seed": 0, "progress": False}
 

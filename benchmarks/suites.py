@@ -15,13 +15,13 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 from threadpoolctl import threadpool_limits
 
-from methods import METHODS
-from problems import Problem
-from publish import fill
-from records import Record, append, load
-from scoring import Finished, Scorer
+from models.problems import Problem
+from runners.methods import METHODS
+from runners.publish import fill
+from runners.records import Record, append, load
+from runners.scoring import Finished, Scorer
 
-RECORDS = Path(__file__).with_name("suites.jsonl")
+RECORDS = Path(__file__).parent / "runs" / "suites.jsonl"
 VARIABLES, INSTANCES = 10, (7, 8, 9)  # instances 1 to 6 were seen in tuning
 EVALUATIONS = 30  # for each variable
 LEVEL = 1e-8  # COCO's finest precision: values nearer than this are a draw
@@ -70,7 +70,7 @@ def publish() -> None:
             leads = np.array([theirs[key] - ours[key] for key in ours.keys() & theirs.keys()])
             cells.append(f"{sum(leads > LEVEL)} to {sum(leads < -LEVEL)}" if theirs else "")
         rows.append([suite, len(ours), *cells])
-    fill("results.md", "suites", ["suite", "problems", *peers], rows)
+    fill("peers.md", "suites", ["suite", "problems", *peers], rows)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from dolfin_adjoint import Constant, DirichletBC, RectangleMesh, Tape, set_worki
 
 from elasticity import optimise, stiffest
 from fenics_solo import plot, write_design
-from harness import parse_flags, report
+from harness import draw_conditions, parse_flags, report
 
 
 def beam(rows: int) -> Any:
@@ -28,8 +28,10 @@ def beam(rows: int) -> Any:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {40: 100, 80: 100}, ["solo", "mma"])
+    flags = parse_flags(__doc__, {40: 25, 80: 25}, ["solo", "mma"])
     results = {name: optimise(beam(flags.size), name, flags.parameters) for name in flags.methods}
-    plot(results, flags.out / "beam.png")
+    figure = plot(results)
+    draw_conditions(figure, [[(0, 0), (0, 1)], [(2.9, 0), (3, 0)]], [((0.08, 1), (0, -0.35))])
+    figure.savefig(flags.out / "beam.png", dpi=110)
     write_design(results[flags.methods[0]].control, flags.out / "design.vtu")
     report(results, flags.out)

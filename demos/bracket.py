@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import meshio
 import numpy as np
 from dolfin import *
 from dolfin_adjoint import *
+from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from fenics_solo import (
@@ -17,12 +19,12 @@ from fenics_solo import (
     MMASolver,
     SOLOSolver,
     SpaceBasis,
-    plot,
     read_mesh,
     volume_threshold,
     write_design,
 )
-from harness import count_in, draw_against, parse_flags, report
+from fenics_solo.report.plots import draw_field, picture_of
+from harness import count_in, draw_against, draw_conditions, parse_flags, report
 
 VOLUME, THINNEST = 0.5, 0.05
 STAGES = (6, 1), (12, 2), (16, 4), (24, 8)  # of MMA's continuation: the p-norm, and the projection
@@ -176,13 +178,30 @@ def optimise(
     return results
 
 
+def draw(results: dict[str, Any]) -> Figure:
+    """The stress in each solid, on one scale."""
+    figure = Figure(figsize=(4.6 * (len(results) + 1), 3.9), layout="constrained")
+    *panels, last = figure.subplots(1, len(results) + 1)
+    top = max(result.fun for result in results.values())
+    for axes, (name, result) in zip(panels, results.items(), strict=True):
+        picture, part = picture_of(result.control), Part(result.control.function_space().mesh())
+        solid, stresses = picture.values[:, 0] > 0.5, Function(part.cells)
+        with stop_annotating():
+            stresses.vector()[:] = np.sqrt(part.cell_squares(result.control))
+        shown = replace(
+            picture, cells=picture.cells[solid], values=picture_of(stresses).values[solid]
+        )
+        draw_field(axes, shown, "turbo", (0, top), "von Mises stress")
+        axes.set(title=f"{name}: {result.fun:.4g}", xlim=(0, 1.05), ylim=(0, 1))
+    draw_conditions(figure, [[(0, 1), (0.4, 1)]], [((1.02, 0.4), (0, -0.2))])
+    draw_against(last, results, "mma", "mma, made to size")
+    return figure
+
+
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {SQUARES: 800, FROM_GMSH: 800}, ["solo", "mma"])
+    flags = parse_flags(__doc__, {SQUARES: 400, FROM_GMSH: 400}, ["solo", "mma"])
     results = optimise(flags.methods, flags.parameters, flags.size)
-    figure = plot(results)
-    figure.axes[-1].clear()
-    draw_against(figure.axes[-1], results, "mma", "mma, made to size")
-    figure.savefig(flags.out / "bracket.png", dpi=110)
+    draw(results).savefig(flags.out / "bracket.png", dpi=110)
     for name in ("design.vtu", "part.stl"):
         write_design(results[flags.methods[0]].control, flags.out / name)
     fine = {name: result.fine for name, result in results.items()}

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 import ccx
 from fenics_solo import minimize, plot, write_design
-from harness import parse_flags, report
+from harness import draw_conditions, parse_flags, report
 
 VOLUME, RADIUS = 0.2, 1.6  # the filter's is in cells
 
@@ -87,9 +87,12 @@ if __name__ == "__main__":
     result.update(design=result.x)
     part = model.part(result.x)
     write_design(part, flags.out / "design.vtu")
-    # The level that leaves as much solid as the design has.
-    write_design(
-        part, flags.out / "part.stl", level=np.quantile(part.point_data["design"], 1 - VOLUME)
-    )
-    plot({"solo": result}, flags.out / "calculix.png")
+    level = np.quantile(part.point_data["design"], 1 - VOLUME)  # as much solid as the design has
+    write_design(part, flags.out / "part.stl", level=level)
+    result.update(control=part, control_bounds=[(0, 2 * level)])
+    figure, n = plot({"solo": result}), flags.size
+    bolts = [[(0, y, z), (0, y, z + 0.15 * n)] for y in (0, n) for z in (0, 0.85 * n)]
+    tip = 2 * n, n / 2, 0
+    draw_conditions(figure, bolts, [(tip, (0, 0, -0.4 * n)), (tip, (0, 0.4 * n, 0))])
+    figure.savefig(flags.out / "calculix.png", dpi=110)
     report({"solo": result}, flags.out)

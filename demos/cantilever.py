@@ -10,7 +10,7 @@ from dolfin_adjoint import BoxMesh, Constant, DirichletBC, Tape, set_working_tap
 
 from elasticity import optimise, stiffest
 from fenics_solo import plot, write_design
-from harness import parse_flags, report
+from harness import draw_conditions, parse_flags, report
 
 
 def cantilever(layers: int) -> Any:
@@ -30,6 +30,9 @@ if __name__ == "__main__":
     results = {
         name: optimise(cantilever(flags.size), name, flags.parameters) for name in flags.methods
     }
-    plot(results, flags.out / "cantilever.png")
+    wall = [(0, 0, 0), (0, 0.5, 0), (0, 0.5, 1), (0, 0, 1), (0, 0, 0)]
+    figure = plot(results)
+    draw_conditions(figure, [wall], [((2, 0.25, 0.08), (0, 0, -0.4))])
+    figure.savefig(flags.out / "cantilever.png", dpi=110)
     write_design(results[flags.methods[0]].control, flags.out / "design.vtu")
     report(results, flags.out)

@@ -177,7 +177,13 @@ def draw(size: int, results: dict[str, Any]) -> Figure:
         solid = np.ma.masked_less(result.design.reshape(-1, ROWS[size]).T, 0.5)
         axes.imshow(solid, extent=(0, 2, 0, 0.8), origin="lower", cmap="Greys", vmin=0, zorder=3)
         axes.fill([-0.4, 0, 0, -0.4], [0, 0, 0.4, 0.4], color="0.7")
-        axes.set(xlim=(-0.4, 2.4), ylim=(0, 0.8), title=f"{name}: {result.fun:.4f}")
+        axes.set(
+            xlim=(-0.4, 2.4),
+            ylim=(0, 0.8),
+            xlabel="x",
+            ylabel="y",
+            title=f"{name}: {result.fun:.4f}",
+        )
     draw_against(last, results, "mma", "mma, thresholded")
     return figure
 

@@ -40,7 +40,7 @@ from dolfin_adjoint import (
 
 from fenics_solo import MMASolver, SOLOSolver, plot
 from fenics_solo.paper import PaperSettings
-from harness import parse_flags, report
+from harness import draw_conditions, parse_flags, report
 
 POISSON = 0.3
 MU, LAMBDA = 1 / (2 + 2 * POISSON), POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
@@ -107,5 +107,7 @@ if __name__ == "__main__":
         __doc__, {25: 120, 121: 600}, ["solo", "mma", "paper"], {25: 501, 121: 10_243}
     )
     results = {method: optimise(flags.size, method, flags.parameters) for method in flags.methods}
-    plot(results, flags.out / "compliance.png")
+    figure = plot(results)
+    draw_conditions(figure, [[(0, 0), (0.2, 0)], [(1, 0), (1, 1)]], [((0.9, 1), (0, -0.2))])
+    figure.savefig(flags.out / "compliance.png", dpi=110)
     report(results, flags.out)

@@ -84,6 +84,27 @@ def draw_inverter(axes: Any, density: Any, motion: Any) -> None:
     axes.set(xlim=(-0.35, 2.4), ylim=(-1.25, 1.25))
 
 
+def draw_conditions(figure: Figure, supports: Sequence[Any], loads: Sequence[Any]) -> None:
+    """On each design, a bar through the points of each support, and an arrow for each load.
+
+    A load is the point where it acts, and the arrow's vector.
+    """
+    for axes in figure.axes:
+        if axes.get_xlabel() != "x":
+            continue
+        style: dict[str, Any] = {"clip_on": False, "zorder": 5}
+        for points in supports:
+            axes.plot(*np.transpose(points), color="C2", lw=4, solid_capstyle="butt", **style)
+        for point, vector in loads:
+            if len(point) == 3:
+                axes.quiver(*point, *vector, color="C3", lw=2, **style)
+            else:
+                arrow = {"color": "C3", "width": 2, "headwidth": 8, "headlength": 7}
+                axes.annotate(
+                    "", np.add(point, vector), point, arrowprops=arrow, annotation_clip=False
+                )
+
+
 def draw_panels(results: Mapping[str, OptimizeResult]) -> Figure:
     """Each model's own picture of the best design, at which its tape was left, and convergence."""
     figure = Figure(figsize=(4.8 * (len(results) + 1), 4), layout="constrained")

@@ -8,7 +8,7 @@ from dolfin import *
 from dolfin_adjoint import *
 
 from fenics_solo import MMASolver, SOLOSolver, plot, write_design
-from harness import draw_against, parse_flags, raise_power, report
+from harness import draw_against, draw_conditions, parse_flags, raise_power, report
 
 
 class VolumeConstraint(InequalityConstraint):
@@ -76,12 +76,13 @@ def continued_mma(n: int, parameters: dict[str, Any]) -> Any:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {100: 300, 50: 300}, ["solo", "mma", "mma-continued"])
+    flags = parse_flags(__doc__, {100: 100, 50: 100}, ["solo", "mma", "mma-continued"])
     methods = flags.methods if flags.method else [*flags.methods, "mma-continued"]
     results = {method: optimise(flags.size, method, flags.parameters) for method in methods}
     figure = plot(results)
     figure.axes[-1].clear()
     draw_against(figure.axes[-1], results, "mma-continued", "mma-continued, at its end")
+    draw_conditions(figure, [[(0, 0), (0, 1), (1, 1)]], [])  # the cold sides
     figure.savefig(flags.out / "heat_sink.png", dpi=110)
     write_design(results[methods[0]].control, flags.out / "design.vtu")
     report(results, flags.out)

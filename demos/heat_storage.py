@@ -97,6 +97,7 @@ def draw(results: dict[str, Any]) -> Figure:
         wax = axes.tripcolor(*points.T, cells, melted, shading="gouraud", cmap="Blues_r", vmin=0)
         copper = cells[store.copper]
         axes.tripcolor(*points.T, copper, np.ones(len(copper)), cmap=ListedColormap(["#b8662e"]))
+        axes.set(xlabel="x, m", ylabel="y, m")
         axes.set(aspect="equal", title=f"{name}: {result.fun:.4f}", facecolor="0.9")
         figure.colorbar(wax, shrink=0.7, label="melted share when charged")
     draw_against(last, results, "approximated", "approximated")

@@ -10,6 +10,7 @@ from .errors import SoloError
 
 
 def report(directory: Path, out: Path) -> int:
+    from .report.animation import animate
     from .report.plots import plot
     from .report.tables import summarise, write_history
     from .storage.journal import load_run
@@ -21,7 +22,8 @@ def report(directory: Path, out: Path) -> int:
     if result.x is not None:
         plot(result, out / "report.png")
         write_history(result, out / "history.csv")
-        print(f"Wrote {out / 'report.png'} and {out / 'history.csv'}")
+        animate(result, out / "design.gif")
+        print(f"Wrote {out / 'report.png'}, {out / 'history.csv'} and {out / 'design.gif'}")
     return 0
 
 

@@ -37,6 +37,11 @@ def write_design(
     thickness
         For STL: how far a 2D design is extruded. By default, a tenth of its shorter side.
 
+    Raises
+    ------
+    MeshError
+        For another ending or kind of design, or an STL of a design with no solid.
+
     Examples
     --------
     >>> write_design(rho, "design.vtu")

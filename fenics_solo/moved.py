@@ -17,6 +17,10 @@ _NOW_AT = {  # the longest match counts
     "plugin.shapes": "plugin.dolfin.shapes",
     "plugin.trial": "plugin.dolfin.trial",
     "search.auto": "search.values",
+    "search.auto.contender": "search.values.start",
+    "search.auto.descent": "search.values.step",
+    "search.auto.earnings": "search.values.selection",
+    "search.auto.trail": "search.values.archive",
     "search.polish": "search.values.polish",
 }
 

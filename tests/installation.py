@@ -9,13 +9,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FOUNDATIONS = """
-import sys, dolfin, numpy
-print(numpy.__version__.split(".")[0], sys.modules[dolfin.dx.__module__])
+import sys, numpy, scipy, sympy
+from importlib import util
+from pathlib import Path
+versions = [it.__version__ for it in (numpy, scipy, sympy)]
+conda = (Path(sys.base_prefix) / "conda-meta").is_dir()
+print(versions if conda else versions[0][0], (util.find_spec("ufl_legacy") or util.find_spec("ufl")).origin)
 """
 ADJOINT = ("dolfin-adjoint", "pyadjoint-ad", "checkpoint-schedules", "sortedcontainers")
 
@@ -31,17 +35,21 @@ def try_install(source, folder):
     (packages,) = folder.glob("lib/*/site-packages")
     ours = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
     pinned = [f"{name}=={ours[name]}" for name in ADJOINT if name in ours]
-    output(python, "-m", "pip", "install", "--quiet", "--no-deps", *pinned)
+    if sys.prefix != sys.base_prefix:  # or the new environment sees them already
+        output(python, "-m", "pip", "install", "--quiet", "--no-deps", *pinned)
+    for header in Path(sys.base_prefix).glob("include/ufc*.h"):  # conda-forge's FFC looks here
+        (folder / "include" / header.name).symlink_to(header)
     cold = {"cwd": folder, "env": os.environ | {"DIJITSO_CACHE_DIR": str(folder / "forms")}}
     before = output(python, "-c", FOUNDATIONS, **cold)
     output(python, "-m", "pip", "install", "--quiet", source, **cold)
     assert output(python, "-c", FOUNDATIONS, **cold) == before, (
-        "NumPy's major version or UFL has moved"
+        "NumPy, SciPy, SymPy or UFL has moved"
     )
     assert (packages / "fenics_solo" / "py.typed").exists()
     output(python, "-m", "fenics_solo", "check", **cold)
     print("NLopt:", output(python, "-c", "import nlopt; print(nlopt.__file__)", **cold), end="")
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    example = examples[0 if util.find_spec("dolfin") else -1]
     where = f"\nimport fenics_solo; assert fenics_solo.__file__.startswith({str(packages)!r})"
     print(f"{source}: {output(python, '-c', example + where, **cold).splitlines()[-1]}")
 
@@ -49,7 +57,7 @@ def try_install(source, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        ignore = shutil.ignore_patterns(".venv", ".git", "build", "results", "*.egg-info")
+        ignore = shutil.ignore_patterns(".venv*", ".git", "site", "build", "results", "*.egg-info")
         copy = shutil.copytree(ROOT, scratch / "copy", ignore=ignore)
         output(sys.executable, "-m", "build", "--wheel", "--outdir", scratch, copy)
         try_install(next(scratch.glob("*.whl")), scratch / "from-wheel")

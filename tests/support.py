@@ -38,7 +38,11 @@ class Recorded:
 def environment(**extra):
     """Without the variables by which MPI in this process would claim a child."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
-    paths = [ROOT, ROOT / "tests", ROOT / "tests" / "on_dolfinx", ROOT / "demos"]
+    paths = [
+        ROOT,
+        ROOT / "demos",
+        *(ROOT / "tests" / it for it in ("", "evaluation", "plugin/on_dolfinx")),
+    ]
     return kept | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | extra
 
 

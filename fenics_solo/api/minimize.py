@@ -68,6 +68,15 @@ def minimize(
         `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`. With a `mesh`,
         `control` is a `meshio.Mesh` that holds the design, for `write_design`.
 
+    Raises
+    ------
+    OptionError, ProblemError
+        For an unknown option, or a start, bound or constraint that cannot be used.
+    EvaluationError
+        If nearly all evaluations fail. It holds the `result` so far.
+    JournalError
+        If `run_dir` holds another problem, is in use, or cannot be written.
+
     Examples
     --------
     >>> def cost(x):
@@ -98,8 +107,11 @@ def minimize(
     objective = Objective(fun, task.constraints.functions, task.constraints.limits, paired=state)
     result = run(task, objective, factory)
     result.control_bounds = [(task.space.lower.min(), task.space.upper.max())]
+    result.coordinates = task.coordinates
     if chosen.mesh is not None and result.x is not None:
-        result.control = Grid(chosen.mesh).with_design(result.x)
+        result.control = (grid := Grid(chosen.mesh)).with_design(result.x)
+        if result.sensitivity is not None:
+            result.sensitivity_field = grid.with_design(result.sensitivity / task.parts[0].volumes)
     return result
 
 

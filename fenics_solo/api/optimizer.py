@@ -40,6 +40,13 @@ class Optimizer(SearchLoop):
     result : scipy.optimize.OptimizeResult
         The result so far, as `minimize` returns it.
 
+    Raises
+    ------
+    OptionError, ProblemError
+        For an unknown option, or a start, bound or constraint that cannot be used.
+    EvaluationError
+        From `tell`, if nearly all evaluations have failed.
+
     Examples
     --------
     >>> optimizer = Optimizer([0.9, 0.9], bounds=(0, 1), max_evaluations=40, seed=0)

@@ -156,7 +156,7 @@ class _Run:
             "shape": self.options.shape,
             "maximize": bool(self.options.maximize),
         }
-        journal.begin(describe_problem(task), self.meta | meta)
+        journal.begin(describe_problem(task), self.meta | meta, task.coordinates)
         if stored is not None:
             mend(stored, journal, self.checker, self._with_fields)
             replay(stored, search, self.request, self._complete, self._advance)

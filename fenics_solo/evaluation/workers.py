@@ -1,4 +1,8 @@
-"""Evaluate in forked processes. They inherit the tape, which cannot be pickled."""
+"""Evaluate in forked processes. They inherit the tape, which cannot be pickled.
+
+A pool of `concurrent.futures` cannot end one worker that overruns, and breaks whole if one crashes.
+Pebble's can, but leaves the outside code that the worker started running.
+"""
 
 from __future__ import annotations
 

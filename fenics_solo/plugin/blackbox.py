@@ -33,6 +33,11 @@ class BlackBoxFunctional(ReducedFunctional):
     -------
     A reduced functional that can be evaluated, but not differentiated.
 
+    Raises
+    ------
+    ProblemError
+        If `forward` or a control is of the wrong kind, or a derivative is asked for.
+
     Examples
     --------
     >>> gap = BlackBoxFunctional(lambda c: abs(float(c) - 0.3), Control(Constant(0.9)))

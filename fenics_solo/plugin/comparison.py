@@ -32,6 +32,11 @@ def compare(
     dict
         The two results by name, which `plot` draws side by side.
 
+    Raises
+    ------
+    SoloError
+        Whatever either solver raises.
+
     Examples
     --------
     >>> results = compare(problem, {"max_evaluations": 20})

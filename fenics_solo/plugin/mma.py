@@ -38,6 +38,15 @@ class MMASolver(Solver):
     result : scipy.optimize.OptimizeResult
         After `solve()`, which returns the best controls. `njev` counts the adjoint solves.
 
+    Raises
+    ------
+    OptionError, ProblemError
+        As for `SOLOSolver`, and for a functional without an adjoint.
+    EvaluationError
+        If the start fails, or a gradient is not finite.
+    MissingDependencyError
+        Without NLopt.
+
     Examples
     --------
     >>> solver = MMASolver(problem, {"max_evaluations": 20})

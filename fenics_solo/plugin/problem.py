@@ -36,7 +36,7 @@ from ..storage.journal import stored_meta
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint, wrap_constraints
-from .controls import Controls, Design
+from .controls import Controls, Design, flatten
 from .earlier import in_variables
 from .parts import parts_of
 from .posing import constraints_of
@@ -364,6 +364,9 @@ class ArrayProblem:
         ]
         result.control_sizes = [layout.size for layout in self.controls.layouts]
         result.control = self.controls.controls.delist(self.controls.make(numbers))
+        if result.sensitivity is not None:
+            densities = result.sensitivity / flatten([it.measures for it in self.controls.layouts])
+            result.sensitivity_field = self.controls.controls.delist(self.controls.make(densities))
         return result.control
 
     def _mesh_comm(self) -> Communicator:

@@ -47,6 +47,17 @@ class SOLOSolver(Solver):
         `fun`, `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`.
         `sensitivity` is the estimated derivative, and `explanation` says what was learned.
 
+    Raises
+    ------
+    OptionError, ProblemError
+        For an unknown option, or a start, bound or constraint that cannot be used.
+    ProblemError
+        From `solve()`, if a replay of the tape does not give the script's value.
+    EvaluationError
+        If nearly all evaluations fail. It holds the `result` so far.
+    JournalError
+        If `run_dir` holds another problem, is in use, or cannot be written.
+
     Examples
     --------
     >>> solver = SOLOSolver(problem, {"max_evaluations": 40, "seed": 0})

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyadjoint import (
@@ -210,14 +211,13 @@ class TapeView:
     @contextmanager
     def state_reused(self, recording: bool = False) -> Iterator[None]:
         """Let other functionals on this tape skip their replay at the design just solved."""
-        all_blocks = self.tape.get_blocks  # bound before `_replaying` narrows it
         solved = [self._design()]
 
         def needed() -> list[Block]:
             if np.array_equal(design := self._design(), solved[0]):
                 return []
             solved[0] = design
-            return all_blocks()
+            return self.tape.get_blocks()
 
         with self.scratch() if recording else stop_annotating(), self._replaying(needed):
             yield
@@ -227,22 +227,27 @@ class TapeView:
 
     @contextmanager
     def _replaying(self, blocks: Callable[[], list[Block]]) -> Iterator[None]:
-        """A replay is `reset_blocks()` and then all of `get_blocks()`: narrow just that call."""
-        tape, original, replays = self.tape, type(self.tape), []
+        """Within this, a replay recomputes only what `blocks()` lists as the replay begins."""
+        everything = list(self.tape.get_blocks())
+        chosen: set[Block] = set()
 
-        def reset_blocks(_: Tape) -> None:
-            original.reset_blocks(tape)
-            replays.append(blocks())
+        def recompute(block: Block, plain: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            if block is everything[0]:
+                chosen.clear()
+                chosen.update(blocks())
+            if block in chosen:
+                plain(*args, **kwargs)
 
-        def get_blocks(_: Tape, *arguments: object, **keywords: object) -> list[Block]:
-            return replays.pop() if replays else original.get_blocks(tape, *arguments, **keywords)
-
-        narrowed = {"__slots__": (), "reset_blocks": reset_blocks, "get_blocks": get_blocks}
-        tape.__class__ = type(original.__name__, (original,), narrowed)
+        before = [vars(block).get("recompute") for block in everything]
+        for block in everything:
+            block.recompute = functools.partial(recompute, block, block.recompute)
         try:
             yield
         finally:
-            tape.__class__ = original
+            for block, own in zip(everything, before, strict=True):
+                del block.recompute
+                if own is not None:
+                    block.recompute = own
 
 
 def fill(variables: Iterable[BlockVariable], number: float) -> None:

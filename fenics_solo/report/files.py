@@ -16,7 +16,7 @@ import numpy as np
 from ..ranks import is_root
 from ..types import Array
 from . import hdf5
-from .plots import Picture
+from .picture import Picture
 from .surface import solid_surface
 
 _OVERSHOOT = 0.1  # by which a filtered or projected density may leave its range

@@ -1,4 +1,7 @@
-"""The closed surface of a design's solid, by marching tetrahedra (Doi and Koide 1991)."""
+"""The closed surface of a design's solid, by marching tetrahedra (Doi and Koide 1991).
+
+scikit-image contours only regular grids, and VTK, which could do this, takes 590 MB.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import numpy as np
 from ..errors import MeshError
 from ..fem.cells import FACES, oriented, tetrahedra
 from ..types import Array
-from .plots import Picture
+from .picture import Picture
 
 _CLEAR = 0.01  # of an edge: the surface keeps this far from its ends, so that no two points merge
 

@@ -60,6 +60,11 @@ def write_history(result: OptimizeResult, path: FilePath) -> None:
     path
         The file to write. Its folder is made if need be.
 
+    Raises
+    ------
+    OSError
+        If `path` cannot be written.
+
     Examples
     --------
     >>> result = minimize(sum, [0.5, 0.5], bounds=(0, 1), max_evaluations=8)

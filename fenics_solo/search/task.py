@@ -57,6 +57,11 @@ class Task:
     reader: Callable[[Outcome], Outcome] | None = None
     audit: Callable[[Array, Outcome], None] | None = None
 
+    @property
+    def coordinates(self) -> Array | None:
+        """Of all the variables, if they were given one by one."""
+        return read_coordinates(self.options.coordinates, None, self.wish.size)
+
 
 def read_task(
     x0: ArrayLike,

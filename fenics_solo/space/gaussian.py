@@ -36,6 +36,11 @@ def gaussian_interpolation(centres: Array, width: float, points: Array) -> Linea
     scipy.sparse.linalg.LinearOperator
         Multiply it with the values.
 
+    Raises
+    ------
+    ProblemError
+        If the arguments do not fit one another.
+
     Examples
     --------
     >>> centres, points = np.array([[0.0], [1.0]]), np.array([[0.25]])
@@ -90,6 +95,11 @@ def volume_threshold(field: Array, volumes: Array, fraction: float) -> Array:
     -------
     numpy.ndarray
         True for the entries that are filled.
+
+    Raises
+    ------
+    ProblemError
+        If the arguments do not fit one another.
 
     Examples
     --------

@@ -26,6 +26,7 @@ from .version_1 import current_meta
 from .version_2 import current_memory
 
 _EARLIER = -1  # the id and the loop of a best evaluation that this run does not count
+_PLACES = "problem places"
 RUNNING = "Running, or killed."
 
 
@@ -40,6 +41,7 @@ class Stored:
     memory: Memory  # the strategy's, from before its `loop`
     earlier: Evaluation | None
     large: dict[str, int]  # where its large arrays are
+    coordinates: Array | None  # of the variables, for pictures
     torn: bool = False  # so that all of this is from the spare record
 
 
@@ -73,10 +75,14 @@ class Journal:
         known = ({}, {}) if self.stored is None else (self.stored.memory, self.stored.large)
         self._arrays, self.begun = ArrayWriter(*known, self._database.longest_blob), False
 
-    def begin(self, problem: Described, meta: Mapping[str, object]) -> None:
+    def begin(
+        self, problem: Described, meta: Mapping[str, object], coordinates: Array | None = None
+    ) -> None:
         """What all evaluations share is stored here, once."""
         described = self.stored is not None and self.stored.problem is not None
         shared = [] if described else self._arrays.rows("problem", problem, compressed=True)
+        if coordinates is not None and (self.stored is None or self.stored.coordinates is None):
+            shared += self._arrays.rows(_PLACES, {"coordinates": coordinates}, compressed=True)
         self._database.write(
             [*shared, *_meta_rows({**meta, "status": RUNNING, "completed": False})]
         )
@@ -149,6 +155,11 @@ def load_run(directory: FilePath) -> OptimizeResult:
     scipy.optimize.OptimizeResult
         The result so far, with its `history`. Under a basis, `x` holds the search's variables.
 
+    Raises
+    ------
+    JournalError
+        If the directory holds no run, a damaged one, or one in a newer format.
+
     Examples
     --------
     >>> _ = minimize(sum, [0.5, 0.5], bounds=(0, 1), max_evaluations=8, run_dir="run")
@@ -168,7 +179,7 @@ def load_run(directory: FilePath) -> OptimizeResult:
     history.loops = list(stored.loops.values())
     result = history.result(meta["status"], meta["completed"])
     result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
-    result.explanation = meta.get("explanation", "")
+    result.update(explanation=meta.get("explanation", ""), coordinates=stored.coordinates)
     return result
 
 
@@ -219,6 +230,7 @@ def _parsed(directory: Path, rows: Mapping[str, list[Row]]) -> Stored:
             current_memory(memory, [record.evaluation for record in records.values()]),
             earlier and earlier.evaluation,
             large,
+            arrays.get(_PLACES, {}).get("coordinates"),
         )
 
 

@@ -55,6 +55,11 @@ class GridBasis(Basis):
     -------
     A basis, for a solver's option `basis`.
 
+    Raises
+    ------
+    ProblemError
+        When a solver is made, if the shape, a region or an axis does not fit the control.
+
     Examples
     --------
     >>> basis = GridBasis((4, 4), fixed=[(lambda x: x[0] > 0.8, 0.0)], mirror=[1])
@@ -91,6 +96,11 @@ class SpaceBasis(Basis):
     Returns
     -------
     A basis, for a solver's option `basis`.
+
+    Raises
+    ------
+    ProblemError
+        When a solver is made, if the space is not scalar, or of a higher degree.
 
     Examples
     --------
@@ -158,6 +168,11 @@ class GaussianBasis(Basis):
     Returns
     -------
     A basis, for a solver's option `basis`.
+
+    Raises
+    ------
+    ProblemError
+        If the centres, the width or the fraction cannot be used.
 
     Examples
     --------

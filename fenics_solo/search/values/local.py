@@ -10,30 +10,18 @@ import numpy as np
 from ...space.repair import repair
 from ...types import Array
 from ..strategy import Batch, Sample
-from .descent import correct, descend
-from .earnings import Earnings
+from . import constants as c
+from .archive import Archive
 from .model import Model
 from .moves import Moves
 from .screening import Screening
-from .trail import Trail
+from .selection import MoveSelection
+from .step import correct, descend
 from .trust import TrustRegion
 
 BATCH_SIZE = 4  # one step of the model, and three samples to improve it
 _PLAIN_KINDS = ("around", "probe", "jump", "trade", "group")
 _LAYOUT_KINDS = ("patch", "slide", "copy", "wave")
-_RADII = (1.0, 2.0, 0.5, 4.0)  # one model step for every four designs of the batch
-_WARM_UP = 4  # successes before the first training
-_CANDIDATES = 100  # screened for one place in the batch; more cost time and gain little
-_TRAINING_STEPS = 0.75  # for each new sample: the network is warm, and needs only to keep up
-_MOST_TRAINING_STEPS = 12
-_LEAST_STEP_ODDS = 0.3  # a model whose steps fail still gets to try
-_STEP_ODDS, _SHARPEN_ODDS = 4, 3  # times the steps' success rate
-_MOST_SHARPEN_ODDS = 0.95  # so that the other kinds of move keep a record
-_WAVED_SURVEY = 0.7  # uniform noise on a layout is only ever grey, so most of a survey is waves
-_WARM_UP_SHIFT = 0.2  # of the range: large enough to show through noise
-_DOWNHILLS, _ROUNDINGS = 24, 40  # discrete candidates for the model's step
-_ROUNDING_DARING = 0.3  # that step is to exploit, so uncertainty counts for little
-_LEAST_MOVE = 0.02  # of the trust radius: a shorter one teaches nothing
 
 
 class LocalSearch:
@@ -45,19 +33,19 @@ class LocalSearch:
         self.moves, self.space, self.rng = moves, moves.space, moves.rng
         self.start, self.batch_size, self.without, self.survey = start, batch_size, without, survey
         self.model = Model(moves.geometry, self.rng, without)
-        self.trail = Trail(self.space.size, survey)
+        self.archive = Archive(self.space.size, survey)
         self.trust = TrustRegion(self.space)
         kinds = _PLAIN_KINDS + (() if "layout-moves" in without else _LAYOUT_KINDS)
-        self.earnings = Earnings(kinds)
+        self.selection = MoveSelection(kinds)
         self._near_miss: Sample | None = None
 
     def observe(self, samples: Sequence[Sample]) -> None:
-        before = self.trail.best
-        self.trail.extend(samples)
-        if before is None or (after := self.trail.best) is None:
+        before = self.archive.best
+        self.archive.extend(samples)
+        if before is None or (after := self.archive.best) is None:
             return
         origins = [sample.evaluation.origin for sample in samples]
-        self.earnings.record(
+        self.selection.record(
             origins, [gain(before, s) for s in samples], not before.evaluation.feasible
         )
         steps = [s for s in samples if s.evaluation.origin == "network"]
@@ -73,20 +61,20 @@ class LocalSearch:
         self._near_miss = min(misses, key=lambda s: s.rank, default=None)
 
     def propose(self, batch: Batch) -> None:
-        size, best = self.batch_size, self.trail.best
-        if self.trail.count < self.survey:
+        size, best = self.batch_size, self.archive.best
+        if self.archive.count < self.survey:
             self._add_survey(batch)
-        elif best is None or self.trail.successes < _WARM_UP:
+        elif best is None or self.archive.successes < c.WARM_UP:
             self._add_warm_up(batch)
         else:
             with batch.training():
-                steps = int(np.clip(_TRAINING_STEPS * size, 1, _MOST_TRAINING_STEPS))
-                self.model.fit(self.trail.window(best), best, steps)
+                steps = int(np.clip(c.TRAINING_STEPS * size, 1, c.MOST_TRAINING_STEPS))
+                self.model.fit(self.archive.window(best), best, steps)
             # A small batch must sometimes skip the step, or it would never sample.
-            odds = min(1.0, max(_LEAST_STEP_ODDS, _STEP_ODDS * self.trust.success))
+            odds = min(1.0, max(c.LEAST_STEP_ODDS, c.STEP_ODDS * self.trust.success))
             odds *= min(1.0, size / 3)
             if "optimum" not in self.without and self.rng.random() < odds:
-                for factor in _RADII[: max(1, size // 4)]:
+                for factor in c.RADII[: max(1, size // 4)]:
                     batch.fill(
                         self._optima(factor * self.trust.radius),
                         "network",
@@ -100,20 +88,20 @@ class LocalSearch:
 
     def _add_survey(self, batch: Batch) -> None:
         for _ in range(2 * self.batch_size):
-            waved = self.rng.random() < _WAVED_SURVEY and "layout-moves" not in self.without
+            waved = self.rng.random() < c.WAVED_SURVEY and "layout-moves" not in self.without
             point = self.moves.wave(self.start, 1, 1.0) if waved else self.space.sample(self.rng, 1)
             batch.fill(repair(self.space, point, self.rng), "survey", self.batch_size)
 
     def _add_warm_up(self, batch: Batch) -> None:
         """Shift all variables, then patches. If nothing near the start solves, leave it."""
-        if self.trail.best is None and self.trail.count >= 2 * _WARM_UP:
+        if self.archive.best is None and self.archive.count >= 2 * c.WARM_UP:
             return
         base, count = (
-            self.start if self.trail.best is None else self.trail.best.point,
+            self.start if self.archive.best is None else self.archive.best.point,
             4 * self.batch_size,
         )
         masks = np.vstack([np.ones((2, base.size)), self.moves.geometry.patches(self.rng, count)])
-        amounts = _WARM_UP_SHIFT * np.r_[-1, 1, self.rng.choice([-1, 1], count)][:, None]
+        amounts = c.WARM_UP_SHIFT * np.r_[-1, 1, self.rng.choice([-1, 1], count)][:, None]
         batch.fill(self.start[None], "restart", self.batch_size)
         batch.fill(
             self._admissible(self.moves.shifted(base, masks * amounts), base),
@@ -128,12 +116,12 @@ class LocalSearch:
         if not self.space.levels:
             return self._admissible(points, centre)
         values, gradients = self.model.linearise(centre)
-        downhill = self.moves.downhill(centre, _DOWNHILLS, gradients(np.eye(1, len(values)))[0])
-        points = np.vstack([points, self.moves.rounded(points[0], _ROUNDINGS), downhill])
+        downhill = self.moves.downhill(centre, c.DOWNHILLS, gradients(np.eye(1, len(values)))[0])
+        points = np.vstack([points, self.moves.rounded(points[0], c.ROUNDINGS), downhill])
         if not len(points := self._admissible(points, centre)):
             return points
         return points[
-            np.argsort(-Screening(self.model, points).scores(_ROUNDING_DARING), kind="stable")
+            np.argsort(-Screening(self.model, points).scores(c.ROUNDING_EXPLORATION), kind="stable")
         ]
 
     def _add_correction(self, batch: Batch) -> None:
@@ -149,7 +137,7 @@ class LocalSearch:
         kinds = [self._draw_kind() for _ in range(self.batch_size - len(batch))]
         optimum = batch.points[0] if batch.points else self.model.centre
         groups = {
-            kind: self._candidates(kind, int(_CANDIDATES * places**0.5), best, optimum)
+            kind: self._candidates(kind, int(c.CANDIDATES * places**0.5), best, optimum)
             for kind, places in Counter(kinds).items()
         }
         if not any(map(len, groups.values())):
@@ -173,10 +161,10 @@ class LocalSearch:
     def _draw_kind(self) -> str:
         """While the model's steps work, small moves that sharpen its gradient are worth most."""
         discrete = self.space.discrete.all()
-        odds = (1 if discrete else _SHARPEN_ODDS) * self.trust.success
-        if self.rng.random() < min(_MOST_SHARPEN_ODDS, odds):
+        odds = (1 if discrete else c.SHARPEN_ODDS) * self.trust.success
+        if self.rng.random() < min(c.MOST_SHARPEN_ODDS, odds):
             return ("probe", "trade" if discrete else "scatter")[self.rng.integers(2)]
-        return self.earnings.draw(self.rng)
+        return self.selection.draw(self.rng)
 
     def _candidates(self, kind: str, count: int, best: Array, optimum: Array) -> Array:
         if kind in ("around", "probe", "scatter"):
@@ -190,7 +178,7 @@ class LocalSearch:
     def _apart(self, points: Array, base: Array) -> Array:
         """Drop points that a bound or a repair has pushed back onto `base`."""
         moved = (points != base) & self.space.discrete
-        far = np.linalg.norm(points - base, axis=1) > _LEAST_MOVE * min(self.trust.radius, 1.0)
+        far = np.linalg.norm(points - base, axis=1) > c.LEAST_MOVE * min(self.trust.radius, 1.0)
         return points[far | moved.any(axis=1)]
 
     def _admissible(self, points: Array, base: Array) -> Array:

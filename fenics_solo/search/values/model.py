@@ -9,20 +9,8 @@ import numpy as np
 from ...space.geometry import Geometry
 from ...types import Array
 from ..strategy import Sample
+from . import constants as c
 from .surrogate import Gradients, Surrogate
-
-# Costs are learned as log(1 + gap / knee), the gap being from the lowest in units of the median
-# gap. That ignores sign, offset and scale. The likelihood picks the knee.
-_KNEES = np.geomspace(0.03, 300, 25)
-_LIMIT_KNEES = np.geomspace(1, 300, 6)  # likewise for constraints, as asinh(value / knee)
-_TRAINING_SAMPLES = 200  # a training step costs their cube
-_MOST_INEQUALITIES = 64  # the tightest are learned
-_TRAINED_LIMITS = 16  # the most active of those shape the hidden layers
-_NEAREST = 8  # samples, or a quarter of the window, say which are tight
-_FIRST_NOISE = 3e-4  # most simulations have none
-_FIRST_RISK_NOISE = 0.1  # failure is a jump, which a smooth model can only blur
-_SAFETY = 0.3  # a step keeps this far above even odds of success, or this near the centre's
-_OVERSHOOT = 0.1  # of a violation: a correction that aimed at the limit would miss half the time
 
 
 class Model:
@@ -30,9 +18,9 @@ class Model:
 
     def __init__(self, geometry: Geometry, rng: np.random.Generator, without: frozenset[str]):
         self._rng = rng
-        self.cost = Surrogate(geometry, _FIRST_NOISE, without)
-        self.limits = Surrogate(geometry, _FIRST_NOISE, without)
-        self.risk = Surrogate(geometry, _FIRST_RISK_NOISE, without)
+        self.cost = Surrogate(geometry, c.FIRST_NOISE, without)
+        self.limits = Surrogate(geometry, c.FIRST_NOISE, without)
+        self.risk = Surrogate(geometry, c.FIRST_RISK_NOISE, without)
         self._knee, self._limit_knee = 1.0, 3.0
 
     def fit(self, window: Sequence[Sample], best: Sample, steps: int) -> None:
@@ -51,7 +39,7 @@ class Model:
         )
         self.centre, self.incumbent = points[lowest], denoised[lowest]
 
-        self.inequalities = min(best.evaluation.inequalities.size, _MOST_INEQUALITIES)
+        self.inequalities = min(best.evaluation.inequalities.size, c.MOST_INEQUALITIES)
         self.equalities = best.evaluation.equalities.size
         self.constrained = self.inequalities + self.equalities > 0
         if self.constrained:
@@ -63,10 +51,10 @@ class Model:
             outcomes = np.array([[-1.0 if s.evaluation.failed else 1.0] for s in window])
             self._fit(self.risk, points, outcomes)
             self.risk.solve(outcomes)
-            self._safe = min(_SAFETY, self.risk.mean(self.centre[None])[0, 0] - _SAFETY)
+            self._safe = min(c.SAFETY, self.risk.mean(self.centre[None])[0, 0] - c.SAFETY)
 
     def _fit(self, surrogate: Surrogate, points: Array, targets: Array) -> None:
-        some = self._rng.permutation(len(points))[:_TRAINING_SAMPLES]
+        some = self._rng.permutation(len(points))[: c.TRAINING_SAMPLES]
         surrogate.train(points[some], targets[some], self._origin, self._steps)
         surrogate.factorise(points, self._origin)
 
@@ -76,25 +64,27 @@ class Model:
         self._unit = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
         gaps = np.minimum(gaps / self._unit, 1e100)[:, None]
         self._fit(self.cost, points, np.log1p(gaps / self._knee))
-        logs = np.log1p(gaps / _KNEES)
-        self._knee = _KNEES[np.argmin(self.cost.surprise(logs * _KNEES) + logs.mean(axis=0))]
+        logs = np.log1p(gaps / c.KNEES)
+        self._knee = c.KNEES[
+            np.argmin(self.cost.negative_log_likelihood(logs * c.KNEES) + logs.mean(axis=0))
+        ]
         self.cost.solve(np.log1p(gaps / self._knee))
 
     def _fit_limits(self, points: Array, good: Sequence[Sample]) -> None:
         slacks = _relative(np.array([sample.evaluation.inequalities for sample in good]))
-        tightest = np.argsort(slacks[: max(_NEAREST, len(good) // 4)].min(axis=0), kind="stable")
+        tightest = np.argsort(slacks[: max(c.NEAREST, len(good) // 4)].min(axis=0), kind="stable")
         residuals = _relative(np.array([sample.evaluation.equalities for sample in good]))
         values = np.hstack([slacks[:, tightest[: self.inequalities]], residuals])
-        active = np.argsort(np.abs(values[: max(_NEAREST, len(good) // 4)]).min(axis=0))[
-            :_TRAINED_LIMITS
+        active = np.argsort(np.abs(values[: max(c.NEAREST, len(good) // 4)]).min(axis=0))[
+            : c.TRAINED_LIMITS
         ]
         self._fit(self.limits, points, np.arcsinh(values[:, active] / self._limit_knee))
-        surprises = [
-            self.limits.surprise(knee * np.arcsinh(values[:, active] / knee)).mean()
+        deviances = [
+            self.limits.negative_log_likelihood(knee * np.arcsinh(values[:, active] / knee)).mean()
             + np.log(np.hypot(1, values[:, active] / knee)).mean()
-            for knee in _LIMIT_KNEES
+            for knee in c.LIMIT_KNEES
         ]
-        self._limit_knee = _LIMIT_KNEES[np.argmin(surprises)]
+        self._limit_knee = c.LIMIT_KNEES[np.argmin(deviances)]
         targets = np.arcsinh(values / self._limit_knee)
         targets /= np.maximum(targets.std(axis=0), 1e-6)
         self.limits.solve(targets)
@@ -104,7 +94,7 @@ class Model:
         """Make the constraints exact at `sample`, and aim a little past those that it breaks."""
         if (observed := self._observed.get(sample)) is not None:
             self._margins = self.limits.mean(sample.point[None])[0] - observed
-            self._margins[: self.inequalities] -= _OVERSHOOT * np.minimum(
+            self._margins[: self.inequalities] -= c.OVERSHOOT * np.minimum(
                 observed[: self.inequalities], 0
             )
 

@@ -7,16 +7,7 @@ import numpy as np
 from ...space.geometry import Geometry
 from ...space.space import Space
 from ...types import Array
-
-# Ranges of sizes, as shares of a variable's range. They are drawn log-uniformly, as the right
-# scale is unknown. One that ends above 1 often sends a variable right to its bound.
-_JUMP, _TRADE, _GROUP, _PATCH, _WAVE = (0.03, 1.5), (0.01, 0.3), (0.03, 1), (0.05, 2), (0.05, 3)
-_LONGEST_PROBE = 0.3  # beyond it a probe no longer measures a slope
-_VARIANT_ODDS = 0.3  # of a move's larger form: a third variable, a second edge, a swap
-_UNEVEN_TRADE = 0.3, 1  # the variables of a trade move by unlike amounts
-_WAVE_AMPLITUDE = 0.7  # over a half, so that crests and troughs are flat
-_WAVE_POWERS = -0.7, 1  # of the extent give the count of half waves; below 0, an axis has none
-_COPY_POWERS = -0.5, 1  # of half the extent give the distance, which is so most often short
+from . import constants as c
 
 
 class Moves:
@@ -25,7 +16,7 @@ class Moves:
 
     def probe(self, base: Array, count: int, radius: float) -> Array:
         """One variable, by a step that suits the trust region."""
-        return self.shifted(base, self._single(base, count) * min(radius / 2, _LONGEST_PROBE))
+        return self.shifted(base, self._single(base, count) * min(radius / 2, c.LONGEST_PROBE))
 
     def scatter(self, base: Array, count: int, radius: float) -> Array:
         """All variables, a little."""
@@ -34,13 +25,13 @@ class Moves:
 
     def jump(self, base: Array, count: int) -> Array:
         """One variable, by anything up to its whole range."""
-        return self.shifted(base, self._single(base, count) * self._sizes(*_JUMP, count))
+        return self.shifted(base, self._single(base, count) * self._sizes(*c.JUMP, count))
 
     def trade(self, base: Array, count: int) -> Array:
         """Two or three variables, which is what an active constraint leaves open."""
-        third = self._single(base, count) * (self.rng.random((count, 1)) < _VARIANT_ODDS)
+        third = self._single(base, count) * (self.rng.random((count, 1)) < c.VARIANT_ODDS)
         signs = np.sign(self._single(base, count) + self._single(base, count) + third)
-        sizes = self._sizes(*_TRADE, count) * self.rng.uniform(*_UNEVEN_TRADE, signs.shape)
+        sizes = self._sizes(*c.TRADE, count) * self.rng.uniform(*c.UNEVEN_TRADE, signs.shape)
         return self.shifted(base, signs * sizes)
 
     def group(self, base: Array, count: int) -> Array:
@@ -48,11 +39,11 @@ class Moves:
         signs, most = self._signs(count), self._sizes(2, 2 * base.size + 1, 1).item()
         members = self._sizes(max(2, most / 2), most + 1, count)
         mask = self._subsets(np.where(signs > 0, base < 1, base > 0), members, np.ones(base.size))
-        return self.shifted(base, mask * signs * self._sizes(*_GROUP, count))
+        return self.shifted(base, mask * signs * self._sizes(*c.GROUP, count))
 
     def patch(self, base: Array, count: int) -> Array:
         """A block or line of neighbours the same way."""
-        amounts = self._signs(count) * self._sizes(*_PATCH, count)
+        amounts = self._signs(count) * self._sizes(*c.PATCH, count)
         return self.shifted(base, self.geometry.patches(self.rng, count) * amounts)
 
     def slide(self, base: Array, count: int) -> Array:
@@ -61,13 +52,13 @@ class Moves:
         contrast = np.abs(base[neighbours] - base[:, None])
         odds = contrast.max(axis=1) + 1e-3
         points = np.tile(base, (count, 1))
-        for rows in (np.arange(count), np.flatnonzero(rng.random(count) < _VARIANT_ODDS)):
+        for rows in (np.arange(count), np.flatnonzero(rng.random(count) < c.VARIANT_ODDS)):
             here = rng.choice(base.size, len(rows), p=odds / odds.sum())
             there = neighbours[
                 here, (contrast[here] * rng.random(contrast[here].shape)).argmax(axis=1)
             ]
             points[rows, here] = base[there]
-            swap = rng.random(len(rows)) < _VARIANT_ODDS
+            swap = rng.random(len(rows)) < c.VARIANT_ODDS
             points[rows[swap], there[swap]] = base[here[swap]]
         return points
 
@@ -77,7 +68,7 @@ class Moves:
         masks, points = geometry.patches(rng, count), np.tile(base, (count, 1))
         for rows in np.array_split(np.arange(count), 8):
             sources, axis = geometry.points.copy(), rng.integers(len(geometry.extent))
-            distance = np.round((geometry.extent[axis] / 2 + 1) ** rng.uniform(*_COPY_POWERS))
+            distance = np.round((geometry.extent[axis] / 2 + 1) ** rng.uniform(*c.COPY_POWERS))
             sources[:, axis] += rng.choice([-1, 1]) * distance
             points[rows] = np.where(masks[rows], base[geometry.tree.query(sources)[1]], base)
         return points
@@ -86,13 +77,13 @@ class Moves:
         """Blend in a standing wave of one random wavelength: a ramp, stripes or a chequerboard."""
         pattern = self._signs(count) * np.ones(base.size)
         for position, extent in zip(self.geometry.points.T, self.geometry.extent, strict=True):
-            halves = min(int((extent + 2) ** self.rng.uniform(*_WAVE_POWERS)), np.ceil(extent))
+            halves = min(int((extent + 2) ** self.rng.uniform(*c.WAVE_POWERS)), np.ceil(extent))
             if halves:
                 pattern *= np.cos(
                     np.pi * halves * position / extent + self.rng.uniform(-1, 1, (count, 1))
                 )
-        weight = weight or min(self._sizes(*_WAVE, 1).item(), 1.0)
-        return self.space.snap(base + weight * (0.5 + _WAVE_AMPLITUDE * pattern - base))
+        weight = weight or min(self._sizes(*c.WAVE, 1).item(), 1.0)
+        return self.space.snap(base + weight * (0.5 + c.WAVE_AMPLITUDE * pattern - base))
 
     def downhill(self, base: Array, count: int, slope: Array) -> Array:
         """One level down `slope`, in some of the discrete variables where that gains most."""

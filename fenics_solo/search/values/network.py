@@ -18,14 +18,9 @@ from torch import Tensor, nn
 
 from ...space.geometry import Geometry
 from ...types import Array
+from . import constants as c
 
 Numbers: TypeAlias = Any  # all tensors or all arrays, which no union can say
-
-# The logarithms of the linear and square terms' weights, and of the radial width, start here:
-# with few samples a slope is the safest guess. The noise, of unknown decade, moves fastest.
-_BALANCE_START, _BALANCE_RATE = (-0.5, -2.0, 0.5), (0.5, 0.5, 0.5, 3.0)
-# Prior deviations. A gain that many variables share has much evidence, so it may stray further.
-_LOCAL_PRIOR, _POOL_PRIOR, _GLOBAL_PRIOR = 0.5, 1.5, 2.0
 
 
 class Features(NamedTuple):
@@ -110,8 +105,8 @@ class Network(nn.Module):
         self.pool_gain = parameter(2, len(pools))
         self.requires_grad_("learning" not in without)
         self.balance = parameter(4)  # of the linear and square terms, the radial width, the noise
-        self.balance_start = self.pools.new_tensor([*_BALANCE_START, np.log(noise)])
-        self.balance_rate = self.pools.new_tensor(_BALANCE_RATE)
+        self.balance_start = self.pools.new_tensor([*c.BALANCE_START, np.log(noise)])
+        self.balance_rate = self.pools.new_tensor(c.BALANCE_RATE)
 
     def forward(self, points: Tensor, centre: Tensor) -> tuple[Layers, Features]:
         """Layers under which `points` spread by about 1 around `centre`, and their features."""
@@ -143,11 +138,11 @@ class Network(nn.Module):
 
     def penalty(self) -> Tensor:
         deviations = (
-            (self.bend, _GLOBAL_PRIOR),
-            (self.own_gain, _LOCAL_PRIOR),
-            (self.regional_gain, _LOCAL_PRIOR),
-            (self.pool_gain, _POOL_PRIOR),
-            (self.balance, _GLOBAL_PRIOR),
+            (self.bend, c.GLOBAL_PRIOR),
+            (self.own_gain, c.LOCAL_PRIOR),
+            (self.regional_gain, c.LOCAL_PRIOR),
+            (self.pool_gain, c.POOL_PRIOR),
+            (self.balance, c.GLOBAL_PRIOR),
         )
         return (
             torch.cat([(weights / usual).ravel() for weights, usual in deviations]).square().sum()

@@ -1,4 +1,9 @@
-"""Rank candidates by the improvement that the model expects of them."""
+"""Rank candidates by their expected improvement (Jones, Schonlau and Welch 1998).
+
+    EI(x) = σ (z Φ(z) + φ(z)),    z = (incumbent - mean) / σ
+
+Under constraints it is multiplied by the chance that all hold (Gardner et al. 2014).
+"""
 
 from __future__ import annotations
 
@@ -6,9 +11,8 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
 from ...types import Array
+from . import constants as c
 from .model import Model
-
-_LEAST_CHANCE = 0.01  # of success: the model of failure is too rough to rule a place out
 
 
 class Screening:
@@ -27,12 +31,12 @@ class Screening:
             self._log_chance += log_ndtr(slacks).sum(axis=1) + density.sum(axis=1)
         if model.risky:
             self._log_chance += 2 * np.log(
-                np.clip((model.risk.mean(points)[:, 0] + 1) / 2, _LEAST_CHANCE, 1)
+                np.clip((model.risk.mean(points)[:, 0] + 1) / 2, c.LEAST_CHANCE, 1)
             )
 
-    def scores(self, daring: float = 1.0) -> Array:
-        """`daring` scales the uncertainty: near 0, only the prediction counts."""
-        deviation = daring * np.sqrt(self._variance) * self._model.cost.amplitude[0]
+    def scores(self, exploration: float = 1.0) -> Array:
+        """`exploration` scales the uncertainty: near 0, only the prediction counts."""
+        deviation = exploration * np.sqrt(self._variance) * self._model.cost.amplitude[0]
         scores = np.log(deviation) + self._log_chance
         if self._model.feasible:
             scores += _log_excess((self._incumbent - self._cost.mean[:, 0]) / deviation)

@@ -1,4 +1,10 @@
-"""A champion local search and, once that slows, challengers from elsewhere."""
+"""The search on values: a local search, the incumbent, and restarts once that slows.
+
+1. Train the network on the samples near the best design (`model.py`).
+2. Step to its optimum within a trust region (`step.py`, `trust.py`).
+3. Fill the batch with the moves of the highest expected improvement (`moves.py`, `screening.py`).
+4. Solve, and go to 1. On few continuous variables, some loops go to quadratic models (`polish/`).
+"""
 
 from __future__ import annotations
 
@@ -11,19 +17,11 @@ from ...space.repair import repair
 from ...space.space import Space
 from ...types import Array
 from ..strategy import Batch, Sample
-from .contender import Contender
+from . import constants as c
 from .local import BATCH_SIZE, LocalSearch
 from .moves import Moves
 from .polish import Scan, Trend
-
-_SLOW, _STALLED, _HOPELESS = 1e-2, 1e-6, 5e-2  # levels of `Trail.progress`
-_SHARE_IF_SLOW, _SHARE_IF_STALLED = 0.5, 0.8  # of the loops go to a challenger
-_SHARE_OF_TREND = 0.85  # on ripples, the champion's is most likely a poor local optimum
-_NEARING, _RESTING, _STILL = 5e-2, 3e-4, 1e-5  # levels of `Contender.motion`
-_SETTLED = 1e-3  # likewise, for a challenger
-_KICK = 0.3  # of the way to a random design: out of a basin, but keeping most of what was learned
-_KICKED_SHARE = 0.2  # likewise for discrete variables, which go all the way
-_SURVEY = 3  # a survey takes a third of the patience
+from .start import Start
 
 
 class AutoStrategy:
@@ -40,21 +38,21 @@ class AutoStrategy:
         self._moves = Moves(space, Geometry(space), rng)
         self._space, self._rng, self._without = space, rng, without
         self._batch_size = batch_size or BATCH_SIZE
-        self._champion = Contender(LocalSearch(self._moves, start, self._batch_size, without))
-        self._challenger: Contender | Scan | Trend | None = None
-        self._active: Contender | Scan | Trend = self._champion
-        self._challenges = self._defeats = 0
+        self._incumbent = Start(LocalSearch(self._moves, start, self._batch_size, without))
+        self._restart: Start | Scan | Trend | None = None
+        self._active: Start | Scan | Trend = self._incumbent
+        self._restarts = self._lost_restarts = 0
         self._rippled: bool | None = False if "trend" in without else None  # None until a scan
 
     @property
     def converged(self) -> bool:
-        return self._defeats > 0 and self._champion.trail.progress() <= _STALLED
+        return self._lost_restarts > 0 and self._incumbent.archive.progress() <= c.STALLED
 
     def propose(self, batch: Batch) -> None:
-        share = 0.0 if "restarts" in self._without else self._challengers_share()
-        self._active = self._champion
+        share = 0.0 if "restarts" in self._without else self._share_of_restarts()
+        self._active = self._incumbent
         if self._rng.random() < share:
-            self._active = self._challenger = self._challenger or self._new_challenger()
+            self._active = self._restart = self._restart or self._new_restart()
         self._active.propose(batch)
 
     def observe(self, samples: Sequence[Sample]) -> None:
@@ -62,52 +60,56 @@ class AutoStrategy:
         inside = [s for s in samples if np.all(np.abs(s.point - 0.5) <= 0.5)]
         if inside:
             self._active.observe(inside)
-        if (active := self._active) is not self._challenger:
+        if (active := self._active) is not self._restart:
             return
-        if isinstance(active, Contender):
+        if isinstance(active, Start):
             self._judge(active)
         elif active.finished:
-            self._active, self._challenger = self._champion, self._successor(active)
+            self._active, self._restart = self._incumbent, self._successor(active)
 
-    def _judge(self, challenger: Contender) -> None:
-        ours, theirs = challenger.trail.best, self._champion.trail.best
+    def _judge(self, restart: Start) -> None:
+        ours, theirs = restart.archive.best, self._incumbent.archive.best
         if ours is not None and (theirs is None or ours.rank < theirs.rank):
-            self._champion, self._challenger = challenger, None
-        elif challenger.trail.progress() < _HOPELESS or challenger.motion < _SETTLED:
-            self._active, self._challenger = self._champion, None
-            self._defeats += 1
+            self._incumbent, self._restart = restart, None
+        elif restart.archive.progress() < c.HOPELESS or restart.motion < c.SETTLED:
+            self._active, self._restart = self._incumbent, None
+            self._lost_restarts += 1
 
-    def _challengers_share(self) -> float:
-        progress, motion = self._champion.trail.progress(), self._champion.motion
-        slow, stalled = progress <= _SLOW, progress <= _STALLED
-        if self._champion.polisher is not None:
-            if self._rippled is None and (motion < _NEARING or stalled or self._challenger):
+    def _share_of_restarts(self) -> float:
+        progress, motion = self._incumbent.archive.progress(), self._incumbent.motion
+        slow, stalled = progress <= c.SLOW, progress <= c.STALLED
+        if self._incumbent.polisher is not None:
+            if self._rippled is None and (motion < c.NEARING or stalled or self._restart):
                 return 1.0
-            if self._rippled and self._challenges == 1 and self._challenger:
-                return _SHARE_OF_TREND
-            slow, stalled = motion < _RESTING or stalled, motion < _STILL
-        return _SHARE_IF_STALLED if stalled else _SHARE_IF_SLOW * slow
+            if self._rippled and self._restarts == 1 and self._restart:
+                return c.SHARE_OF_TREND
+            slow, stalled = motion < c.RESTING or stalled, motion < c.STILL
+        return c.SHARE_IF_STALLED if stalled else c.SHARE_IF_SLOW * slow
 
-    def _new_challenger(self) -> Contender | Scan | Trend:
-        """In turn: from a survey of the whole space, and from a kick to the champion."""
-        space, trail = self._space, self._champion.trail
-        if self._rippled is None and self._champion.polisher and trail.best:
-            return Scan(space, self._rng, self._batch_size, trail.best)
-        self._challenges += 1
-        if self._rippled and self._challenges % 2 and trail.best:
-            return Trend(space, self._rng, self._batch_size, trail.best)
-        points, survey = space.sample(self._rng, 8), trail.patience // _SURVEY
-        if trail.best is not None and self._challenges % 2 == 0:
-            pull = np.where(space.discrete, self._rng.random(points.shape) < _KICKED_SHARE, _KICK)
-            points, survey = trail.best.point + pull * (points - trail.best.point), 0
-        return Contender(self._search_from(points, survey))
+    def _new_restart(self) -> Start | Scan | Trend:
+        """In turn: from a survey of the whole space, and from a perturbation to the incumbent."""
+        space, archive = self._space, self._incumbent.archive
+        if self._rippled is None and self._incumbent.polisher and archive.best:
+            return Scan(space, self._rng, self._batch_size, archive.best)
+        self._restarts += 1
+        if self._rippled and self._restarts % 2 and archive.best:
+            return Trend(space, self._rng, self._batch_size, archive.best)
+        points, survey = space.sample(self._rng, 8), archive.patience // c.SURVEY
+        if archive.best is not None and self._restarts % 2 == 0:
+            pull = np.where(
+                space.discrete, self._rng.random(points.shape) < c.PERTURBED_SHARE, c.PERTURBATION
+            )
+            points, survey = archive.best.point + pull * (points - archive.best.point), 0
+        return Start(self._search_from(points, survey))
 
-    def _successor(self, finished: Scan | Trend) -> Contender | Scan | Trend | None:
+    def _successor(self, finished: Scan | Trend) -> Start | Scan | Trend | None:
         if isinstance(finished, Trend):
-            return Contender(self._search_from(finished.centre[None]), finished.cloud)
+            return Start(self._search_from(finished.centre[None]), finished.cloud)
         self._rippled = finished.rippled
-        return self._new_challenger() if self._rippled else None
+        return self._new_restart() if self._rippled else None
 
     def _search_from(self, points: Array, survey: int = 0) -> LocalSearch:
-        start = np.vstack([repair(self._space, points, self._rng), self._champion.network.start])[0]
+        start = np.vstack([repair(self._space, points, self._rng), self._incumbent.network.start])[
+            0
+        ]
         return LocalSearch(self._moves, start, self._batch_size, self._without, survey)

@@ -1,4 +1,12 @@
-"""A network whose hidden layers are trained online and whose output layer is solved exactly."""
+"""A network whose hidden layers are trained online and whose output layer is solved exactly.
+
+That is a Gaussian process with learned features (Rasmussen and Williams 2006, algorithm 2.1):
+
+    mean(x) = k(x)ᵀ (K + σ² I)⁻¹ y,    variance(x) = k(x, x) - k(x)ᵀ (K + σ² I)⁻¹ k(x)
+
+It is written on SciPy's Cholesky routines because a step asks for some fifty means with their
+gradients. For 100 samples of 25 variables one takes 0.09 ms here, and 4.6 ms in GPyTorch.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +19,8 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 
 from ...space.geometry import Geometry
 from ...types import Array
+from . import constants as c
 from .network import Features, Network, gram, radial_units
-
-_LEARNING_RATE = 0.25  # large, as a loop takes only a few steps
-_MOMENTA = 0.7, 0.95  # short, as the samples change under the optimiser
-_LARGEST_GRADIENT = 1e3  # a nearly singular kernel must not poison Adam's averages
-_JITTER = 1e-11  # of the kernel's diagonal: keeps it positive definite in double precision
 
 Gradients = Callable[[Array], Array]
 
@@ -35,7 +39,7 @@ class Surrogate:
     def __init__(self, geometry: Geometry, noise: float, without: frozenset[str]) -> None:
         self.network = Network(geometry, noise, without)
         self._adam = torch.optim.Adam(
-            self.network.parameters(), lr=_LEARNING_RATE, betas=_MOMENTA, fused=True
+            self.network.parameters(), lr=c.LEARNING_RATE, betas=c.MOMENTA, fused=True
         )
 
     def train(self, points: Array, targets: Array, centre: Array, steps: int) -> None:
@@ -50,7 +54,7 @@ class Surrogate:
             kernel = gram(features, features)
             with torch.no_grad():
                 noisy = kernel.clone()
-                noisy.diagonal().add_(layers.noise + _JITTER * kernel.diagonal().max())
+                noisy.diagonal().add_(layers.noise + c.JITTER * kernel.diagonal().max())
                 factor, failed = torch.linalg.cholesky_ex(noisy)
                 if failed:
                     return
@@ -62,7 +66,7 @@ class Surrogate:
             loss = (by_kernel * kernel).sum() + by_kernel.trace() * layers.noise
             (loss + self.network.penalty()).backward()
             if not torch.nn.utils.clip_grad_norm_(
-                self.network.parameters(), _LARGEST_GRADIENT
+                self.network.parameters(), c.LARGEST_GRADIENT
             ).isfinite():
                 return
             self._adam.step()
@@ -75,7 +79,7 @@ class Surrogate:
         self._half_norms = (self._samples.radial**2).sum(axis=1) / 2
         kernel = gram(self._samples, self._samples)
         diagonal = kernel.diagonal().copy()
-        self.noise = float(self._layers.noise) + _JITTER * diagonal.max()
+        self.noise = float(self._layers.noise) + c.JITTER * diagonal.max()
         while True:
             np.fill_diagonal(kernel, diagonal + self.noise)
             try:
@@ -84,7 +88,7 @@ class Surrogate:
             except LinAlgError:
                 self.noise *= 100
 
-    def surprise(self, targets: Array) -> Array:
+    def negative_log_likelihood(self, targets: Array) -> Array:
         """For each column, the negative log likelihood a sample, up to a constant."""
         whitened = self._whiten(targets - targets.mean(axis=0))
         return np.log((whitened**2).mean(axis=0) + 1e-300) / 2

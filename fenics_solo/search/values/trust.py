@@ -6,16 +6,7 @@ import numpy as np
 
 from ...space.space import Space
 from ..strategy import Sample
-
-_FIRST_STEP = 0.1  # of each variable's range
-_WIDEST = 5  # first radii: beyond that the ball holds most of the cube
-_NARROWEST = 1e-5  # below it the model fits only round-off, so the radius starts again
-_SUCCESS_MEMORY = 0.1  # the weight of the latest step in `success`
-_HEADROOM = 1.5  # after a good step, allow one this much longer
-_MOST_CHANGE = 2  # one step says little, so it changes the radius by this factor at most
-_FOLLOW = 0.7  # the radius sinks towards short steps, and rises to long jumps, only this far
-_SHRINK = 0.85  # gently, as a miss also teaches the model
-_SHRINK_INFEASIBLE = 0.9  # more gently still: the constraints' model is at fault, not the cost's
+from . import constants as c
 
 
 class TrustRegion:
@@ -25,7 +16,7 @@ class TrustRegion:
     """
 
     def __init__(self, space: Space) -> None:
-        self.radius = self._first = _FIRST_STEP * space.size**0.5
+        self.radius = self._first = c.FIRST_STEP * space.size**0.5
         self.success = 0.5
         self._least = 0.0
         if space.discrete.all():
@@ -36,19 +27,19 @@ class TrustRegion:
         if step is not None:
             self._adapt(before, step)
         moved = float(np.linalg.norm(after.point - before.point))
-        widest = max(_WIDEST * self._first, self._least)
-        self.radius = min(max(self.radius, _FOLLOW * moved, self._least), widest)
-        if self.radius < _NARROWEST:
+        widest = max(c.WIDEST * self._first, self._least)
+        self.radius = min(max(self.radius, c.FOLLOW * moved, self._least), widest)
+        if self.radius < c.NARROWEST:
             self.radius = self._first
 
     def _adapt(self, before: Sample, step: Sample) -> None:
         length, worked = float(np.linalg.norm(step.point - before.point)), step.rank < before.rank
-        self.success += _SUCCESS_MEMORY * (worked - self.success)
+        self.success += c.SUCCESS_MEMORY * (worked - self.success)
         if worked:
-            wanted = min(_HEADROOM * length, _MOST_CHANGE * self.radius)
-            self.radius = max(_FOLLOW * self.radius, wanted)
+            wanted = min(c.HEADROOM * length, c.MOST_CHANGE * self.radius)
+            self.radius = max(c.FOLLOW * self.radius, wanted)
         elif step.cost < before.cost:
-            self.radius *= _SHRINK_INFEASIBLE
+            self.radius *= c.SHRINK_INFEASIBLE
         else:
-            used = np.clip(_MOST_CHANGE * length, self.radius / _MOST_CHANGE, self.radius)
-            self.radius = _SHRINK * float(used)
+            used = np.clip(c.MOST_CHANGE * length, self.radius / c.MOST_CHANGE, self.radius)
+            self.radius = c.SHRINK * float(used)

@@ -49,6 +49,11 @@ def read_design(
     -------
     dolfin_adjoint.Function
 
+    Raises
+    ------
+    MeshError
+        If the file cannot be read, has no such field, or does not cover the mesh.
+
     Examples
     --------
     >>> write_design(rho, "design.vtu")

@@ -1,4 +1,7 @@
-"""DOLFIN's XML meshes, and the region files that `dolfin-convert` leaves beside them."""
+"""DOLFIN's XML meshes, and the region files that `dolfin-convert` leaves beside them.
+
+DOLFIN reads the mesh, and ElementTree the tags. meshio reads no facet tags from these files.
+"""
 
 from __future__ import annotations
 

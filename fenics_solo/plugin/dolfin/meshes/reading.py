@@ -48,6 +48,11 @@ def read_mesh(
         The `mesh`, the tags `regions` and `boundaries`, their measures `dx`, `ds` and `dS`, and
         the `names` of the groups. A warning tells of anything that was lost.
 
+    Raises
+    ------
+    MeshError
+        If the file is missing or damaged, or holds no cells that DOLFIN has.
+
     Examples
     --------
     >>> part = read_mesh("plate.msh")

@@ -7,6 +7,9 @@ Between two solved designs, the change of the output is the slope's integral alo
 That is one linear equation for the weights, however many variables there are. There are more
 features than equations, so each has a prior variance, and those are trained on the marginal
 likelihood (automatic relevance determination: MacKay 1992, Tipping 2001).
+
+Adam's three lines are written out because making the first `torch.optim` optimiser takes 1.4 s,
+which is most of a whole run with the twin.
 """
 
 from __future__ import annotations

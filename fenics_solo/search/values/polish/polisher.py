@@ -10,21 +10,11 @@ from ....space.repair import repair
 from ....space.space import Space
 from ....types import Array
 from ...strategy import Batch, Sample
+from . import constants as c
 from .merit import Merit
 from .quadratics import Fit, Quadratics
 from .region import Region, free_directions
-from .step import best_step, walls_near
-
-_MOST_VARIABLES, _MOST_OUTPUTS = 40, 256  # beyond these a loop would take longer than many solves
-_DECADES = 1e4  # so wide a positive range acts by its logarithm, which only the network learns
-_WINDOW = 4.4, 0.4  # samples for each variable, and for each pair
-_AHEAD = 0.7  # of the step: samples lie around there, where the next step will need them
-_SPREAD, _SHORTEST = 0.4, 0.22  # their distance in steps, and the least step that counts
-_FOLLOW = 0.5  # of the way to another search's better design must lie within the region
-_FINEST, _SAME = 1e-8, 1e-6  # the radius where round-off begins; and a step that is none
-_VISIBLE = 4e-9  # of the range: a shorter move may count as the same design
-_CLIFF = 1e7  # usual rises: a penalty value, which the models would take long to forget
-_MARGIN, _ERROR_POWER = 1.5, 1.5  # a step keeps inside a limit by the error expected at its length
+from .step import best_step, limits_near
 
 
 class Polisher:
@@ -40,7 +30,9 @@ class Polisher:
     ) -> None:
         self._space, self._rng, self._size = space, rng, size
         self.region = Region(directions := free_directions(space), radius)
-        self._window = int(len(directions) * (_WINDOW[0] + _WINDOW[1] * (len(directions) - 1) / 2))
+        self._window = int(
+            len(directions) * (c.WINDOW[0] + c.WINDOW[1] * (len(directions) - 1) / 2)
+        )
         self._samples = self._usable(known)
         self._best = self._centre = self._stepped_from = min(known, key=lambda s: s.rank)
         self._merit, self._dual = Merit(known), self.region.dual
@@ -51,8 +43,8 @@ class Polisher:
 
     @staticmethod
     def suits(space: Space, sample: Sample) -> bool:
-        few = space.size <= _MOST_VARIABLES and sample.evaluation.numbers.size <= _MOST_OUTPUTS
-        deep = (space.lower > 0) & (space.upper > _DECADES * space.lower)
+        few = space.size <= c.MOST_VARIABLES and sample.evaluation.numbers.size <= c.MOST_OUTPUTS
+        deep = (space.lower > 0) & (space.upper > c.DECADES * space.lower)
         smooth = not space.levels and space.sizing is None and not deep.any()
         return (
             few
@@ -63,14 +55,14 @@ class Polisher:
 
     @property
     def finished(self) -> bool:
-        return self.region.radius < _FINEST
+        return self.region.radius < c.FINEST
 
     def adopt(self, samples: Sequence[Sample]) -> None:
         """Take in another search's samples, and move to one that is the best so far."""
         improved = self._keep(self._usable(samples))
         if improved and (self.finished or self._better(self._best) is self._best):
             length = np.linalg.norm((self._best.point - self._centre.point) @ self.region.dual)
-            self.region.scale(max(1.0, _FOLLOW * float(length)))
+            self.region.scale(max(1.0, c.FOLLOW * float(length)))
             self._centre = self._best
 
     def observe(self, samples: Sequence[Sample]) -> None:
@@ -95,49 +87,50 @@ class Polisher:
         self._models, step, before = models, self._step(models), len(batch)
         self._add(batch, step[None] @ axes, "polish")
         if len(batch) == before and not self._centre.evaluation.feasible:
-            step = self._step(models, _VISIBLE / self.region.radius)
+            step = self._step(models, c.VISIBLE / self.region.radius)
             self._add(batch, step[None] @ axes, "polish")
         if len(batch) > before:
             batch.prediction = self._merit.cost(models(step))
         else:  # it has been solved before
             self.region.missed(gained=False)
-        self._add_samples(batch, axes, step, self._fit.doubt(_AHEAD * step))
+        self._add_samples(batch, axes, step, self._fit.slope_covariance(c.AHEAD * step))
         curvature = np.tensordot(self._mix, models.curvatures, 1)
         self.region.reshape(curvature, self._fit.deviation, self._size)
 
     def _step(self, models: Quadratics, clearance: float = 0.0) -> Array:
         equal = self._merit.equal
-        walls = walls_near(self._space.rows, self._centre.point, self.region.axes)
-        step, self._mix = best_step(models, equal, walls)
+        linear = limits_near(self._space.rows, self._centre.point, self.region.axes)
+        step, self._mix = best_step(models, equal, linear)
         if len(equal) > 1:
-            margins = _MARGIN * self._errors * self._error_growth(step)
+            margins = c.MARGIN * self._errors * self._error_growth(step)
             margins = (margins + clearance * np.linalg.norm(models.slopes, axis=1)) * ~equal
-            step = best_step(models.lowered(np.r_[0, margins[1:]]), equal, walls)[0]
-            self._merit.reprice(models, step, self._mix)
+            step = best_step(models.lowered(np.r_[0, margins[1:]]), equal, linear)[0]
+            self._merit.update_penalties(models, step, self._mix)
         return step
 
     def _judge(self, sample: Sample, models: Quadratics) -> None:
+        """By ρ = actual / predicted gain in merit (Nocedal and Wright 2006, algorithm 4.1)."""
         agreement, merit = 0.0, self._merit
         step = (sample.point - self._stepped_from.point) @ self._dual
         if not sample.evaluation.failed:
-            level, foretold, found = merit(models.values), models(step), merit.outputs(sample)
-            agreement = (level - merit(found)) / max(level - merit(foretold), 1e-200)
-            self._errors = np.abs(foretold - found) / self._error_growth(step)
+            level, predicted, found = merit(models.values), models(step), merit.outputs(sample)
+            agreement = (level - merit(found)) / max(level - merit(predicted), 1e-200)
+            self._errors = np.abs(predicted - found) / self._error_growth(step)
         if agreement > 0:
             self.region.hit(agreement, float(np.linalg.norm(step)))
         else:
             self.region.missed(gained=self._centre is not self._stepped_from)
 
     def _error_growth(self, step: Array) -> float:
-        return (max(float(np.linalg.norm(step)), _SAME) * self.region.radius) ** _ERROR_POWER
+        return (max(float(np.linalg.norm(step)), c.SAME) * self.region.radius) ** c.ERROR_POWER
 
-    def _add_samples(self, batch: Batch, axes: Array, step: Array, doubt: Array) -> None:
+    def _add_samples(self, batch: Batch, axes: Array, step: Array, slope_covariance: Array) -> None:
         """Each goes the downhill way, unless the bounds would cut that short."""
-        values, vectors = np.linalg.eigh(doubt)
+        values, vectors = np.linalg.eigh(slope_covariance)
         ways = self._rng.standard_normal((3 * self._size, len(axes))) * values.clip(1e-100)
-        ways, base = ways @ vectors.T, _AHEAD * step
+        ways, base = ways @ vectors.T, c.AHEAD * step
         ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-        ways *= _SPREAD * np.maximum(np.linalg.norm(step), _SHORTEST)
+        ways *= c.SPREAD * np.maximum(np.linalg.norm(step), c.SHORTEST)
         if self._models is not None:
             ways[ways @ (self._mix @ self._models.gradients(base)) > 0] *= -1
         sides = self._centre.point + np.stack([base + ways, base - ways]) @ axes
@@ -155,12 +148,12 @@ class Polisher:
         steps = (np.array([s.point for s in samples]) - self._centre.point) @ self._dual
         order = np.argsort(lengths := np.linalg.norm(steps, axis=1), kind="stable")
         self._samples = [samples[i] for i in order[: 2 * self._window]]
-        order = order[lengths[order] > _SAME][: self._window]
+        order = order[lengths[order] > c.SAME][: self._window]
         outputs = np.array(
             [self._merit.outputs(s) for s in (self._centre, *(samples[i] for i in order))]
         )
         rises = np.abs(outputs[1:, 0] - outputs[0, 0]) / (lengths * (1 + lengths))[order]
-        smooth = rises <= _CLIFF * (
+        smooth = rises <= c.CLIFF * (
             np.quantile(rises[rises > 0], 0.25, method="lower") if rises.any() else 0
         )
         return steps[order[smooth]], outputs[np.r_[True, smooth]]

@@ -12,16 +12,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from ....types import Array
+from . import constants as c
 from .region import Region
-
-# Prior variances, beside 1 for any product of two steps.
-_SLOPE = 600.0
-_OWN_SQUARES = 12.0  # the user's variables often act more alone than together
-_RESCALING = 2.8  # of the last curvature as a whole
-_ROUGHNESS, _ROUGH_POWER = 0.005, 5.5  # what no term explains grows with the distance
-_FIRST_CUBIC, _CUBIC_RANGE = 0.1, (1e-8, 1.0)
-_MEMORY = 0.93  # of the last curvature
-_JITTER = 1e-11
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,7 @@ class Fit:
     def __init__(self, centre: Array, outputs: int, radius: float) -> None:
         shape = outputs, centre.size
         self._last = Quadratics(np.zeros(outputs), np.zeros(shape), np.zeros((*shape, centre.size)))
-        self._centre, self._radius, self._cubic = centre, radius, _FIRST_CUBIC
+        self._centre, self._radius, self._cubic = centre, radius, c.FIRST_CUBIC
 
     def update(
         self, region: Region, centre: Array, steps: Array, outputs: Array, mix: Array
@@ -62,35 +54,35 @@ class Fit:
         slopes = self._last.gradients(centre - self._centre) @ axes.T
         curvatures = self._last.mapped(axes).curvatures
         bends = ((steps @ curvatures) * steps).sum(axis=2).T / 2
-        changes = outputs[1:] - outputs[0] - steps @ slopes.T - _MEMORY * bends
+        changes = outputs[1:] - outputs[0] - steps @ slopes.T - c.CURVATURE_MEMORY * bends
 
         own = axes * np.linalg.norm(dual, axis=1)
         own *= np.linalg.norm(steps) / np.linalg.norm(steps @ own)
         squares = (steps @ own) ** 2
         self._cubic *= (region.radius / self._radius) ** 2
-        self._factorise(steps, _OWN_SQUARES * squares @ squares.T, changes @ mix)
+        self._factorise(steps, c.OWN_SQUARES * squares @ squares.T, changes @ mix)
 
         # Rescaling is one more feature, unlike for each output, so it joins by Sherman-Morrison.
         sizes = (curvatures**2).sum(axis=(1, 2)) / len(axes)
         changes, bends = self._whiten(changes), self._whiten(bends)
-        rescaling = (bends * changes).sum(0) / ((bends**2).sum(0) + sizes / _RESCALING + 1e-300)
+        rescaling = (bends * changes).sum(0) / ((bends**2).sum(0) + sizes / c.RESCALING + 1e-300)
         changes -= bends * rescaling
         self.deviation = float(np.sqrt(np.mean((changes @ mix) ** 2)))
         weights = solve_triangular(self._factor.T, changes, check_finite=False).T * self._scales
-        curvatures = curvatures * (_MEMORY + rescaling)[:, None, None]
+        curvatures = curvatures * (c.CURVATURE_MEMORY + rescaling)[:, None, None]
         curvatures += 2 * (steps.T * weights[:, None]) @ steps
-        curvatures += 2 * _OWN_SQUARES * (own * (weights @ squares)[:, None]) @ own.T
+        curvatures += 2 * c.OWN_SQUARES * (own * (weights @ squares)[:, None]) @ own.T
 
-        models = Quadratics(outputs[0], slopes + _SLOPE * weights @ steps, curvatures)
+        models = Quadratics(outputs[0], slopes + c.SLOPE * weights @ steps, curvatures)
         self._last, self._centre, self._radius = models.mapped(dual), centre, region.radius
         return models
 
-    def doubt(self, step: Array) -> Array:
+    def slope_covariance(self, step: Array) -> Array:
         """The covariance of a slope at `step`, up to a factor."""
         cubic = self._cubic
 
         def rise(x: Array) -> Array:
-            return _SLOPE + x * (2 + cubic * x * (3 + 2 * cubic * x))
+            return c.SLOPE + x * (2 + cubic * x * (3 + 2 * cubic * x))
 
         square = step @ step
         explained = self._whiten(rise(self._steps @ step)[:, None] * self._steps)
@@ -102,14 +94,14 @@ class Fit:
         lengths, products = np.linalg.norm(steps, axis=1), steps @ steps.T
         self._steps, self._scales = steps, 1 / (lengths * (1 + lengths))
         squared, scaling = products**2, np.outer(self._scales, self._scales)
-        plain, trials = _SLOPE * products + squared + extra, []
-        for cubic in np.clip(self._cubic * np.array([1, 2, 0.5]), *_CUBIC_RANGE):
+        plain, trials = c.SLOPE * products + squared + extra, []
+        for cubic in np.clip(self._cubic * np.array([1, 2, 0.5]), *c.CUBIC_RANGE):
             kernel = plain + cubic * squared * (products + cubic * squared / 2)
-            noise = _ROUGHNESS * cubic * lengths**_ROUGH_POWER + _JITTER * kernel.diagonal()
+            noise = c.ROUGHNESS * cubic * lengths**c.ROUGH_POWER + c.JITTER * kernel.diagonal()
             self._factor = cholesky((kernel + np.diag(noise)) * scaling, True, check_finite=False)
             misfit = np.mean(self._whiten(changes[:, None]) ** 2) + 1e-300
-            surprise = np.log(misfit) / 2 + np.log(self._factor.diagonal()).mean()
-            trials.append((surprise, cubic, self._factor))
+            negative_log_likelihood = np.log(misfit) / 2 + np.log(self._factor.diagonal()).mean()
+            trials.append((negative_log_likelihood, cubic, self._factor))
         _, self._cubic, self._factor = min(trials, key=lambda trial: trial[0])
 
     def _whiten(self, columns: Array) -> Array:

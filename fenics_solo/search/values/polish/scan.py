@@ -10,10 +10,7 @@ from ....space.repair import repair
 from ....space.space import Space
 from ....types import Array
 from ...strategy import Batch, Sample
-
-_STOPS = np.linspace(0, 0.4, 9)[1:]  # of the way to a random design
-_INFLECTIONS = 3  # one more than a quartic has
-_LEAST_BEND = 0.1  # of the mean slope
+from . import constants as c
 
 
 class Scan:
@@ -21,16 +18,16 @@ class Scan:
         self._space, self._rng, self._size, self._samples = space, rng, size, [start]
         end = np.vstack([repair(space, space.sample(rng, 8), rng), start.point])[0]
         self._way = end - start.point
-        self._points = repair(space, start.point + _STOPS[:, None] * self._way, rng)
+        self._points = repair(space, start.point + c.STOPS[:, None] * self._way, rng)
 
     @property
     def finished(self) -> bool:
-        return len(self._samples) > len(_STOPS)
+        return len(self._samples) > len(c.STOPS)
 
     @property
     def rippled(self) -> bool:
         """Whether the values have a hump or, where a steep bowl hides that, wave about."""
-        good = [s for s in self._samples[: len(_STOPS) + 1] if not s.evaluation.failed]
+        good = [s for s in self._samples[: len(c.STOPS) + 1] if not s.evaluation.failed]
         places, order = np.unique([s.point @ self._way for s in good], return_index=True)
         costs = np.array([good[i].cost for i in order])
         return len(costs) > 2 and (_has_hump(costs) or _waves(np.diff(costs) / np.diff(places)))
@@ -50,5 +47,5 @@ def _has_hump(costs: Array) -> bool:
 
 def _waves(slopes: Array) -> bool:
     bends = np.diff(slopes)
-    ways = np.sign(bends[np.abs(bends) > _LEAST_BEND * np.abs(slopes).mean()])
-    return bool(np.count_nonzero(np.diff(ways)) >= _INFLECTIONS)
+    ways = np.sign(bends[np.abs(bends) > c.LEAST_BEND * np.abs(slopes).mean()])
+    return bool(np.count_nonzero(np.diff(ways)) >= c.INFLECTIONS)

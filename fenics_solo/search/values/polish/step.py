@@ -1,4 +1,9 @@
-"""The quadratic models' optimum in the unit ball, to the last digits."""
+"""The quadratic models' optimum in the unit ball, to the last digits.
+
+With v_i the violation of limit i at the centre, an elastic variable t keeps it feasible:
+
+    minimise m_0(s) + w t  subject to  m_i(s) + t v_i / max v ≥ 0,  t ≥ 0,  |s| ≤ 1
+"""
 
 from __future__ import annotations
 
@@ -9,30 +14,27 @@ from scipy.optimize import minimize
 
 from ....space.linear import LinearRows, dense
 from ....types import Array
+from . import constants as c
 from .quadratics import Quadratics
 
-_LIMITS = {"maxiter": 40, "ftol": 1e-12}
-_URGENCY = 30.0  # of mending a violation, beside lowering the cost
-_MET = 1e-6  # radii
 
-
-class Walls(NamedTuple):
+class LinearLimits(NamedTuple):
     """The bounds and linear rows that cut the ball, as `slacks + tilts @ step >= 0`."""
 
     tilts: Array
     slacks: Array
 
 
-def walls_near(rows: LinearRows, centre: Array, axes: Array) -> Walls:
+def limits_near(rows: LinearRows, centre: Array, axes: Array) -> LinearLimits:
     normals = np.vstack([np.eye(centre.size), dense(rows.matrix)])
     level, tilts = normals @ centre, np.vstack([normals @ axes.T, -normals @ axes.T])
     lower, upper = np.r_[np.zeros(centre.size), rows.lower], np.r_[np.ones(centre.size), rows.upper]
     slacks, lengths = np.r_[level - lower, upper - level].clip(0), np.linalg.norm(tilts, axis=1)
     near = (slacks < lengths) & np.tile(lower < upper, 2)
-    return Walls(tilts[near] / lengths[near, None], slacks[near] / lengths[near])
+    return LinearLimits(tilts[near] / lengths[near, None], slacks[near] / lengths[near])
 
 
-def best_step(models: Quadratics, equal: Array, walls: Walls) -> tuple[Array, Array]:
+def best_step(models: Quadratics, equal: Array, linear: LinearLimits) -> tuple[Array, Array]:
     """Minimise output 0, with each other at 0 if `equal`, or else above it.
 
     Also returns the outputs' weights in the Lagrangian.
@@ -48,23 +50,23 @@ def best_step(models: Quadratics, equal: Array, walls: Walls) -> tuple[Array, Ar
         models.slopes / sizes[:, None],
         models.curvatures / sizes[:, None, None],
     )
-    step, values = _solve(scaled, limits * shortfalls / sizes, level, above, walls)
-    held = np.r_[level, above[values[above] < _MET]]
+    step, values = _solve(scaled, limits * shortfalls / sizes, level, above, linear)
+    held = np.r_[level, above[values[above] < c.MET]]
     gradients, weights = scaled.gradients(step), 1.0 * ~limits
-    touched = walls.tilts[walls.slacks + walls.tilts @ step < _MET]
-    normals = np.vstack([gradients[held], touched, step * (step @ step > 1 - _MET)])
+    touched = linear.tilts[linear.slacks + linear.tilts @ step < c.MET]
+    normals = np.vstack([gradients[held], touched, step * (step @ step > 1 - c.MET)])
     weights[held] = -np.linalg.lstsq(normals.T, gradients[0], rcond=1e-4)[0][: len(held)]
     return step, weights * sizes[0] / sizes
 
 
 def _solve(
-    models: Quadratics, shortfalls: Array, level: Array, above: Array, walls: Walls
+    models: Quadratics, shortfalls: Array, level: Array, above: Array, linear: LinearLimits
 ) -> tuple[Array, Array]:
     """One more unknown is what is left of the shortfalls, so that there is always a solution."""
     worst = np.abs(shortfalls).max()
     shares = -shortfalls / (worst + 1e-300)
-    shares[0] = _URGENCY
-    tilts = np.column_stack([walls.tilts, np.zeros(len(walls.tilts))])
+    shares[0] = c.URGENCY
+    tilts = np.column_stack([linear.tilts, np.zeros(len(linear.tilts))])
     last = np.eye(tilts.shape[1])[-1]
 
     def values(x: Array) -> Array:
@@ -76,7 +78,7 @@ def _solve(
     inequalities = {
         "type": "ineq",
         "fun": lambda x: np.concatenate(
-            [values(x)[above], [1 - x[:-1] @ x[:-1], x[-1]], walls.slacks + tilts @ x]
+            [values(x)[above], [1 - x[:-1] @ x[:-1], x[-1]], linear.slacks + tilts @ x]
         ),
         "jac": lambda x: np.vstack([gradients(x)[above], 2 * x * (last - 1), last, tilts]),
     }
@@ -86,12 +88,12 @@ def _solve(
         "jac": lambda x: gradients(x)[level],
     }
     found = minimize(
-        lambda x: values(x)[0] - _URGENCY * worst,
+        lambda x: values(x)[0] - c.URGENCY * worst,
         worst * last,
         jac=lambda x: gradients(x)[0],
         method="SLSQP",
         constraints=[inequalities, equalities] if len(level) else [inequalities],
-        options=_LIMITS,
+        options=c.SLSQP_OPTIONS,
     ).x
     found = np.nan_to_num(found, posinf=0, neginf=0)
     return found[:-1] / max(1.0, float(np.linalg.norm(found[:-1]))), values(found)

@@ -9,18 +9,10 @@ import numpy as np
 from ....space.repair import repair
 from ....space.space import Space
 from ...strategy import Batch, Sample
+from . import constants as c
 from .merit import Merit
 from .quadratics import Quadratics
-from .step import best_step, walls_near
-
-_SAMPLES = 8, 12  # for each variable, and besides
-_CLOUD = 4  # of those for each variable are handed on
-_SPREADS = 0.17, 0.045  # of each variable's range, at the start and at the end
-_LEVEL, _BOWL, _OWN_SQUARE = 30.0, 3.0, 0.3  # prior deviations, beside 1 for a slope
-_PLANE = 10.0  # times those for a constraint's plane: a shrunken one would misplace the limit
-_NOISE = 0.25  # its variance for each variable, within the cloud
-_FLATTEST = 0.3  # of the mean curvature
-_REACH, _DAMPING = 0.5, 0.5  # of the cloud's radius, and of the way to the bowl's bottom
+from .step import best_step, limits_near
 
 
 class Trend:
@@ -29,7 +21,7 @@ class Trend:
     def __init__(self, space: Space, rng: np.random.Generator, size: int, start: Sample) -> None:
         self._space, self._rng, self._size, self.centre = space, rng, size, start.point
         self._samples: list[Sample] = []
-        self._length = _SAMPLES[0] * space.size + _SAMPLES[1]
+        self._length = c.TREND_SAMPLES[0] * space.size + c.TREND_SAMPLES[1]
 
     @property
     def finished(self) -> bool:
@@ -38,11 +30,11 @@ class Trend:
     @property
     def cloud(self) -> list[Sample]:
         """The later, closer samples."""
-        return self._samples[-_CLOUD * self.centre.size :]
+        return self._samples[-c.CLOUD * self.centre.size :]
 
     @property
     def _spread(self) -> float:
-        first, last = _SPREADS
+        first, last = c.TREND_SPREADS
         return float(first * (last / first) ** min(len(self._samples) / self._length, 1))
 
     def propose(self, batch: Batch) -> None:
@@ -58,12 +50,12 @@ class Trend:
         good, size = [s for s in self._samples if not s.evaluation.failed], self.centre.size
         if len(good) < size + 4:
             return
-        merit, reach = Merit(good), _REACH * size**0.5
+        merit, reach = Merit(good), c.REACH * size**0.5
         models = self._fitted(good, merit).mapped(reach * np.eye(size))
         axes = reach * self._spread * np.eye(size)
-        walls = walls_near(self._space.rows, self.centre, axes)
-        step = best_step(models, merit.equal, walls)[0]
-        self.centre = np.clip(self.centre + _DAMPING * step @ axes, 0, 1)
+        linear = limits_near(self._space.rows, self.centre, axes)
+        step = best_step(models, merit.equal, linear)[0]
+        self.centre = np.clip(self.centre + c.DAMPING * step @ axes, 0, 1)
 
     def _fitted(self, good: Sequence[Sample], merit: Merit) -> Quadratics:
         """A convex bowl for the cost, and a plane for each constraint, by steps of one spread."""
@@ -72,16 +64,16 @@ class Trend:
         outputs[:, 0] -= outputs[:, 0].min()
         outputs /= np.median(np.abs(outputs), axis=0) + 1e-100
         outputs[:, 0] = np.arcsinh(outputs[:, 0])
-        squares, bowl = steps**2, _BOWL / size**0.5
+        squares, bowl = steps**2, c.BOWL / size**0.5
         features = np.column_stack(
-            [np.full(len(good), _LEVEL), steps, _OWN_SQUARE * squares, bowl * squares.sum(axis=1)]
+            [np.full(len(good), c.LEVEL), steps, c.OWN_SQUARE * squares, bowl * squares.sum(axis=1)]
         )
-        trusted = features.T / (_NOISE * size * np.maximum(squares.mean(axis=1), 1) ** 2)
+        trusted = features.T / (c.NOISE * size * np.maximum(squares.mean(axis=1), 1) ** 2)
         normal, sides = trusted @ features, trusted @ outputs
-        firmness = np.r_[np.full(size + 1, _PLANE**-2), np.ones(size + 1)]
+        firmness = np.r_[np.full(size + 1, c.PLANE**-2), np.ones(size + 1)]
         weights = np.linalg.solve(normal + np.diag(firmness), sides)
         weights[:, 0] = np.linalg.solve(normal + np.eye(len(normal)), sides[:, 0])
-        bends = 2 * (_OWN_SQUARE * weights[size + 1 : -1, 0] + bowl * weights[-1, 0])
+        bends = 2 * (c.OWN_SQUARE * weights[size + 1 : -1, 0] + bowl * weights[-1, 0])
         curvatures = np.zeros((outputs.shape[1], size, size))
-        curvatures[0] = np.diag(np.maximum(bends, max(_FLATTEST * bends.mean(), 0)))
-        return Quadratics(_LEVEL * weights[0], weights[1 : size + 1].T, curvatures)
+        curvatures[0] = np.diag(np.maximum(bends, max(c.FLATTEST * bends.mean(), 0)))
+        return Quadratics(c.LEVEL * weights[0], weights[1 : size + 1].T, curvatures)

@@ -1,0 +1,1 @@
+"""The problems that are measured. Tests use small versions of them."""

@@ -1,0 +1,1 @@
+"""What runs the problems, keeps the runs, and turns those into tables."""

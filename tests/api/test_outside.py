@@ -1,0 +1,140 @@
+"""The twin for codes that only write nodal fields."""
+
+import json
+
+import meshio
+import numpy as np
+import pytest
+import trimesh
+from scipy.optimize import LinearConstraint
+
+from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
+from models import layouts, outside
+from support import ROOT, python
+
+
+def posed(model, **options):
+    volume = LinearConstraint(np.full(model.size, 1 / model.size), ub=model.volume)
+    defaults = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh, "state": True}
+    return defaults | {"max_evaluations": 6, "seed": 0, "progress": False} | options
+
+
+def solved(model, fun=None, **options):
+    return minimize(fun or model, np.full(model.size, model.volume), **posed(model, **options))
+
+
+def sink(**keywords):
+    return outside.Nodal(layouts.Sink(14), **keywords)
+
+
+def altered(model, change):
+    def fun(design):
+        value, fields = model(design)
+        return value, {name: change(field) for name, field in fields.items()}
+
+    return fun
+
+
+def error_of_sensitivity(model, result):
+    model(result.x)
+    true = model.gradient()
+    return np.linalg.norm(result.sensitivity - true) / np.linalg.norm(true)
+
+
+@pytest.mark.parametrize(
+    ("build", "found"),
+    [
+        (sink, "not shown: x under a cone filter of radius 2"),
+        (lambda: sink(shows_density=True), "cone filter of radius 2"),
+        (lambda: outside.Nodal(layouts.Beam(24, 8)), "shear"),
+        (lambda: outside.Membrane(14, 14), "λ mass"),
+        (lambda: outside.Tuner(24, 8), "λ mass"),
+        (lambda: outside.Quench(12), "the steps that"),
+    ],
+    ids=["hidden filter", "shown filter", "elastic", "mode", "two modes", "event"],
+)
+def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
+    result = solved(model := build(), max_evaluations=8)
+    assert "The twin le" in result.explanation and found in result.explanation
+    assert error_of_sensitivity(model, result) < 0.03
+
+
+def test_five_printed_digits_are_enough():
+    model = sink()
+    printed = altered(model, np.vectorize(lambda number: float(f"{number:.4e}")))
+    result = solved(model, printed, max_evaluations=7)
+    assert "The twin le" in result.explanation and error_of_sensitivity(model, result) < 0.05
+
+
+def test_a_peak_is_read_from_the_twins_fields():
+    model = outside.Nodal(layouts.HotSpot(14))
+    twin, local = (solved(model, max_evaluations=12, sensitivity=it) for it in ("auto", "local"))
+    assert "peak" in twin.explanation and twin.fun < 0.95 * local.fun
+
+
+def test_a_meshio_mesh_serves_for_the_mesh_the_fields_and_the_result(tmp_path):
+    model = sink()
+    points, cells = np.pad(model.mesh[0], ((0, 0), (0, 1))), [("quad", model.mesh[1])]
+
+    def fun(design):
+        value, fields = model(design)
+        return value, meshio.Mesh(points, cells, fields)
+
+    result = solved(model, fun, mesh=meshio.Mesh(points, cells), max_evaluations=5)
+    assert np.array_equal(result.history.designs, solved(model, max_evaluations=5).history.designs)
+    write_design(result.control, tmp_path / "design.vtu")
+    assert np.array_equal(meshio.read(tmp_path / "design.vtu").cell_data["design"][0], result.x)
+    assert len(plot(result).axes[0].collections[0].get_paths()) == model.size
+
+
+@pytest.mark.parametrize("fault", ["length", "other mesh"])
+def test_fields_that_cannot_be_this_meshs_are_refused_and_the_value_is_kept(fault, tmp_path):
+    model = sink()
+    moved = meshio.Mesh(2 * model.mesh[0], [("quad", model.mesh[1])], {"u": model.mesh[0][:, 0]})
+    wrong = {"u": np.zeros(7)} if fault == "length" else moved
+    with pytest.raises(ProblemError, match=r"a row for each of the mesh's 225|another mesh"):
+        solved(model, lambda design: (model(design)[0], wrong), run_dir=tmp_path)
+    assert load_run(tmp_path).history.values.tolist() == [model(np.full(196, model.volume))[0]]
+
+
+@pytest.mark.parametrize("fault", ["order", "earlier solve"])
+def test_misplaced_fields_are_named_and_the_run_goes_on(fault):
+    model, seen = sink(), []
+    order = np.random.default_rng(0).permutation(225)
+
+    def change(field):
+        seen.append(field)
+        return field[order] if fault == "order" else seen[-2:][0]
+
+    result = solved(model, altered(model, change), max_evaluations=8)
+    assert fault in result.explanation and "0 were chosen by the twin" in result.explanation
+    assert result.nfev == 8
+
+
+@pytest.mark.parametrize("build", [sink, lambda: outside.Quench(8)], ids=["filter", "steps"])
+def test_resuming_and_asking_give_the_same_designs(build, tmp_path):
+    model = build()
+    whole = solved(model).history.designs
+    for budget in (2, 4, 6):
+        resumed = solved(model, max_evaluations=budget, run_dir=tmp_path)
+    optimizer = Optimizer(np.full(model.size, model.volume), **posed(model))
+    while not optimizer.done:
+        values, fields = zip(*map(model, designs := optimizer.ask()), strict=True)
+        optimizer.tell(designs, values, state=fields)
+    assert np.array_equal(resumed.history.designs, whole)
+    assert np.array_equal(optimizer.history.designs, whole)
+
+
+def test_calculix_gives_an_inverter_with_no_hints():
+    model = outside.CalculixInverter(10)
+    volume = LinearConstraint(model.shares, ub=model.volume)
+    result = solved(model, constraints=volume, max_evaluations=8)
+    assert result.fun < -0.3 and "wall term" in result.explanation
+
+
+def test_the_calculix_demo_writes_a_closed_part(tmp_path):
+    printed = python(ROOT / "demos" / "calculix.py", "--size", 4, "--out", tmp_path).stdout
+    part = trimesh.load(tmp_path / "part.stl")
+    assert part.is_watertight and part.volume == pytest.approx(0.2 * 128, rel=0.4)
+    assert "The twin leads" in printed
+    assert json.loads((tmp_path / "result.json").read_text())["evaluations"] == 6

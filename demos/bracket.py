@@ -199,7 +199,7 @@ def draw(results: dict[str, Any]) -> Figure:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {SQUARES: 400, FROM_GMSH: 400}, ["solo", "mma"])
+    flags = parse_flags(__doc__, {SQUARES: 100, FROM_GMSH: 100}, ["solo", "mma"])
     results = optimise(flags.methods, flags.parameters, flags.size)
     draw(results).savefig(flags.out / "bracket.png", dpi=110)
     for name in ("design.vtu", "part.stl"):

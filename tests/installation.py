@@ -19,7 +19,8 @@ from importlib import util
 from pathlib import Path
 versions = [it.__version__ for it in (numpy, scipy, sympy)]
 conda = (Path(sys.base_prefix) / "conda-meta").is_dir()
-print(versions if conda else versions[0][0], (util.find_spec("ufl_legacy") or util.find_spec("ufl")).origin)
+ufl = util.find_spec("ufl_legacy") or util.find_spec("ufl")
+print(versions if conda else versions[0][0], ufl.origin)
 """
 ADJOINT = ("dolfin-adjoint", "pyadjoint-ad", "checkpoint-schedules", "sortedcontainers")
 

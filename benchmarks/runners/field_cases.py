@@ -330,7 +330,7 @@ CASES = {
         lambda options: of_bracket("solo", options),
         lambda: of_bracket("mma", {"max_evaluations": 400, "progress": False}),
         6625,
-        400,
+        100,
         "hard",
         ("mma", "fields"),
         (8.0,),

@@ -106,6 +106,10 @@ def volume_threshold(field: Array, volumes: Array, fraction: float) -> Array:
     >>> volume_threshold(np.array([3, 1, 2]), np.ones(3), 0.7)
     array([ True, False,  True])
     """
+    if np.shape(field) != np.shape(volumes):
+        raise ProblemError(
+            f"field has the shape {np.shape(field)}, and volumes {np.shape(volumes)}."
+        )
     order = np.argsort(-field.round(9), kind="stable")  # ties go by position, not by rounding
     mask = np.zeros(field.size, dtype=bool)
     mask[order] = np.cumsum(volumes[order]) <= fraction * volumes.sum() * (1 + 1e-12)

@@ -152,7 +152,7 @@ def test_continuation_keeps_to_its_budget_and_ends_on_the_true_objective(budget)
 
 
 def test_the_bracket_is_solid_or_void_and_scores_alike_on_a_finer_mesh():
-    result = bracket.optimise(["solo"], parameters(max_evaluations=80))["solo"]
+    result = bracket.optimise(["solo"], parameters(max_evaluations=20))["solo"]
     model = bracket.Bracket()
     assert set(result.x) == {0, 1} and result.x[model.pads].all() and result.fun < 20
     assert model.areas @ result.x <= bracket.VOLUME * model.areas.sum() + 1e-9

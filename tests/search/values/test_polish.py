@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
 from fenics_solo import Optimizer, minimize
 from fenics_solo.search.values.polish.quadratics import Quadratics
-from fenics_solo.search.values.polish.step import LinearLimits, best_step
+from fenics_solo.search.values.polish.step import Walls, best_step
 
 
 def run(objective, start, budget, bounds=(-5.0, 5.0), seed=0, **options):
@@ -132,9 +132,7 @@ def test_no_point_of_the_ball_beats_the_step(seed):
     root, curvatures = rng.standard_normal((3, 3)), np.zeros((3, 3, 3))
     curvatures[0] = root @ root.T
     models = Quadratics(np.array([0, 0.1, 0.3]), rng.standard_normal((3, 3)), curvatures)
-    step, _ = best_step(
-        models, np.zeros(3, dtype=bool), LinearLimits(np.eye(1, 3), np.array([0.2]))
-    )
+    step, _ = best_step(models, np.zeros(3, dtype=bool), Walls(np.eye(1, 3), np.array([0.2])))
     others = [s for s in rng.uniform(-1, 1, (2000, 3)) if s @ s <= 1 and s[0] >= -0.2]
     assert min(*models(step)[1:], step[0] + 0.2, 1 - step @ step) > -1e-8
     assert models(step)[0] <= min(models(s)[0] for s in others if models(s)[1:].min() >= 0)
@@ -142,9 +140,7 @@ def test_no_point_of_the_ball_beats_the_step(seed):
 
 def test_a_violation_too_large_to_mend_is_lessened():
     models = Quadratics(np.array([0.0, -5]), np.array([[1.0, 0], [1, 0]]), np.zeros((2, 2, 2)))
-    step, _ = best_step(
-        models, np.zeros(2, dtype=bool), LinearLimits(np.empty((0, 2)), np.empty(0))
-    )
+    step, _ = best_step(models, np.zeros(2, dtype=bool), Walls(np.empty((0, 2)), np.empty(0)))
     assert step == pytest.approx([1, 0], abs=1e-4)
 
 

@@ -30,6 +30,10 @@ class Checkpoint(NamedTuple):
     table: Array
 
 
+def write(path: str, mesh: meshio.Mesh) -> None:
+    hdf5.write("xdmf", path, mesh)
+
+
 def read_grids(path: Path) -> list[meshio.Mesh]:
     """Of a series in time, only the last."""
     root = ElementTree.parse(path).getroot()

@@ -60,27 +60,30 @@ class NodalHeights:
 
 
 class CellHeights:
-    """Of the mean strain in the `cells`, or of the mean gradient of a scalar."""
+    """Of the strain in the `cells`, or of the gradient of a scalar. With `mean` that is averaged
+    before it is squared, and otherwise after."""
 
     sign = 0
 
     def __init__(
-        self, name: str, layout: Layout, u: Field, density: Factor | None, cells: Array
+        self, name: str, layout: Layout, u: Field, density: Factor | None, cells: Array, mean: bool
     ) -> None:
         self.name, self._at, self._cells = name, layout.cells, cells
         self._density = None if density is None else density._replace(axis=MEAN)
         self.fields = [u] + ([] if density is None else [density.field])
         self.parameters = ["relaxation"] * (density is not None) + ["pressure"] * is_vector(u)
-        trace = [Factor(u, i, MEAN + i + 1) for i in range(u.components * is_vector(u))]
+        axis = MEAN * mean
+        trace = [Factor(u, i, axis + i + 1) for i in range(u.components * is_vector(u))]
         self._pressure = [(1.0, pair) for pair in itertools.product(trace, trace)]
         self._shear = (
-            squared_strain(u, -1 / u.components, MEAN) if trace else squared_gradient(u, MEAN)
+            squared_strain(u, -1 / u.components, axis) if trace else squared_gradient(u, axis)
         )
 
     def __call__(self, samples: Samples, form: Form) -> Array:
         integral = self._squares(form)
         squares = integral.coefficient(samples) * samples.polynomial(self._at, integral.products)
-        return np.sqrt(np.nan_to_num(squares[0, self._cells]).clip(0))
+        means = (squares * self._at.weights).sum(axis=0) / self._at.weights.sum(axis=0)
+        return np.sqrt(np.nan_to_num(means[self._cells]).clip(0))
 
     def partial(self, samples: Samples, form: Form, shares: Array) -> Array:
         window = np.zeros(self._at.size)
@@ -257,7 +260,10 @@ def heights_of(atoms: Atoms) -> Iterator[Heights]:
             ruling = [f for it in model.terms[u].values() for f in it.arguments if f.field is not u]
             density = max(ruling, key=lambda f: f.field.start, default=None)
             what = "stress" if is_vector(u) else "gradient"
-            yield CellHeights(f"the {what} of {name}{where}", model.layout, u, density, cells)
+            yield CellHeights(f"the {what} of {name}{where}", model.layout, u, density, cells, True)
+            if u.space.degree > 1 or not u.space.mesh.is_simplex:
+                label = f"the root mean square {what} of {name}{where}"
+                yield CellHeights(label, model.layout, u, density, cells, False)
 
 
 def _latest(atoms: Atoms, values: Array) -> tuple[list[Samples], Array]:

@@ -18,23 +18,23 @@ from . import constants as c
 from .quadratics import Quadratics
 
 
-class LinearLimits(NamedTuple):
+class Walls(NamedTuple):
     """The bounds and linear rows that cut the ball, as `slacks + tilts @ step >= 0`."""
 
     tilts: Array
     slacks: Array
 
 
-def limits_near(rows: LinearRows, centre: Array, axes: Array) -> LinearLimits:
+def limits_near(rows: LinearRows, centre: Array, axes: Array) -> Walls:
     normals = np.vstack([np.eye(centre.size), dense(rows.matrix)])
     level, tilts = normals @ centre, np.vstack([normals @ axes.T, -normals @ axes.T])
     lower, upper = np.r_[np.zeros(centre.size), rows.lower], np.r_[np.ones(centre.size), rows.upper]
     slacks, lengths = np.r_[level - lower, upper - level].clip(0), np.linalg.norm(tilts, axis=1)
     near = (slacks < lengths) & np.tile(lower < upper, 2)
-    return LinearLimits(tilts[near] / lengths[near, None], slacks[near] / lengths[near])
+    return Walls(tilts[near] / lengths[near, None], slacks[near] / lengths[near])
 
 
-def best_step(models: Quadratics, equal: Array, linear: LinearLimits) -> tuple[Array, Array]:
+def best_step(models: Quadratics, equal: Array, linear: Walls) -> tuple[Array, Array]:
     """Minimise output 0, with each other at 0 if `equal`, or else above it.
 
     Also returns the outputs' weights in the Lagrangian.
@@ -60,7 +60,7 @@ def best_step(models: Quadratics, equal: Array, linear: LinearLimits) -> tuple[A
 
 
 def _solve(
-    models: Quadratics, shortfalls: Array, level: Array, above: Array, linear: LinearLimits
+    models: Quadratics, shortfalls: Array, level: Array, above: Array, linear: Walls
 ) -> tuple[Array, Array]:
     """One more unknown is what is left of the shortfalls, so that there is always a solution."""
     worst = np.abs(shortfalls).max()

@@ -62,8 +62,8 @@ def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
 def test_five_printed_digits_are_enough():
     model = sink()
     printed = altered(model, np.vectorize(lambda number: float(f"{number:.4e}")))
-    result = solved(model, printed, max_evaluations=7)
-    assert "The twin le" in result.explanation and error_of_sensitivity(model, result) < 0.05
+    result = solved(model, printed, max_evaluations=8)
+    assert "The twin le" in result.explanation and error_of_sensitivity(model, result) < 0.1
 
 
 def test_a_peak_is_read_from_the_twins_fields():

@@ -53,6 +53,11 @@ def _is_scattered(learner: Learner, field: Field) -> bool:
     return bool(within.sum() > _SCATTERED * values.var(axis=1).sum())
 
 
+def _is_first(learner: Learner, field: Field) -> bool:
+    """A later time step may fit the wrong design by luck, as its predecessor says so much."""
+    return all(field not in steps[2:] for steps in learner.layout.series)
+
+
 def _lags(learner: Learner, field: Field) -> bool:
     """Whether its equation fits far better if each solve has the design of the one before."""
     physics, count = learner.physics, learner.layout.offset.size
@@ -64,5 +69,5 @@ def _lags(learner: Learner, field: Field) -> bool:
             physics.identifiers[field].search(seen._replace(solutions=it)).plain().misfit
             for it in (earlier, seen.solutions)
         )
-        return learner.layout.opaque and lagged < c.GAIN * own
+        return learner.layout.opaque and lagged < c.GAIN**2 * own and _is_first(learner, field)
     return False

@@ -80,9 +80,13 @@ class Means:
             )
             return min(kernel, kernel._replace(radius=float(found.x)), key=error)
 
-        if error(best := known or self._scanned(error)) > promising:
+        best = known or self._scanned(error)
+        # Between two radii of the scan, the right one may lie in a narrow dip.
+        if error(best) <= promising or best.radius > c.RADIUS_RATIO * self._spacing:
+            best = refined(best)
+        if error(best) > promising:
             return best, error(best)
-        if error(best := refined(best)) > c.EXACT_FILTER:
+        if error(best) > c.EXACT_FILTER:
             uneven = np.ptp(self._volumes) > c.EXACT * self._volumes.max()
             flags = itertools.product(
                 range(1 + uneven), range(1 + fixed), range(3 if self._is_grid else 1)

@@ -174,7 +174,9 @@ class Physics:
 
     def _seek_hidden(self) -> bool:
         """Modes, and a filter for the first field that does not fit. Returns whether any is new."""
-        revisions, sought = self._records.revisions, bool(self.filters)
+        # A filter that has fitted exactly is not to blame for another field's misfit.
+        revisions = self._records.revisions
+        sought = bool(self.filters or (self.hidden and self.hidden.misfit < c.EXACT))
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
             identifier, known = self.identifiers[field], self.equations.get(field)
             if (

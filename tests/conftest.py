@@ -28,6 +28,14 @@ def pytest_ignore_collect(collection_path):
     return None
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = tuple(Path(__file__).with_name("slow.txt").read_text().splitlines())
+    for item in items:
+        if item.name.startswith(slow):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def caplog(caplog):
     """Our own lines only: the form compiler logs too, whenever its cache is cold."""

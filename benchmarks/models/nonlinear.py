@@ -97,7 +97,7 @@ def radiator(n: int = 40) -> Any:
         conductivity * inner(grad(u), grad(v)) * dx(degree=3)
         + (0.02 * (u - 0.5) - 6 * heater) * v * dx
     )
-    balance += 0.4 * indicator("x[1] > 0.98") * (u**4 - 0.1) * v * ds
+    balance += 0.4 * indicator(f"x[1] > {1 - 0.8 / n}") * (u**4 - 0.1) * v * ds
     solve(balance == 0, u, solver_parameters=NEWTON)
     chip = indicator("hypot(x[0] - 0.8, x[1] - 0.3) < 0.1")
     return least(assemble(chip * (u - 0.9) ** 2 * dx + heater * u * dx), design, (0.0, 1.0), 0.3)

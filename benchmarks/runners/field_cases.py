@@ -258,7 +258,7 @@ CASES = {
     "reactor": unseen(coupled.reactor, 1152),
     "shaping": unseen(coupled.shaping, 676),
     "inverter, fine": replace(
-        briefly(lambda: mechanism.Inverter(168).problem, 112_896, "slow", -0.88), seeds=1
+        briefly(lambda: mechanism.Inverter(140).problem, 78_400, "slow", -0.88), seeds=1
     ),
     "CalculiX": on_mesh(outside.CalculixInverter, 1225, 40, "outside", -0.92, methods=("fields",)),
     "HotSpot, nodal": on_mesh(nodal(layouts.HotSpot), 3136, 60, "outside", 4.04),
@@ -266,7 +266,7 @@ CASES = {
     "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99, move=0.15),
     "membrane": on_mesh(outside.Membrane, 1600, 40, "outside", -1.625),
     "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
-    "column": on_mesh(outside.Column, 1024, 40, "outside", -2.0),
+    "column": replace(on_mesh(outside.Column, 1024, 40, "outside", -2.0), seeds=2),
     "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
     "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
     "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),

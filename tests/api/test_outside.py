@@ -48,7 +48,7 @@ def error_of_sensitivity(model, result):
         (lambda: sink(shows_density=True), "cone filter of radius 2"),
         (lambda: outside.Nodal(layouts.Beam(24, 8)), "shear"),
         (lambda: outside.Membrane(14, 14), "λ mass"),
-        (lambda: outside.Tuner(24, 8), "λ mass"),
+        (lambda: outside.Tuner(30, 10), "λ mass"),
         (lambda: outside.Quench(12), "the steps that"),
     ],
     ids=["hidden filter", "shown filter", "elastic", "mode", "two modes", "event"],
@@ -111,7 +111,9 @@ def test_misplaced_fields_are_named_and_the_run_goes_on(fault):
     assert result.nfev == 8
 
 
-@pytest.mark.parametrize("build", [sink, lambda: outside.Quench(8)], ids=["filter", "steps"])
+@pytest.mark.parametrize(
+    "build", [sink, lambda: outside.Quench(12, step=1.2)], ids=["filter", "steps"]
+)
 def test_resuming_and_asking_give_the_same_designs(build, tmp_path):
     model = build()
     whole = solved(model).history.designs

@@ -1,5 +1,7 @@
 """The solution's fields, read off real tapes and black boxes."""
 
+import itertools
+
 import dolfin
 import dolfin_adjoint as adjoint
 import numpy as np
@@ -182,7 +184,9 @@ def test_a_dirichlet_control_moves_only_on_its_boundary():
     )
     result = solved(SOLOSolver, problem, target=0.02 * float(misfit))
     inside = np.abs(space.tabulate_dof_coordinates() - 0.5).max(axis=1) < 0.49
-    assert result.fun <= 0.02 * float(misfit) and np.abs(result.x[inside]).max() < 1e-9
+    by_fields = list(itertools.takewhile(lambda e: e.origin in ("start", "fields"), result.history))
+    assert result.fun <= 0.02 * float(misfit) and len(by_fields) > 5
+    assert max(np.abs(e.x[inside]).max() for e in by_fields) < 1e-9
 
 
 def test_a_taped_run_resumes_exactly(tmp_path):

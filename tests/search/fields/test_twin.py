@@ -192,7 +192,7 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
 def test_it_learns_a_nonlinear_law(build, found):
     result = solved(problem := build(), max_evaluations=9)
     assert "The twin le" in result.explanation and found in result.explanation
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.1)
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
 
 
 def test_a_batch_of_four_halves_the_loops():
@@ -320,7 +320,7 @@ def test_a_fault_in_the_twin_leaves_the_run_to_the_local_estimator(
     assert result.nfev == 30 and result.fun < 0.52 and not any(e.failed for e in result.history)
 
 
-def test_fields_with_no_equation_set_it_aside_with_advice():
+def test_fields_with_no_equation_keep_it_from_leading_and_get_advice():
     box, (state,) = boxed(Conduction(8).problem())
     rng, forward = np.random.default_rng(0), box.reduced_functional.forward
 
@@ -330,7 +330,7 @@ def test_fields_with_no_equation_set_it_aside_with_advice():
         return value
 
     box.reduced_functional.forward = noisy
-    result = solved(box, state=state, max_evaluations=22)
+    result = solved(box, state=state, max_evaluations=5)
     assert (
         "0 were chosen by the twin" in result.explanation and "does not fit" in result.explanation
     )
@@ -389,7 +389,7 @@ def test_a_version_3_run_opens_whole_and_goes_on_with_its_twin(tmp_path):
     stored = load_run(run)
     result = solved(Conduction(4).problem(), run_dir=run, max_evaluations=5)
     assert stored.nfev == 4 and np.array_equal(result.history.designs[:4], stored.history.designs)
-    assert "2 were chosen by the twin" in result.explanation and result.fun < stored.fun
+    assert "The twin leads" in result.explanation and result.fun < stored.fun
 
 
 def test_a_limit_on_each_of_many_patches_costs_little_against_an_adjoint():

@@ -71,6 +71,8 @@ class Physics:
             return record
         solution = record.solution.copy()
         solution[: self._layout.offset.size] = self.relations.designed(self._layout, record.design)
+        for eigenvalue in self._layout.each(Kind.EIGENVALUE):
+            solution[eigenvalue.where] = 0
         for field, equation in self.equations.items():
             if field.eigenvalue is not None and equation.is_modal:
                 value = eigenvalue_of(
@@ -140,6 +142,10 @@ class Physics:
         self._records.rewrite(self.dressed)
         return self.seen(field, self._records.moving)
 
+    def _drop_mode(self, field: Field) -> None:
+        del self.equations[field]
+        self._records.rewrite(self.dressed)
+
     def _update_filters(self, thorough: bool) -> None:
         if self._design is None or self.hidden is not None:
             return
@@ -206,6 +212,8 @@ class Physics:
                     loaded, mode = self._guesses(field, known)
             if mode and (loaded is None or mode.misfit < c.GAIN * loaded.misfit):
                 self.equations[field] = identifier.walled(mode, self._take_mode(mode), None, True)
+                if loaded and self.equations[field].worst_misfit >= c.NO_EQUATION:
+                    self._drop_mode(field)  # a smooth field can pass for one in a single solve
         return self._records.revisions != revisions
 
     def _guesses(

@@ -22,7 +22,8 @@ def animate(result: OptimizeResult, path: Path) -> None:
     """A GIF with a frame for each new best design, or for an even choice of them."""
     history = History(result.history.maximize)
     bests: list[tuple[int, Evaluation]] = []
-    for number, evaluation in enumerate(result.history, 1):
+    evaluations: list[Evaluation] = result.history.evaluations
+    for number, evaluation in enumerate(evaluations, 1):
         history.append(evaluation)
         if history.best is evaluation:
             bests.append((number, evaluation))

@@ -3,7 +3,7 @@ strict: true
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 hooks: [docs/hooks.py]
 exclude_docs: "*.py*"
 validation:

@@ -131,7 +131,9 @@ def _rastered(x: Array, places: Array) -> tuple[Array, Array]:
     low, high = sites.min(axis=0) - spacings.min() / 2, sites.max(axis=0) + spacings.min() / 2
     counts = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
     gaps, nearest = tree.query(np.dstack(np.meshgrid(*map(np.linspace, low, high, counts))))
-    return np.where(gaps <= 1.5 * spacings[nearest], means[nearest], np.nan), np.c_[low, high].ravel()
+    return np.where(gaps <= 1.5 * spacings[nearest], means[nearest], np.nan), np.c_[
+        low, high
+    ].ravel()
 
 
 def _scale(values: Array, limits: Limits) -> tuple[float, float]:

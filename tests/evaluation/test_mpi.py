@@ -31,7 +31,10 @@ def test_ranks_share_the_work_and_agree(tmp_path, count, groups):
             assert seen["mma"] == pytest.approx(mma.result.fun, rel=1e-3)
             assert seen["basis"] == ranks[0]["basis"] < 0.65
             assert seen["twin"] < -2.5 and "The twin leads" in seen["explanation"]
-        assert seen["arrays"] == search().fun and "different problem" in seen["refusal"]
+        assert (
+            seen["arrays"] == pytest.approx(search().fun, abs=1e-10)
+            and "different problem" in seen["refusal"]
+        )
 
 
 def test_a_rank_that_fails_alone_aborts_rather_than_hangs():

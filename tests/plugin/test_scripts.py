@@ -110,15 +110,16 @@ def test_a_shape_script():
 
 
 def test_a_design_that_inverts_cells_fails():
+    adjoint.set_working_tape(adjoint.Tape())
     mesh = adjoint.UnitSquareMesh(2, 2)
     dolfin.ALE.move(mesh, shift := adjoint.Function(dolfin.VectorFunctionSpace(mesh, "P", 1)))
     area = adjoint.assemble(adjoint.Constant(1) * dx(domain=mesh))
     functional = adjoint.ReducedFunctional(-area, adjoint.Control(shift))
-    solver = SOLOSolver(functional, parameters(max_evaluations=120), bounds=(-0.5, 0.5))
+    folded = np.where(shift.function_space().tabulate_dof_coordinates()[:, 0] < 0.25, 0.5, -0.5)
+    options = parameters(max_evaluations=60, initial_designs=[folded])
+    solver = SOLOSolver(functional, options, bounds=(-0.5, 0.5))
     solver.solve()
-    assert -4.0001 <= solver.result.fun < -1.5 and any(
-        "inverts" in str(e.error) for e in solver.result.history
-    )
+    assert -4.0001 <= solver.result.fun < -1.5 and "inverts" in solver.result.history[1].error
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,7 @@ from __future__ import annotations
 import dolfin
 import dolfin_adjoint as adjoint
 
-from ..controls import flatten
-from ..solo import SOLOSolver
+from ..trial_search import find_source
 
 
 def run() -> None:
@@ -17,7 +16,4 @@ def run() -> None:
     adjoint.solve(diffusion * dolfin.dx == source * v * dolfin.dx, state)
     misfit = adjoint.assemble((state - 0.7) ** 2 * dolfin.dx)
     functional = adjoint.ReducedFunctional(misfit, adjoint.Control(source))
-    parameters = {"max_evaluations": 30, "seed": 0, "progress": False}
-    (found,) = flatten(SOLOSolver(functional, parameters, bounds=(0.0, 1.0)).solve())
-    if not abs(found - 0.7) < 0.02:
-        raise SystemExit(f"the search found the source {found:g}, not 0.7")
+    find_source(functional, expected=0.7)

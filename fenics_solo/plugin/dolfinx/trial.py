@@ -8,8 +8,7 @@ import pyadjoint
 import ufl
 from mpi4py import MPI
 
-from ..controls import flatten
-from ..solo import SOLOSolver
+from ..trial_search import find_source
 
 
 def run() -> None:
@@ -22,7 +21,4 @@ def run() -> None:
     solver.solve()
     misfit = adjoint.assemble_scalar((state - 0.7) ** 2 * ufl.dx)
     functional = pyadjoint.ReducedFunctional(misfit, pyadjoint.Control(source))
-    parameters = {"max_evaluations": 30, "seed": 0, "progress": False}
-    (found,) = flatten(SOLOSolver(functional, parameters, bounds=(0.0, 1.0)).solve())
-    if not abs(found - 0.7) < 0.02:
-        raise SystemExit(f"the search found the source {found:g}, not 0.7")
+    find_source(functional, expected=0.7)

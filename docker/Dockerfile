@@ -12,8 +12,10 @@ ENV LANG=C.UTF-8 \
 
 WORKDIR /opt/fenics_solo
 COPY run setup.cfg ./
+COPY docker/install-calculix docker/
 RUN PIP_NO_CACHE_DIR=1 ./run -V \
-    && apt-get install -y -qq --no-install-recommends git calculix-ccx \
+    && apt-get install -y -qq --no-install-recommends git \
+    && docker/install-calculix \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 COPY . .

@@ -14,13 +14,14 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FOUNDATIONS = """
-import sys, numpy, scipy, sympy
-from importlib import util
+import sys
+from importlib import metadata, util
 from pathlib import Path
-versions = [it.__version__ for it in (numpy, scipy, sympy)]
-conda = (Path(sys.base_prefix) / "conda-meta").is_dir()
-ufl = util.find_spec("ufl_legacy") or util.find_spec("ufl")
-print(versions if conda else versions[0][0], ufl.origin)
+print((util.find_spec("ufl_legacy") or util.find_spec("ufl")).origin)
+if (Path(sys.base_prefix) / "conda-meta").is_dir():
+    print([metadata.version(name) for name in ("numpy", "scipy", "sympy")])
+else:  # Debian's FEniCS comes without SciPy, and only needs NumPy's major version
+    print(metadata.version("numpy")[0])
 """
 ADJOINT = ("dolfin-adjoint", "pyadjoint-ad", "checkpoint-schedules", "sortedcontainers")
 

@@ -33,7 +33,7 @@ class Job:
         if shutil.which(PROGRAM) is None:
             raise SystemExit(
                 f"CalculiX ({PROGRAM}) is not on the PATH. "
-                "Install Debian's calculix-ccx, or conda-forge's calculix."
+                "Install conda-forge's calculix or, on Debian, run docker/install-calculix."
             )
 
     def solve(self, moduli: Any) -> Any:

@@ -185,7 +185,10 @@ class Tuner(Membrane):
 
 
 class Column(OnSquares):
-    """Minus the buckling load of a strut that is clamped at one end and pressed at the other."""
+    """Minus the buckling load of a strut that is clamped at one end and pressed at the other.
+
+    Void has stress too. Otherwise a design gains by leaving the load in void, which cannot buckle.
+    """
 
     def __init__(self, columns: int = 64, rows: int = 16) -> None:
         super().__init__(columns, rows, True, 0.6)
@@ -196,14 +199,15 @@ class Column(OnSquares):
 
     def __call__(self, design: Array) -> tuple[float, dict[str, Array]]:
         self.density, free = self.filter @ design, self.unknowns
-        stiffness = self.matrix(self.stiffness, 0.01 + self.density**3)[free][:, free]
+        self.moduli = 0.01 + self.density**3
+        stiffness = self.matrix(self.stiffness, self.moduli)[free][:, free]
         self.factors, (self.motion, self.mode) = splu(stiffness), np.zeros((2, self.basis.N))
         self.motion[free] = self.factors.solve(self.load[free])
         self.geometric = self.local(
             lambda u, v, w: np.einsum("jk...,ij...,ik...->...", _stress(w.motion), u.grad, v.grad),
             motion=self.basis.interpolate(self.motion),
         )
-        softening = -self.matrix(self.geometric, self.density**3)[free][:, free]
+        softening = -self.matrix(self.geometric, self.moduli)[free][:, free]
         rates, modes = eigsh(softening, 3, stiffness, which="LA", v0=np.ones(free.size))
         self.value, self.mode[free] = 1 / rates[-1], modes[:, -1] / np.sqrt(rates[-1])
         return self.stand_in(), {"motion": self.nodal(self.motion), "mode": self.nodal(self.mode)}
@@ -220,7 +224,7 @@ class Column(OnSquares):
         ).assemble(
             self.basis,
             mode=self.basis.interpolate(mode),
-            law=np.tile(self.density[:, None] ** 3, 4),
+            law=np.tile(self.moduli[:, None], 4),
         )
         adjoint[free] = self.factors.solve(by_motion[free])
         stiff, soft = (self.paired(mode, it, mode) for it in (self.stiffness, self.geometric))

@@ -266,7 +266,7 @@ CASES = {
     "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99, move=0.15),
     "membrane": on_mesh(outside.Membrane, 1600, 40, "outside", -1.625),
     "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
-    "column": replace(on_mesh(outside.Column, 1024, 40, "outside", -2.0), seeds=2),
+    "column": on_mesh(outside.Column, 1024, 40, "outside", -1.277),
     "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
     "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
     "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),

@@ -200,8 +200,8 @@ class Mechanism(Layout):
 class Inverter(Mechanism):
     """Its far end is to move against the push."""
 
-    def __init__(self) -> None:
-        super().__init__(60, 30)
+    def __init__(self, rows: int = 30) -> None:
+        super().__init__(2 * rows, rows)
         self.output = self.dofs[-1, -1, 0]
         self.springs[self.output] = 0.1
 

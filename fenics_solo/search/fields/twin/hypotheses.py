@@ -57,10 +57,9 @@ class Search:
         """`known` refitted, unless that has come to fit worse or a `thorough` search is due."""
         if known is None:
             return self._fresh(None)
-        best, limit = (
-            self._positive(self.refitted(known)),
-            max(c.DRIFT * known.misfit, c.PROVEN_MISFIT),
-        )
+        best, limit = self.refitted(known), max(c.DRIFT * known.misfit, c.PROVEN_MISFIT)
+        if not best.moduli:  # a law shows more of its shape as the densities spread
+            best = self._positive(_better(best, partial(self._by_steep_laws, best)))
         if best.misfit > limit:  # the rougher the design, the more the scheme shows
             best = self._by_schemes(best)
         enough = c.MODULUS_MISFIT if best.moduli else c.EXACT
@@ -115,11 +114,7 @@ class Search:
     def refitted(self, known: Equation) -> Equation:
         if known.moduli:
             return self._modulated(known, list(known.moduli))
-        return self._fit(known, [*known.weights, *self._steeper(known)])
-
-    def reweighed(self, known: Equation) -> Equation:
-        """Quicker than that, as it offers no steeper law."""
-        return self.refitted(known) if known.moduli else self._fit(known, known.weights)
+        return self._fit(known, known.weights)
 
     def _terms(self, *uses: Use, bulk: bool = False) -> list[int]:
         terms = ((i, it) for i, it in enumerate(self._words.terms) if it.bulk == bulk)
@@ -179,9 +174,9 @@ class Search:
             words.terms[g.term].is_mass for g in equation.weights
         ):
             other = equation.scheme._replace(lumped=not equation.scheme.lumped)
-            equation = _better(equation, partial(self.reweighed, replace(equation, scheme=other)))
+            equation = _better(equation, partial(self.refitted, replace(equation, scheme=other)))
         for scheme in self.schemes(equation.scheme):
-            equation = _better(equation, partial(self.reweighed, replace(equation, scheme=scheme)))
+            equation = _better(equation, partial(self.refitted, replace(equation, scheme=scheme)))
         return equation
 
     def _by_moduli(self, linear: Equation, earlier: Equation | None) -> Equation:

@@ -122,6 +122,8 @@ class Vibration:
             )  # fmt: skip
         except ArpackError as error:
             raise np.linalg.LinAlgError("its eigenvalues were not found") from error
+        if not np.allclose(np.sum(vectors * (stiffness @ vectors), axis=0), 1):
+            raise np.linalg.LinAlgError("its stiffness is not positive")
         if not (kept := np.flatnonzero(rates > 0)[::-1]).size:
             raise np.linalg.LinAlgError("it has no positive eigenvalue")
         modes = np.zeros((kept.size, self._places.size))

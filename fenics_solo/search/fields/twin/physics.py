@@ -222,9 +222,9 @@ class Physics:
         """What a short search finds for a field under a load, and for a mode."""
         identifier, seen = self.identifiers[field], self.seen(field, self._records.moving)
         if known is not None and known.is_modal:
-            return None, identifier.search(alone(field, seen)).reweighed(known)
+            return None, identifier.search(alone(field, seen)).refitted(known)
         search = identifier.search(seen)
-        loaded = search.plain() if known is None else search.reweighed(known)
+        loaded = search.plain() if known is None else search.refitted(known)
         mode = identifier.search(alone(field, seen)).plain() if loaded.misfit > c.EXACT else None
         return loaded, mode if mode is not None and mode.is_modal else None
 
@@ -243,7 +243,7 @@ class Physics:
             trial = seen._replace(solutions=solutions)
             return (
                 identifier.search(alone(field, trial) if equation.is_modal else trial)
-                .reweighed(equation)
+                .refitted(equation)
                 .misfit
             )
 

@@ -95,6 +95,13 @@ class _Rim:
     def _left(self, pulls: Sequence[_Pull]) -> float:
         return misfit(self.fitted(pulls)[1].excess)
 
+    def _left_by(self, pull: _Pull, chosen: Sequence[_Pull]) -> float:
+        """While λ hardly changes, a mode's mass looks like a negative spring, which is none."""
+        values, rest = self.fitted([*chosen, pull])
+        inert = self._rows.field.eigenvalue in self._words.walls[pull.number].term.fields
+        physical = not self._is_mode or ((values[-1] < 0) == inert).any()
+        return misfit(rest.excess) if physical else np.inf
+
     def fitted(self, pulls: Sequence[_Pull]) -> tuple[list[Array], Balance]:
         """The values that cancel the errors best, and what is left of those."""
         if not pulls:
@@ -112,7 +119,7 @@ class _Rim:
         # With as many unknowns as equations, any pull would fit.
         while left > self._inside and len(chosen) - len(first) < max(2 * len(self._errors) // 3, 1):
             others = [it for it in offered if all(it is not own for own in chosen)]
-            fits = [self._left([*chosen, it]) for it in others]
+            fits = [self._left_by(it, chosen) for it in others]
             if not fits or min(fits) > c.GAIN * left:
                 break
             left = min(fits)

@@ -157,7 +157,7 @@ class Descent:
             failed = steps[0][1].estimator or self.local
             failed.trust = failed.trust.scaled(c.SHRINK**2)
         if solved and self._centre is not None:
-            self._judge(self._centre, [(Solved.of(s, t.latent), t) for s, t in solved])
+            self._judge(self._centre, [(self.solved(s, t.latent), t) for s, t in solved])
         return answered
 
     def anchor(self, sample: Sample, latent: Array) -> None:
@@ -165,7 +165,10 @@ class Descent:
         self.phase, self.progress.gains = Phase.DESCEND, []
         self._asymptotes = Asymptotes.first(self.space.size)
         self.twin.settled = False
-        self._recentre(Solved.of(sample, latent))
+        self._recentre(self.solved(sample, latent))
+
+    def solved(self, sample: Sample, latent: Array) -> Solved:
+        return Solved.of(sample, latent, self.twin.guides(sample.evaluation))
 
     def forget(self) -> None:
         self.phase, self._centre = Phase.ANCHOR, None

@@ -17,7 +17,10 @@ _LARGEST = 1e100  # a penalty beyond it would overflow
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A solved design. `latent` is the continuous point that was rounded to it."""
+    """A solved design. `latent` is the continuous point that was rounded to it.
+
+    `guides` has a column for each slope that an imperfect twin gives there.
+    """
 
     design: Array
     latent: Array
@@ -25,28 +28,29 @@ class Solved:
     cost: float
     slacks: Array  # of the nonlinear inequalities, which are met where these are positive
     residuals: Array  # of the nonlinear equalities
+    guides: Array
 
     @classmethod
-    def of(cls, sample: Sample, latent: Array) -> Solved:
+    def of(cls, sample: Sample, latent: Array, guides: Array) -> Solved:
         assert sample.fields is not None
         e = sample.evaluation
         cost, slacks, residuals = (
             np.clip(it, -_LARGEST, _LARGEST) for it in (sample.cost, e.inequalities, e.equalities)
         )
-        return cls(e.x, latent, sample.fields, float(cost), slacks, residuals)
+        return cls(e.x, latent, sample.fields, float(cost), slacks, residuals, guides)
 
     def memory(self) -> Memory:
         return {
             "design": self.design, "latent": self.latent, "fields": self.fields,
             "cost": np.array(self.cost), "slacks": self.slacks, "residuals": self.residuals,
+            "guides": self.guides,
         }  # fmt: skip
 
     @classmethod
     def recalled(cls, memory: Memory) -> Solved:
         design, latent, fields = memory["design"], memory["latent"], memory["fields"]
-        return cls(
-            design, latent, fields, float(memory["cost"]), memory["slacks"], memory["residuals"]
-        )
+        outputs = float(memory["cost"]), memory["slacks"], memory["residuals"]
+        return cls(design, latent, fields, *outputs, memory.get("guides", fields[:, :0]))
 
 
 class Sensitivity(NamedTuple):

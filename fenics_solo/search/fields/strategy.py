@@ -120,8 +120,9 @@ class FieldStrategy:
         descent, point = self._descent, np.clip(self._space.to_point(best.x), 0, 1)
         slope = descent.twin.slope_at(point)
         if slope is None and descent.leader is not None:
-            known = self._best is not None and np.array_equal(self._best.evaluation.x, best.x)
-            slope = descent.local.slope_at(self._best if known else None)
+            own = self._best
+            known = own and own.fields is not None and np.array_equal(own.evaluation.x, best.x)
+            slope = descent.local.slope_at(descent.solved(own, point) if own and known else None)
         if slope is None:
             return None
         whole = np.zeros(best.x.size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class LocalEstimator:
     is_noisy = True
     _outputs: Outputs
     _signed: Array
+    _guides: int
     _regressions: list[Regression]
     _equations: Equations
     _response: Response
@@ -109,16 +110,11 @@ class LocalEstimator:
             slopes[0] = self._regions.smoothed(-np.abs(slopes[0]) * solid, 2)
         return lambda _: Sensitivity(here.outputs[0], slopes)
 
-    def slope_at(self, sample: Sample | None) -> Array | None:
-        """The mean estimate for the cost: at the centre, unless `sample` has its fields."""
+    def slope_at(self, solved: Solved | None) -> Array | None:
+        """The mean estimate for the cost, at `solved` or else at the centre."""
         if not self.informed:
             return None
-        place = self._here
-        if (
-            sample is not None
-            and getattr(sample.fields, "shape", None) == place.solved.fields.shape
-        ):
-            place = self._read(Solved.of(sample, sample.point))
+        place = self._read(solved) if solved and self._is_like_centre(solved) else self._here
         return place.reading.slope(self._regressions[0].mean)
 
     def compare(self, solved: Solved) -> Change:
@@ -154,8 +150,9 @@ class LocalEstimator:
         self.trust = self.trust.updated(rise, predicted or rough, grow, c.SHRINK)
 
     def recentre(self, centre: Solved) -> None:
-        if self._centre is None or self._centre.solved.fields.shape != centre.fields.shape:
+        if not self._is_like_centre(centre):
             self.forget()
+            self._guides = centre.guides.shape[1]
             self._signed = (centre.fields.min(axis=0) < 0) & (centre.fields.max(axis=0) > 0)
             self._outputs = Outputs(centre.slacks, centre.residuals.size)
             self.trust = TrustRegion(self.trust.radius, 1, np.zeros(self._outputs.count - 1))
@@ -208,6 +205,7 @@ class LocalEstimator:
             return memory
         memory |= {
             "signed": self._signed,
+            "guides": np.array(self._guides),
             "first slacks": self._outputs.slacks,
             "parameters": np.array([regression.parameters for regression in self._regressions]),
         }
@@ -224,10 +222,8 @@ class LocalEstimator:
         self.spreading = next(iter(memory["spreading"].tolist()), None)
         if centre is None:
             return False
-        self._signed, self._outputs = (
-            memory["signed"],
-            Outputs(memory["first slacks"], centre.residuals.size),
-        )
+        self._signed, self._guides = memory["signed"], int(memory.get("guides", 0))
+        self._outputs = Outputs(memory["first slacks"], centre.residuals.size)
         self._begin(Peak.recalled(peak) if (peak := part(memory, "peak")) else None)
         equations = Equations.recalled(part(memory, "paths"))
         if equations.rows.shape[1] != self._equations.rows.shape[1]:
@@ -239,6 +235,9 @@ class LocalEstimator:
             self._response = Response.recalled(part(memory, "response"))
         self._settle(self._read(centre))
         return True
+
+    def _is_like_centre(self, solved: Solved) -> bool:
+        return self._centre is not None and self._centre.solved.fields.shape == solved.fields.shape
 
     def _settle(self, place: _Place) -> None:
         self._centre, self._compared = place, []
@@ -271,7 +270,7 @@ class LocalEstimator:
     def _begin(self, peak: Peak | None) -> None:
         self.peak, self._new = peak, 0
         self._response = Response.none(0 if peak is None else self._space.lower.size)
-        labels, log_prior = self._features.labels(self._signed, peak is not None)
+        labels, log_prior = self._features.labels(self._signed, self._guides, peak is not None)
         self._regressions = [Regression(labels, log_prior) for _ in range(self._outputs.count)]
         self._equations = Equations.none(log_prior.size, self._outputs.count)
 
@@ -281,5 +280,8 @@ class LocalEstimator:
             densities = self._features.densities(solved.design)
             outputs[1, self.peak.output], felt = self.peak.smoothed(solved.fields, densities)
             emphasis = np.array([felt, self._response.change])
-        reading = self._features.read(solved.design, solved.fields, emphasis, self._watch.watching)
+        shown = solved
+        if solved.guides.shape[1] != self._guides:  # the twin has come or gone since it began
+            shown = replace(solved, guides=np.zeros((solved.design.size, self._guides)))
+        reading = self._features.read(shown, emphasis, self._watch.watching)
         return _Place(solved, outputs, reading)

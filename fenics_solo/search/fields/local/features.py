@@ -1,6 +1,6 @@
 """The features: from a design and its fields to candidates for the slope.
 
-    fields -> each column, its square, and a constant
+    fields -> each column, its square, a constant, and the slopes of an imperfect twin
            -> times a gate, which is a function of the design's local mean at some scale
            -> times, for a peak, the local mean of where that peak is felt, or a probe's response
            -> averaged at the gate's scale
@@ -17,6 +17,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ....types import Array
+from ..estimator import Solved
 from ..regions import Region, Regions
 from . import constants as c
 from .peaks import heights
@@ -59,9 +60,10 @@ class Features:
             along = region.points @ np.cos(1 + np.arange(region.points.shape[1]) * 2.4)
             self._places[region.columns] = along / (np.ptp(along) or 1.0)
 
-    def labels(self, signed: Array, emphasised: bool) -> tuple[Array, Array]:
+    def labels(self, signed: Array, guides: int, emphasised: bool) -> tuple[Array, Array]:
         """Each feature's region, scale, gate and input, and its log prior variance."""
-        inputs = np.r_[0, np.zeros(signed.size), np.where(signed, 0, c.SQUARE_OF_POSITIVE)]
+        squares = np.where(signed, 0, c.SQUARE_OF_POSITIVE)
+        inputs = np.r_[0, np.zeros(signed.size), squares, np.full(guides, c.GUIDE)]
         tables = [
             np.indices((1, len(_layers(r, emphasised)), _GATES, inputs.size)).reshape(4, -1)
             for r in self.regions
@@ -72,13 +74,13 @@ class Features:
         scale = np.minimum(scale, 2) if emphasised else scale
         return labels, c.PER_GATED_SCALE * scale * (gate > 0) + inputs[source]
 
-    def read(self, design: Array, fields: Array, emphasis: Array | None, watched: bool) -> Reading:
+    def read(self, solved: Solved, emphasis: Array | None, watched: bool) -> Reading:
         peaks = (
-            heights(fields, self.densities(design), self._all_weights, self._places)
+            heights(solved.fields, self.densities(solved.design), self._all_weights, self._places)
             if watched
             else np.empty(0)
         )
-        return Reading(self, [_Local(r, design, fields, emphasis) for r in self.regions], peaks)
+        return Reading(self, [_Local(r, solved, emphasis) for r in self.regions], peaks)
 
     def densities(self, design: Array) -> Array:
         """For every variable: its own density, and the nearest mean."""
@@ -119,16 +121,16 @@ class Reading:
 class _Local:
     """One region's part of a reading. Inputs are scaled to at most 1, to suit single precision."""
 
-    def __init__(
-        self, region: Region, design: Array, fields: Array, emphasis: Array | None
-    ) -> None:
-        self.region, self.density = region, region.density(design)
-        own = np.ascontiguousarray(fields.take(region.columns, axis=0).T)
+    def __init__(self, region: Region, solved: Solved, emphasis: Array | None) -> None:
+        self.region, self.density = region, region.density(solved.design)
+        own = np.vstack([it.take(region.columns, axis=0).T for it in (solved.fields, solved.guides)])
         largest = np.abs(own).max(axis=1)
         scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
         scaled[np.abs(scaled) < c.TINY] = 0
-        self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled * scaled]) + c.TINY
-        self.units = np.r_[1, largest, largest**2]
+        count = solved.fields.shape[1]
+        fields, guides = np.split(scaled, [count])
+        self.inputs = np.vstack([np.ones_like(scaled[:1]), fields, fields**2, guides]) + c.TINY
+        self.units = np.r_[1, largest[:count], largest[:count] ** 2, largest[count:]]
         single = self.density.astype(np.float32)
         layers = _layers(region, emphasis is not None)
         self.means = [region.means[scale] for scale, _ in layers]

@@ -11,6 +11,7 @@ from enum import Enum
 import numpy as np
 
 from ....fem.layout import Shapes, Source, Unsupported
+from ....history import Evaluation
 from ....outcomes import describe
 from ....types import Array
 from ...strategy import Memory, Sample, fingerprint, nested, part
@@ -30,6 +31,10 @@ class Status(Enum):
     LEADING = "leading"  # and it chooses the designs
     RESTING = "resting"  # it only keeps the solves, until there are twice as many
     CONVERGED = "converged"  # likewise, but because it has found its optimum
+    DISMISSED = "dismissed"  # for good, as it is right and yet of no use
+
+
+_IN_DOUBT = Status.LEARNING, Status.RESTING
 
 
 class Twin:
@@ -182,11 +187,12 @@ class Twin:
         if self._status is not Status.LEARNING:
             return
         recent = self._errors[-c.CONVINCING :]
-        if learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST):
+        if self._space.levels and learner.slopes_overshoot():
+            self.rest("its slopes say little of the jumps between the allowed values")
+            self._status = Status.DISMISSED if learner.has_exact_equations else Status.RESTING
+        elif learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
-            if self._space.levels and not learner.slopes_span_last_step():
-                self.rest("its slopes say little of the jumps between the allowed values")
         elif learner.records.count >= self._until:
             self.rest("it did not predict the solves")
 
@@ -259,6 +265,18 @@ class Twin:
         except Exception:  # the result is worth more than its sensitivity
             return None
 
+    def guides(self, solve: Evaluation) -> Array:
+        """For the local estimator to correct: a column for each of the first outputs, which holds
+        its slope by the design. They are zero unless the twin is fitted and in doubt."""
+        learner, count = self._learner, min(solve.numbers.size, c.MOST_GUIDES)
+        guides = np.zeros((solve.x.size, 0 if learner is None else count))
+        if learner is not None and learner.is_fitted and self._status in _IN_DOUBT:
+            with suppress(Exception):
+                at = self._estimate(learner.records.nearest(solve.x), sharpness=self._sharpness)
+                slopes = at(self._space.to_point(solve.x)).slopes[:count]
+                guides[self._space.free] = np.transpose(slopes) / self._space.span[:, None]
+        return guides
+
     def compare(self, solved: Solved) -> Change:
         assert self._centre is not None
         before, after = (np.r_[it.cost, it.slacks, it.residuals] for it in (self._centre, solved))
@@ -305,14 +323,11 @@ class Twin:
             Status.LEARNING: "The twin has not yet predicted enough solves to lead.",
             Status.LEADING: "The twin leads, as it predicts the solves.",
             Status.CONVERGED: "The twin led until it found no better design.",
-            Status.RESTING: f"The twin was set aside: {self._reason}.",
         }
-        lines = [verdicts[self._status]]
+        lines = [verdicts.get(self._status, f"The twin was set aside: {self._reason}.")]
         if self._errors:
             lines[0] += f" Its last forecast erred by {self._error:.1e} of the change."
-        return lines + explained(
-            self._learner, advise=self._status in (Status.RESTING, Status.LEARNING)
-        )
+        return lines + explained(self._learner, advise=self._status in _IN_DOUBT)
 
     def memory(self) -> Memory:
         if self._learner is None:

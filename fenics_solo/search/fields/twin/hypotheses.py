@@ -196,7 +196,9 @@ class Search:
         for number in (*self._densities, *own):
             if number not in alone.moduli and best.misfit > c.PROVEN_MISFIT:
                 found = self._modulated(replace(alone, moduli=starts), [*alone.moduli, number])
-                best = found if found.misfit < min(best.misfit, c.GAIN * alone.misfit) else best
+                # A softening law also mimics hidden weak cells, but only roughly.
+                enough = min(best.misfit, c.GAIN * alone.misfit, c.ROUGH_MISFIT)
+                best = found if found.misfit < enough else best
         return self._by_schemes(best) if best.moduli else best
 
     def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:

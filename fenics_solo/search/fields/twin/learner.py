@@ -152,17 +152,18 @@ class Learner:
         wanted = {f for it in self.readouts for f in it.draw(None, 0, np.inf).fields(layout)}
         self.needed = [field for stage in model.stages(wanted) for field in stage.fields]
 
-    def slopes_span_last_step(self) -> bool:
-        """Whether the trapezoid rule on the slopes at the last two solves gives the cost's change.
+    def slopes_overshoot(self) -> bool:
+        """Whether, on each of the last steps, a slope predicts far more than the cost's change.
 
-        It does not where a discrete design acts without a filter, however exact the equations are.
+        So it is where a discrete design acts without a filter: a sliver of solid already does what
+        a whole cell does, however exact the equations are.
         """
-        ends = list(self.records)[-2:]
-        first, second = (self.predictor(it)(it.design, slopes=True)[1][0] for it in ends)
-        move = ends[1].design - ends[0].design
-        gross = min(np.abs(slope) @ np.abs(move) for slope in (first, second))
-        change = ends[1].outputs[0] - ends[0].outputs[0]
-        return abs((first + second) @ move / 2 - change) < c.SPANNED * max(gross, abs(change))
+        ends = list(self.records)[-c.FEWEST_SOLVES :]
+        slopes = np.array([self.predictor(it)(it.design, slopes=True)[1][0] for it in ends])
+        moves = np.diff([it.design for it in ends], axis=0)
+        linear = np.abs([np.sum(it * moves, axis=1) for it in (slopes[:-1], slopes[1:])])
+        changes = np.abs(np.diff([it.outputs[0] for it in ends]))
+        return bool(np.all(linear.max(axis=0) > c.OVERSHOOT * changes))
 
     def predictor(
         self,

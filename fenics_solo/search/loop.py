@@ -20,8 +20,10 @@ from .isolation import isolated, single_threaded
 from .ledger import Entry, Ledger
 from .orders import Order, Orders, alike
 from .strategy import (
+    PROBE,
     Batch,
     Explaining,
+    Inheriting,
     Memory,
     Remembering,
     Sample,
@@ -33,7 +35,6 @@ from .task import Task
 
 FIRST_FAILURES = 20  # stop if this many fail before any succeeds
 FAILURE_WINDOW, FEWEST_SUCCESSES = 100, 5
-_PROBE = "scale"
 _HALVINGS = 30  # of the way back from a design that breaks a keep_feasible constraint
 
 
@@ -215,7 +216,7 @@ class SearchLoop:
     def _propose(self, stored: Collection[bytes] | None) -> None:
         began, starts = time.perf_counter(), self._unsolved_starts()
         if not starts and not self._orders.awaited and (probes := self._next_probes()):
-            self._order(probes, [_PROBE] * len(probes), [None] * len(probes), Loop())
+            self._order(probes, [PROBE] * len(probes), [None] * len(probes), Loop())
             return
         space, designs = self._searched, list(starts)
 
@@ -254,7 +255,11 @@ class SearchLoop:
         if self._frames.changes != changes:
             self._orders = Orders(self._frames.framed(self.space))
             self._orders.mark(e.x for e in (*self.ledger.earlier, *self.history))
+            earlier = self._strategy
             self.restart()
+            if isinstance(self._strategy, Inheriting):
+                with single_threaded():
+                    self._strategy.inherit(earlier)
         return bool(self._probes)
 
     def _next_probes(self) -> list[Array]:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..types import Array
 
 _ENUMERABLE = 2**16
 REMEMBERED = "fields"  # the origin of designs that a resumed run does not ask for again
+PROBE = "scale"  # and of those that size an open variable
 
 Memory: TypeAlias = dict[str, Array]
 
@@ -129,6 +130,13 @@ class Remembering(Protocol):
     def memory(self) -> Memory: ...
 
     def recall(self, memory: Memory) -> None: ...
+
+
+@runtime_checkable
+class Inheriting(Protocol):
+    """A strategy that has learned more than values, and can pass that on to one in another box."""
+
+    def inherit(self, earlier: Any) -> None: ...
 
 
 @runtime_checkable

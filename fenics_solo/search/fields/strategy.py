@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
-from ..strategy import REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
+from ..strategy import PROBE, REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
 from ..values.local import BATCH_SIZE
 from . import constants as c
 from .coarse import value_search
@@ -105,7 +106,8 @@ class FieldStrategy:
                 ranks.append((math.inf, math.inf) if self._best is None else self._best.rank)
             self._unseen.append((sample.cost, sample.evaluation))
         best = self._best
-        descent.twin.learn(inside)
+        # Probes lie on one line, along which too many objectives agree.
+        descent.twin.learn([it for it in inside if it.evaluation.origin != PROBE])
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
             if best.fields is None or self._is_rounded_start(best):
                 descent.phase = Phase.ANCHOR
@@ -134,7 +136,7 @@ class FieldStrategy:
         descent, by_twin = self._descent, self._descent.twin.steps
         by_fields = sum(origin == REMEMBERED for origin in origins)
         by_values = sum(
-            origin not in (REMEMBERED, "start", "scale", "told", CHANGED) for origin in origins
+            origin not in (REMEMBERED, "start", PROBE, "told", CHANGED) for origin in origins
         )
         return [
             f"Of {len(origins)} evaluations, {min(by_twin, by_fields)} were chosen by the twin, "
@@ -155,6 +157,12 @@ class FieldStrategy:
         self._schedule = self._schedule.recalled(part(memory, "schedule"))
         self._restarts.recall(part(memory, "restarts"))
         self._descent.recall(memory)
+
+    def inherit(self, earlier: FieldStrategy) -> None:
+        descent, best, centre = self._descent, self._best, earlier._descent.centre
+        descent.twin.inherit(earlier._descent.twin)
+        if best and centre and np.array_equal(best.evaluation.x, centre.design):
+            descent.anchor(replace(best, fields=centre.fields), best.point)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
         rounded = self._wish is not self._start and sample.evaluation.origin != CHANGED

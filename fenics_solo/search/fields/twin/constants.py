@@ -124,7 +124,8 @@ OVERSHOOT = 30  # times a discrete step's change: under a filter slopes give 4 a
 LEAST_CHANGE = 1e-7  # of an output's range: a smaller change is judged as if it were that
 FORECASTS_KEPT = 4
 MOST_GUIDES = 3  # outputs whose slopes it lends to the local estimator while it does not lead
-FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time
+FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.
+# With exact equations it has SOLVES_KEPT, as until then each solve adds to what a readout knows.
 REST = 2  # it is tried again when the solves have grown by this factor, so that cost dwindles
 STRIKES = 5  # steps in a row that did not gain, after which it gives way
 

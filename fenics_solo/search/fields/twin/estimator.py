@@ -151,6 +151,16 @@ class Twin:
             self._shapes, self._learner = shapes, Learner(self._source.layout_of(shapes))
             self._status, self._until, self._errors = Status.LEARNING, c.FIRST_TRIAL, []
 
+    def inherit(self, earlier: Twin) -> None:
+        """What was learned of the designs holds in any box round them, but an optimum does not."""
+        if (learner := earlier._learner) is None:
+            return
+        self._learner, self._shapes, self._errors = learner, earlier._shapes, earlier._errors
+        self.trust, self.steps, self._first_cost = earlier.trust, earlier.steps, earlier._first_cost
+        self._reason, self._until = earlier._reason, earlier._until
+        converged = earlier._status is Status.CONVERGED
+        self._status = Status.LEADING if converged and learner.is_fitted else earlier._status
+
     def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
         if not learner.is_fitted:
             return
@@ -193,7 +203,7 @@ class Twin:
         elif learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
-        elif learner.records.count >= self._until:
+        elif learner.records.count >= max(self._until, c.SOLVES_KEPT * learner.has_exact_equations):
             self.rest("it did not predict the solves")
 
     def rest(self, reason: str) -> None:

@@ -61,11 +61,15 @@ class Sum:
 
 
 class Named(NamedTuple):
-    """`integrals` under a `window`, or with no integrals the product of that with the solution."""
+    """`integrals` under a `window`, or with no integrals the product of that with the solution.
+
+    Most objectives are made of the few `usual` ones.
+    """
 
     name: str
     integrals: Sequence[Integral]
     window: Array
+    usual: bool = True
 
 
 class Family(NamedTuple):
@@ -164,7 +168,7 @@ class Atoms:
         self.on_cells = on_cells = catalogue.windows
         self.size, self.on_facets = layout.size, facet_windows(layout, on_cells, equations)
         self.named = [
-            Named(f"∫ {q.name} {name}", [integral], window)
+            Named(f"∫ {q.name} {name}", [integral], window, q.basic and windows is on_cells)
             for quadrature, windows in ((layout.cells, on_cells), (layout.facets, self.on_facets))
             for q, integral in zip(
                 catalogue.quantities, catalogue.integrals(quadrature), strict=True
@@ -235,7 +239,7 @@ class Atoms:
         """The sum with these weights."""
         found = Sum()
         for number, weight in named.items():
-            _, integrals, window = self.named[number]
+            _, integrals, window, _ = self.named[number]
             found.integrals += [it.times(weight * window[None]) for it in integrals]
             found.linear = found.linear if integrals else found.linear + weight * window
         if local is not None:

@@ -159,7 +159,9 @@ def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: A
     local = Changes(atoms.local_values, values, named.lengths)
     everything = np.r_[live, named.units.size + np.arange(local.units.size)]
     table = np.hstack([named.atoms[:, live], local.atoms])
-    costs = np.r_[_costs(live.size), _costs(local.units.size)]
+    usual = np.array([atoms.named[number].usual for number in live], dtype=bool)
+    shares = np.where(usual, usual.sum(), (~usual).sum())  # each kind has half of the prior
+    costs = np.r_[2 * np.log(2 * shares), _costs(local.units.size)]
     # The local atoms that help at all join the named ones, as the search below cannot try all.
     picked = forward_subset(table, named.data, costs, c.MOST_LOCAL_ATOMS)
     pool = np.union1d(np.arange(live.size), np.array(picked[-1].columns, dtype=int))

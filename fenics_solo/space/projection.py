@@ -2,6 +2,8 @@
 
 For few rows, Hildreth's method takes all candidates at once. On 100 of them, with one row and 100
 to 1,000 variables, that is 30 to 60 times quicker than PIQP, which serves for many rows.
+A point that only just breaks many inequalities is reflected inside instead: at 5,000 rows PIQP
+takes 0.7 s.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ from ..types import Array
 from .linear import FEW_ROWS, TOLERANCE, LinearRows
 
 _SWEEPS = 40  # over a few rows; one alone takes one
+_REFLECTIONS, _NEAR = 60, 0.05  # and the distance from the rows within which they are tried
 _MOST_PROGRAMS = 8  # in one call: each takes milliseconds, and callers offer hundreds of points
 
 
@@ -23,8 +26,29 @@ def project(rows: LinearRows, points: Array, movable: Array) -> Array:
         return _ascend_dual(rows, points, movable)
     points = np.clip(points, 0, 1)
     for i in np.flatnonzero(~rows.met(points))[:_MOST_PROGRAMS]:
-        points[i] = solve_program(rows, points[i], movable)
+        near = _reflect(rows, points[i], movable)
+        points[i] = solve_program(rows, points[i], movable) if near is None else near
     return points
+
+
+def _reflect(rows: LinearRows, point: Array, movable: Array) -> Array | None:
+    """Step twice as far as each broken row asks, which ends in finitely many steps where there is
+    room inside (Motzkin and Schoenberg 1954). Rows that share a variable share its move.
+
+    x ← x - 2 Σ_i a_i excess_i / Σ_j s_j a_ij², with s_j broken rows on x_j (Censor et al. 2001)
+    """
+    matrix, moved = sparse.csr_matrix(rows.matrix), point
+    squares, holds = matrix.power(2), (matrix != 0).T.astype(float)
+    for _ in range(_REFLECTIONS):
+        if rows.met(moved):
+            return moved if np.abs(moved - point).max() < _NEAR else None
+        excess = rows.excess(moved)
+        pull = excess @ matrix
+        free = movable & np.where(pull > 0, moved > 0, moved < 1)
+        shared = squares @ (free * (holds @ (excess != 0)))
+        shares = np.divide(excess, shared, out=np.zeros(len(rows)), where=shared > 0)
+        moved = np.clip(moved - 2 * free * (shares @ matrix), 0, 1)
+    return None
 
 
 def solve_program(rows: LinearRows, point: Array, movable: Array) -> Array:

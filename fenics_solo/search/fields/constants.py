@@ -23,7 +23,8 @@ HIGHEST_MULTIPLIER = 16.0  # as an inverse hyperbolic sine: 4 million mean slope
 BISECTIONS = 9  # for a multiplier: the blend at the end is exact, so it need only be near
 SWEEPS = 12  # over a few constraints, one multiplier at a time
 DUAL_ITERATIONS = 50  # for many: the repair of the design sees to what is left
-WARM_DUAL_ITERATIONS = 8  # in the later steps of a walk, whose multipliers change little
+WARM_DUAL_ITERATIONS = 20  # in the later steps of a walk, whose multipliers change little
+FIRST_STRIDE, LONGER_STRIDE, LONGEST_STRIDE = 0.05, 1.3, 2.0  # of their logarithms, in those
 QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
 
 # The trust region. A radius of 1 is one full step.

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, minimize
 
 from ...types import Array, Matrix
 from . import constants as c
@@ -59,13 +58,6 @@ class Linearised(NamedTuple):
     upper: float
 
 
-class Dual(NamedTuple):
-    """For each finite limit, its multiplier, and by how much its approximation overshot."""
-
-    multipliers: Array
-    gaps: Array
-
-
 class Rows(NamedTuple):
     """`lower <= matrix @ move <= upper`, for more rows than can be taken one at a time.
 
@@ -75,7 +67,7 @@ class Rows(NamedTuple):
     matrix: Matrix
     lower: Array
     upper: Array
-    earlier: Dual | None = None
+    earlier: Array | None = None
 
 
 class Step:
@@ -97,7 +89,7 @@ class Step:
         noisy: bool,
     ) -> None:
         self._weights = weights = regions.weights
-        self.dual: Dual | None = None
+        self.dual: Array | None = None
         self._distance = size * asymptotes.distance
         self._carried = size * c.MOMENTUM * asymptotes.last
         fall = size * np.minimum(c.MOVE_LIMIT, c.FALL_SHARE * (point + regions.zero) + c.LEAST_FALL)
@@ -173,49 +165,35 @@ class Step:
     def _all_at_once(
         self, own: Array, constraints: Sequence[Linearised], rows: Rows
     ) -> tuple[Array, Array]:
-        """Maximise the dual (his section 4) by L-BFGS-B. Each finite limit is one inequality.
+        """Ascend the dual in t, where a multiplier is sinh t times the least pull that counts.
 
-        Their approximations are convex, so a full step would stop short of a linear row. A second
-        pass therefore widens each limit by the gap that the first one left.
+        Multipliers span as many decades as the slopes, so only the sign of a row's excess is used.
+        Its stride grows while that stays, and halves when it turns (Riedmiller and Braun 1993).
         """
-        weights, distance = self._weights, self._distance.astype(float)
-        learned = np.reshape([it.slope * weights for it in constraints], (-1, weights.size))
-        matrix = sparse.vstack([sparse.csr_matrix(learned), rows.matrix], format="csr")
+        learned = np.reshape([it.slope for it in constraints], (-1, self._weights.size))
+        matrix = sparse.vstack([sparse.csr_matrix(learned * self._weights), rows.matrix], "csr")
         lower, upper = (np.r_[[it[k] for it in constraints], rows[k]] for k in (1, 2))
-        limits = np.r_[upper, -lower]
-        sides = np.flatnonzero(np.isfinite(limits))
-        matrix = sparse.vstack([matrix, -matrix], format="csr")[sides]
-        # Scaled so that the dual's curvature is about 1 in each multiplier.
-        scales = 1 / np.sqrt(matrix.power(2) @ (distance / weights) + 1e-300)
-        matrix = sparse.diags(scales) @ matrix
-        parts = matrix.maximum(0).tocsr(), (-matrix).maximum(0).tocsr()
-        low, high = (np.clip(it, -0.9 * distance, 0.9 * distance) for it in self._limits)
+        slopes = matrix @ sparse.diags(1 / self._weights)
+        units = c.LEAST_PULL / (abs(slopes).max(axis=1).toarray().ravel() + 1e-300)
+        rising, falling = slopes.maximum(0), (-slopes).maximum(0)
+        to_pulls = sparse.bmat([[rising.T, falling.T], [falling.T, rising.T]], "csr")
 
-        def primal(multipliers: Array) -> tuple[Array, Array, Array]:
-            down, up = np.sqrt([own[k] * weights + multipliers @ parts[k] for k in (0, 1)])
-            move = np.clip(distance * (up - down) / (up + down), low, high)
-            return move, move * distance / (distance - move), -move * distance / (distance + move)
+        def moved(t: Array) -> Array:
+            sides = np.maximum(np.outer([1, -1], units * np.sinh(t)), 0)
+            return self._move(own + (to_pulls @ sides.ravel()).reshape(own.shape))
 
-        def dual(multipliers: Array, room: Array) -> tuple[float, Array]:
-            _, *rises = primal(multipliers)
-            excess = parts[0] @ rises[0] + parts[1] @ rises[1] - room
-            return -np.sum(own * weights * rises) - multipliers @ excess, -excess
-
-        found, room = np.zeros(sides.size), scales * limits[sides]
-        gaps, highest = np.zeros(sides.size), np.sinh(c.HIGHEST_MULTIPLIER)
-        iterations = c.DUAL_ITERATIONS
-        if rows.earlier is not None:
-            found, gaps = rows.earlier.multipliers / scales, rows.earlier.gaps * scales
-            iterations = c.WARM_DUAL_ITERATIONS
-        options = {"maxiter": iterations, "ftol": 1e-10, "gtol": 1e-8}
-        settings = {"method": "L-BFGS-B", "bounds": Bounds(0, highest), "options": options}
-        for _ in range(2):
-            found = minimize(dual, found, (room + gaps,), jac=True, **settings).x
-            move, *rises = primal(found)
-            gaps = parts[0] @ rises[0] + parts[1] @ rises[1] - matrix @ move
-        self.dual = Dual(found * scales, gaps / scales)
-        signed = np.bincount(sides, found * scales, limits.size).reshape(2, -1)
-        return signed[0] - signed[1], move
+        t = np.zeros(units.size) if rows.earlier is None else rows.earlier
+        strides, before = np.full(t.size, c.FIRST_STRIDE), np.zeros(t.size)
+        for _ in range(c.DUAL_ITERATIONS if rows.earlier is None else c.WARM_DUAL_ITERATIONS):
+            level = matrix @ moved(t)
+            goal = np.where(t > 0, upper, np.where(t < 0, lower, level.clip(lower, upper)))
+            signs = np.sign(level - goal)
+            strides *= np.array([1, c.LONGER_STRIDE, 0.5])[(signs * before).astype(int)]
+            strides, before = np.minimum(strides, c.LONGEST_STRIDE), signs
+            after = np.clip(t + signs * strides, -c.HIGHEST_MULTIPLIER, c.HIGHEST_MULTIPLIER)
+            t = np.where(after * t < 0, 0, after)  # a row is released before it pulls the other way
+        self.dual = t
+        return units * np.sinh(t), moved(t)
 
 
 def _split(slope: Array) -> Array:

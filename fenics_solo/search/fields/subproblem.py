@@ -14,7 +14,7 @@ from . import constants as c
 from .drafts import Drafting, Drawing
 from .estimator import Estimator, Sensitivity
 from .regions import Regions
-from .step import Asymptotes, Dual, Linearised, Rows, Step
+from .step import Asymptotes, Linearised, Rows, Step
 
 
 class Stride(NamedTuple):
@@ -43,7 +43,7 @@ class Subproblem:
     regions: Regions
     drafting: Drafting
     estimator: Estimator
-    _dual: Dual | None = None  # of the last step in this walk
+    _dual: Array | None = None  # of the last step in this walk
 
     def outline(self, point: Array) -> Array:
         """What the linear rows hold for."""

@@ -60,6 +60,17 @@ def fine_model() -> HeatStorage:
     return HeatStorage(n=160, steps=30)
 
 
+def stripes() -> list[Any]:
+    """Fins and rings of every width. Pieces gain only once they join, so no slope leads there."""
+    places = np.indices((10, 10)).reshape(2, -1) / 9
+    return [
+        0.5 + 0.4 * np.cos(np.pi * halves * along + phase)
+        for along in places
+        for halves in range(1, 10)
+        for phase in (0.2, np.pi + 0.2)
+    ]
+
+
 def optimise(method: str, parameters: dict[str, Any]) -> Any:
     """Run `method`, and rescore its design on the fine mesh: only that value counts."""
     fine = fine_model()
@@ -77,7 +88,9 @@ def optimise(method: str, parameters: dict[str, Any]) -> Any:
                 "strategy": strategy,
                 "state": method == "solo",
             } | parameters
-            function = model.solve if options["state"] else model.objective
+            function = model.objective
+            if options["state"]:
+                function, options["initial_designs"] = model.solve, stripes()
             result = minimize(function, start, bounds=(0, 1), **options)
         design = result.x
         field = fine.mesher.field(design)

@@ -28,8 +28,8 @@ def current_memory(old: Memory, evaluations: Sequence[Evaluation]) -> Memory:
     """What the search had learned, under today's names. There was no twin."""
     if "turns" not in old:
         return old
-    generator, predicted, radius, steps, lost = json.loads(str(old["state"]))
-    melts, survey, turns = (json.loads(str(old.get(k, "{}"))) for k in ("melts", "survey", "turns"))
+    generator, predicted, radius, _, lost = json.loads(str(old["state"]))
+    melts, turns = (json.loads(str(old.get(k, "{}"))) for k in ("melts", "turns"))
     drafts, spreading = melts.get("drafts"), melts.get("spreading")
     new: dict[str, Any] = {
         "generator": json.dumps(generator), "phase": "anchor" if lost else "descend",
@@ -40,9 +40,8 @@ def current_memory(old: Memory, evaluations: Sequence[Evaluation]) -> Memory:
     }  # fmt: skip
     turns = {"fruitless": 0} | turns
     new |= nested("schedule", {name.replace("_", " "): value for name, value in turns.items()})
-    new |= nested("restarts/survey", {"after": 40, "waiting": [], "ranked": []} | survey)
     new |= nested("progress", {
-        "steps": steps, "predicted": predicted, "restarts": melts.get("count", 0),
+        "predicted": predicted, "restarts": melts.get("count", 0),
         "age": melts.get("age", 0), "early cost": melts.get("early_cost", np.nan),
         "gains": melts.get("gains", []),
     })  # fmt: skip

@@ -69,12 +69,6 @@ SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the member
 CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
 FRUITLESS_RESTARTS = 3  # on the twin, after which it has converged
 
-# The survey of stripes.
-ROUGH, JUDGED = 0.3, 20  # fewer of the steps than this were predicted, out of so many or more
-FIRST_SURVEY, RARER_SURVEY = 40, 6  # evaluations before one, and the factor on them before the next
-STRIPE_WIDTHS, STRIPES_FOLLOWED = 12, 6  # along an axis, at most; of all, those descended from
-STRIPE_AMPLITUDE, STRIPE_SHIFT = 0.4, 0.3  # short of the bounds and off symmetry, so all can move
-
 # Sharing the evaluations with the search on values.
 PATIENCE = 6, 30  # a quarter of the variables, within these: little beside what values need
 PROBATION = 8  # evaluations without a gain, for fields that have not yet shown their worth

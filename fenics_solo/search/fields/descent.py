@@ -142,8 +142,8 @@ class Descent:
 
     # Line 2: learn.
 
-    def observe(self, samples: Sequence[Sample]) -> list[tuple[Sample, Trial]]:
-        """Learn from solves, and move to the best step. Returns those that were asked for here."""
+    def observe(self, samples: Sequence[Sample]) -> None:
+        """Learn from solves, and move to the best step."""
         answered = self._offers.answered(samples)
         for sample, trial in answered:
             if trial.role is Role.PROBE and sample.fields is not None and self.centre:
@@ -158,7 +158,6 @@ class Descent:
             failed.trust = failed.trust.scaled(c.SHRINK**2)
         if solved and self._centre is not None:
             self._judge(self._centre, [(self.solved(s, t.latent), t) for s, t in solved])
-        return answered
 
     def anchor(self, sample: Sample, latent: Array) -> None:
         """Go on from a design that no step from the centre led to."""

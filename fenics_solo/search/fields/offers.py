@@ -16,14 +16,12 @@ from .estimator import Estimator
 from .regions import Regions
 from .rounding import Rounding
 from .subproblem import Stride
-from .survey import Stripes
 
 
 class Role(Enum):
     STEP = auto()
     PROBE = auto()  # of the response under a peak
     PROOF = auto()  # a draft made to `min_feature_size`, so that the run has a result
-    SURVEY = auto()
 
 
 class Trial(NamedTuple):
@@ -39,7 +37,6 @@ class Trial(NamedTuple):
     steps: int = 1
     gain: float = 0.0
     gross: float = 0.0  # the summed magnitude of the predicted effects on the merit
-    stripes: Stripes | None = None
 
     def is_draft(self, drafting: Drafting) -> bool:
         return self.role is Role.PROBE or (self.role is Role.STEP and drafting.active)

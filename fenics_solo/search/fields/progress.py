@@ -13,12 +13,8 @@ from . import constants as c
 
 @dataclass
 class Progress:
-    """`steps` counts the steps that were solved, and `predicted` those whose gain was predicted.
+    """`age` counts the steps that were solved, and `predicted` those whose gain was predicted."""
 
-    `age` counts them too, but from the last time that the local law was forgotten.
-    """
-
-    steps: int = 0
     predicted: int = 0
     restarts: int = 0
     age: int = 0
@@ -30,7 +26,7 @@ class Progress:
         return self.age <= c.YOUTH
 
     def note(self, solved: int, cost: float, gain: float, predicted: bool) -> None:
-        self.steps, self.age = self.steps + solved, self.age + solved
+        self.age += solved
         self.predicted += predicted
         self.gains = [*self.gains, float(gain)][-c.SETTLING :]
         if not self.young and math.isnan(self.early_cost):
@@ -42,12 +38,12 @@ class Progress:
 
     def memory(self) -> Memory:
         return {
-            "steps": np.array(self.steps), "predicted": np.array(self.predicted),
+            "predicted": np.array(self.predicted),
             "restarts": np.array(self.restarts), "age": np.array(self.age),
             "early cost": np.array(self.early_cost), "gains": np.array(self.gains),
         }  # fmt: skip
 
     @classmethod
     def recalled(cls, memory: Memory) -> Progress:
-        names = "steps", "predicted", "restarts", "age", "early cost", "gains"
+        names = "predicted", "restarts", "age", "early cost", "gains"
         return cls(*(memory[name].tolist() for name in names))

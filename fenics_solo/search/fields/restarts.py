@@ -9,18 +9,16 @@ first tries continuation, at no solve's cost.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from ...types import Array
-from ..strategy import Batch, Memory, Sample, nested, part
+from ..strategy import Batch, Memory, Sample
 from . import constants as c
 from .descent import Descent, Phase
 from .drafts import Drafting
 from .offers import Role, Trial
 from .step import Asymptotes
-from .survey import Survey, striped
 
 
 class Restarts:
@@ -28,7 +26,6 @@ class Restarts:
 
     def __init__(self, descent: Descent, start: Array) -> None:
         self._descent, self._space, self._start = descent, descent.space, start
-        self._survey = Survey()
         self._twin_restarts = self._fruitless = 0
         self._twin_best = math.inf
 
@@ -41,26 +38,18 @@ class Restarts:
             return c.DETOUR
         if descent.centre is None:
             return c.DETOUR * detour
-        if self._survey.running or ((detour or local.peak) and not local.settled):
+        if (detour or local.peak) and not local.settled:
             return c.DETOUR
         return int(local.may_lack_filter)
 
-    def consider_survey(self, spent: int) -> None:
-        """For when it has stalled, after `spent` evaluations by either search."""
-        descent, survey = self._descent, self._survey
-        idle = not (survey.running or descent.drafting.active or descent.twin.leads)
-        if idle and survey.due(self._space, spent, descent.progress):
-            survey.begin(self._space, spent, descent.rng)
-
-    def propose(self, batch: Batch, best: Sample, size: int, spent: int) -> None:
+    def propose(self, batch: Batch, best: Sample, size: int) -> None:
         descent, twin = self._descent, self._descent.twin
         while True:
             led_by_twin, leader = twin.leads, descent.leader
             settled = leader is not None and leader.settled
             if descent.drafting.sharpen(settled):
                 self._jump(batch)
-            elif self._survey.waiting or settled:
-                self.consider_survey(spent)
+            elif settled:
                 self._start_afresh(batch, best, size)
             else:
                 self._add_aside(batch)
@@ -74,11 +63,6 @@ class Restarts:
             if settled and twin.leads:
                 twin.converge()
             twin.settled, descent.phase = True, Phase.DESCEND
-
-    def observe(self, samples: Sequence[Sample]) -> None:
-        for sample, trial in self._descent.observe(samples):
-            if trial.stripes is not None and not sample.evaluation.failed:
-                self._survey.note(trial.stripes, sample.rank)
 
     def _jump(self, batch: Batch) -> None:
         """The point now stands for another design, so the next step is taken whatever it costs."""
@@ -101,42 +85,26 @@ class Restarts:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
-        """Make the drafts to size, or go on from other stripes, or from the best design blurred."""
-        descent, space, survey, local = (
-            self._descent,
-            self._space,
-            self._survey,
-            self._descent.local,
-        )
+        """Make the drafts to size, or go on from the best design blurred."""
+        descent, local, progress = self._descent, self._descent.local, self._descent.progress
         assert descent.centre is not None
         if descent.drafting.active:
             descent.drafting.active = False
             local.soften()
             self._jump(batch)
             return
-        while survey.waiting and len(batch) < size:
-            stripes = survey.waiting.pop()
-            descent.offer(batch, Trial(striped(space, stripes), Role.SURVEY, stripes=stripes))
         layout = _is_layout(best.point)
         if descent.twin.leads and not self._restart_twin(batch, best, layout):
             return
         strayed = np.abs(descent.centre.latent - best.point) @ descent.regions.weights > c.STRAYED
-        if batch.points or not (survey.ranked or layout or strayed):
+        if batch.points or not (layout or strayed):
             return
-        progress = descent.progress
+        scale = c.BLUR_SCALES[progress.restarts % len(c.BLUR_SCALES)]
         progress.restarts, progress.gains = progress.restarts + 1, []
-        if survey.ranked:  # what was learned in another family of layouts would mislead
-            descent.forget()
-            descent.drafting, progress.age = Drafting(space.sizing is not None), 0
-            local.trust, progress.early_cost = local.trust.with_radius(c.FIRST_RADIUS), math.nan
-            local.spreading = None
-            descent.nudge(batch, striped(space, survey.best()), size)
-        else:
-            scale = c.BLUR_SCALES[(progress.restarts - 1) % len(c.BLUR_SCALES)]
-            descent.drafting = Drafting(space.sizing is not None, sharpness=2, steps=0)
-            local.soften()
-            descent.phase, local.trust = Phase.ANCHOR, local.trust.with_radius(c.RESTART_RADIUS)
-            descent.nudge(batch, descent.regions.smoothed(best.point, scale * layout), size)
+        descent.drafting = Drafting(self._space.sizing is not None, sharpness=2, steps=0)
+        local.soften()
+        descent.phase, local.trust = Phase.ANCHOR, local.trust.with_radius(c.RESTART_RADIUS)
+        descent.nudge(batch, descent.regions.smoothed(best.point, scale * layout), size)
 
     def _restart_twin(self, batch: Batch, best: Sample, layout: bool) -> bool:
         """Returns whether it is to go on from a blurred design."""
@@ -170,14 +138,13 @@ class Restarts:
         return offered
 
     def memory(self) -> Memory:
-        return nested("survey", self._survey.memory()) | {
+        return {
             "twin restarts": np.array(self._twin_restarts),
             "fruitless restarts": np.array(self._fruitless),
             "best before restart": np.array(self._twin_best),
         }
 
     def recall(self, memory: Memory) -> None:
-        self._survey = Survey.recalled(part(memory, "survey"))
         self._twin_restarts = int(memory["twin restarts"])
         self._fruitless = int(memory["fruitless restarts"])
         self._twin_best = float(memory["best before restart"])

@@ -113,7 +113,7 @@ class FieldStrategy:
                 descent.phase = Phase.ANCHOR
             else:
                 descent.anchor(best, best.point)
-        self._restarts.observe(inside)
+        descent.observe(inside)
         for rank in ranks:
             self._schedule.record(rank, descent.progress.predicted)
 
@@ -176,9 +176,7 @@ class FieldStrategy:
         elif descent.phase is Phase.ANCHOR:
             descent.nudge(batch, self._wish if self._is_rounded_start(best) else best.point, size)
         else:
-            if not schedule.spent:
-                self._restarts.consider_survey(schedule.count)
-            self._restarts.propose(batch, best, size, schedule.count)
+            self._restarts.propose(batch, best, size)
 
     def _propose_by_values(self, batch: Batch) -> None:
         if self._values is None:

@@ -269,23 +269,6 @@ def test_a_resumed_run_is_the_uninterrupted_one(model, options, tmp_path):
     assert np.array_equal(result.history.designs, whole.history.designs) and len(fun.designs) == 90
 
 
-def test_stripes_are_found_on_a_rough_objective_and_the_survey_resumes(tmp_path):
-    stripes = np.arange(64) // 8 % 2 == 0
-
-    def joined(x):
-        """Only the right layout as a whole gains much, and the fields show only the ripples."""
-        ripples = np.sin(40 * x + np.arange(64))
-        return ripples.mean() / 10 - np.all((x > 0.5) == stripes), ripples
-
-    posed = {"x0": np.full(64, 0.4), "shape": (8, 8), "state": True, "verify_resume": False}
-    whole = search(joined, max_evaluations=200, **posed)
-    found = whole.history.evaluations_to(-0.9)
-    assert found and whole.history[found - 1].origin == "fields"
-    for budget in (found - 1, found + 3, 200):
-        resumed = search(joined, max_evaluations=budget, run_dir=tmp_path, **posed)
-    assert np.array_equal(resumed.history.designs, whole.history.designs)
-
-
 def test_the_journal_is_at_most_twice_the_designs(tmp_path):
     result = layout(layouts.Beam(), run_dir=tmp_path)
     assert (

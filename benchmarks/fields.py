@@ -62,7 +62,7 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         targets = targets_of(name)
         budget = 2 * case.budget if method == "batch 4" else case.budget
         options = {"seed": seed, "max_evaluations": budget, "progress": False, **OPTIONS[method]}
-        options["target"] = None if case.table in HARD else targets[-1]
+        options["target"] = None if case.table in (*HARD, "imperfect") else targets[-1]
         with ExitStack() as stack:
             if method == "fixed rule":
                 stack.enter_context(

@@ -51,7 +51,7 @@ class Layout:
         corners = [self.dofs[i : i + shape[0], j : j + shape[1]] for i in (0, 1) for j in (0, 1)]
         self.cells = np.concatenate(corners, axis=2).reshape(-1, 4 * width)
         self.load, self.springs = np.zeros((2, self.dofs.size))
-        self.domain = np.ones(shape, dtype=bool)
+        self.domain, self.grain = np.ones(shape, dtype=bool), np.ones(len(self.cells))
 
         law, points = _PLANE_STRESS if elastic else np.eye(2), 0.5 + np.array([-1, 1]) / 12**0.5
         operators = [_strain_operator(x, y, elastic) for x in points for y in points]
@@ -96,11 +96,12 @@ class Layout:
         _, by_solution, direct = self.stand_in(self.solution)
         dual = self.solution if by_solution is self.load else self._solve(by_solution)
         mixed = np.sum(dual[self.cells] @ self.stiffness * self.solution[self.cells], axis=1)
-        by_density = (direct - 3 * (1 - self.void) * self.density**2 * mixed).reshape(self.shape)
+        rates = 3 * (1 - self.void) * self.density**2 * self.grain
+        by_density = (direct - rates * mixed).reshape(self.shape)
         return convolve(by_density * self.domain / self.cone_sums, self.cone, "same")[self.domain]
 
     def _solve(self, load: Array) -> Array:
-        moduli = self.void + (1 - self.void) * self.density**3
+        moduli = (self.void + (1 - self.void) * self.density**3) * self.grain
         entries, size = np.outer(moduli, self.stiffness), self.load.size
         if (band := np.ptp(self.cells[0]) + 1) > _WIDEST_BAND:
             matrix = sparse.csc_matrix((entries.ravel(), (self.rows.ravel(), self.columns.ravel())))

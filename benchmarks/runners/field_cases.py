@@ -27,7 +27,7 @@ from fenics_solo.evaluation.objective import Objective
 from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
-from models import coupled, layouts, nonlinear, outside, scripts, taped
+from models import coupled, imperfect, layouts, nonlinear, outside, scripts, taped
 from models.problems import (
     CHANNEL_BUDGETS,
     CHANNEL_TARGETS,
@@ -146,6 +146,11 @@ def on_mesh(
         search, lambda: by_adjoint(*posed(), move, None), variables, budget, table, methods,
         targets, seeds=5,
     )  # fmt: skip
+
+
+def rough(build: Callable[[], Any], variables: int, move: float = 1) -> Case:
+    """These runs go on to the end of their budget."""
+    return on_mesh(build, variables, 30, "imperfect", move=move, methods=("mma", "fields", "local"))
 
 
 def nodal(build: Callable[[], layouts.Layout]) -> Callable[[], outside.Nodal]:
@@ -268,6 +273,10 @@ CASES = {
     "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
     "column": on_mesh(outside.Column, 1024, 40, "outside", -1.277),
     "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
+    "Sink, noisy": rough(lambda: imperfect.Noisy(layouts.Sink(28)), 784),
+    "Sink, grainy": rough(lambda: imperfect.grainy(layouts.Sink(28)), 784),
+    "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800, move=0.15),
+    "Inverter, refined": rough(lambda: imperfect.Refined(layouts.Inverter, 20), 800, move=0.15),
     "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
     "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),
     "radiator": briefly(nonlinear.radiator, 3200, "laws", 0.149),

@@ -49,6 +49,11 @@ def publish() -> None:
     for table in HARD:
         header = [*COUNTED, "SOLO", "solves to target", "adjoint MMA", "values"]
         write(table, header, [_hard_row(name, records) for name in named(table)])
+    rows = [
+        [name, *(final(select(records, name, method), 3) for method in ("fields", "local", "mma"))]
+        for name in named("imperfect")
+    ]
+    write("imperfect", ["problem", "SOLO", "local", "MMA's end"], rows)
     write_targets(load())
 
 

@@ -6,9 +6,11 @@ import meshio
 import numpy as np
 import pytest
 import trimesh
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
+from fenics_solo.search.fields.twin import constants, learner
 from models import layouts, outside
 from support import ROOT, python
 
@@ -23,8 +25,8 @@ def solved(model, fun=None, **options):
     return minimize(fun or model, np.full(model.size, model.volume), **posed(model, **options))
 
 
-def sink(**keywords):
-    return outside.Nodal(layouts.Sink(14), **keywords)
+def sink(n=14, **keywords):
+    return outside.Nodal(layouts.Sink(n), **keywords)
 
 
 def altered(model, change):
@@ -48,7 +50,7 @@ def error_of_sensitivity(model, result):
         (lambda: sink(shows_density=True), "cone filter of radius 2"),
         (lambda: outside.Nodal(layouts.Beam(24, 8)), "shear"),
         (lambda: outside.Membrane(14, 14), "λ mass"),
-        (lambda: outside.Tuner(30, 10), "λ mass"),
+        (lambda: outside.Tuner(24, 8), "λ mass"),
         (lambda: outside.Quench(12), "the steps that"),
     ],
     ids=["hidden filter", "shown filter", "elastic", "mode", "two modes", "event"],
@@ -57,6 +59,35 @@ def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
     result = solved(model := build(), max_evaluations=8)
     assert "The twin le" in result.explanation and found in result.explanation
     assert error_of_sensitivity(model, result) < 0.03
+
+
+def test_a_cubic_law_stays_one_while_the_densities_spread():
+    result = solved(model := outside.Membrane(8, 8), max_evaluations=7)
+    assert "a law that" not in result.explanation and error_of_sensitivity(model, result) < 1e-4
+
+
+def test_a_twin_in_doubt_guides_the_local_estimator_to_a_mechanism(monkeypatch, tmp_path):
+    monkeypatch.setattr(learner.Learner, "is_proven", False)
+    monkeypatch.setattr(constants, "USEFUL_FORECAST", 0)
+    model = outside.Nodal(layouts.Inverter(14))
+    guided, alone = (solved(model, max_evaluations=50, sensitivity=it) for it in ("auto", "local"))
+    assert " 0 were chosen by the twin" in guided.explanation and guided.fun < -0.15 < alone.fun
+    for budget in (4, 8):
+        resumed = solved(model, max_evaluations=budget, run_dir=tmp_path)
+    assert np.array_equal(resumed.history.designs, guided.history.designs[:8])
+
+
+def test_with_no_filter_on_binary_cells_the_twin_never_leads():
+    model = outside.Nodal(layouts.Beam(24, 8, radius=1))
+    said = solved(model, values=(0, 1), max_evaluations=8).explanation
+    assert " 0 were chosen by the twin" in said and "say little of the jumps" in said
+
+
+def test_many_equalities_hold_without_stopping_the_descent():
+    model, columns = sink(24), sparse.kron(sparse.eye(24), np.full((1, 24), 1 / 24), "csr")
+    even = {"constraints": LinearConstraint(columns, 0.3, 0.3), "sensitivity": "local"}
+    result = solved(model, max_evaluations=50, **even)
+    assert np.allclose(result.history.designs @ columns.T, 0.3) and result.fun < 6
 
 
 def test_five_printed_digits_are_enough():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dolfin import FunctionSpace, TestFunction, TrialFunction, dx, grad, inner
 from dolfin_adjoint import Constant
-from pyadjoint.optimization.optimization_problem import MaximizationProblem
+from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from scipy import sparse
 
 import heat_sink
@@ -51,7 +51,7 @@ def marked(state, data, design):
     return (state - data) ** 2 * dx(3, subdomain_data=tags) + 1e-2 * design**2 * dx
 
 
-def driven():
+def driven(data="x[0] * x[1]"):
     """The design is a Dirichlet value."""
     space = FunctionSpace(square(10), "P", 1)
     edge, state, u, v = (
@@ -65,7 +65,7 @@ def driven():
         state,
         adjoint.DirichletBC(space, edge, "on_boundary"),
     )
-    wanted = adjoint.interpolate(adjoint.Expression("x[0] * x[1]", degree=1), space)
+    wanted = adjoint.interpolate(adjoint.Expression(data, degree=1), space)
     return taped.least(adjoint.assemble((state - wanted) ** 2 * dx), edge, (-2.0, 2.0))
 
 
@@ -371,6 +371,17 @@ def test_a_resumed_run_is_the_uninterrupted_one(build, options, tmp_path):
         result = solved(build(), max_evaluations=budget, run_dir=tmp_path, **options)
     assert np.array_equal(result.history.designs, whole.history.designs)
     assert load_run(tmp_path).explanation == result.explanation == whole.explanation
+
+
+def test_the_twin_outlives_the_growth_of_an_open_box(tmp_path):
+    def problem():
+        return MinimizationProblem(driven("400 * (x[0] - 0.5)").reduced_functional)
+
+    whole = solved(problem(), max_evaluations=20)
+    assert whole.fun < 1e-2 * whole.history[0].value
+    for budget in (4, 8, 13, 20):
+        resumed = solved(problem(), max_evaluations=budget, run_dir=tmp_path)
+    assert np.array_equal(resumed.history.designs, whole.history.designs)
 
 
 def test_workers_give_the_same_designs():

@@ -59,10 +59,10 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
     if method == "mma":
         targets, result = (), case.adjoint()
     else:
-        targets = targets_of(name)
+        targets = () if case.table == "imperfect" else targets_of(name)
         budget = 2 * case.budget if method == "batch 4" else case.budget
         options = {"seed": seed, "max_evaluations": budget, "progress": False, **OPTIONS[method]}
-        options["target"] = None if case.table in (*HARD, "imperfect") else targets[-1]
+        options["target"] = targets[-1] if targets and case.table not in HARD else None
         with ExitStack() as stack:
             if method == "fixed rule":
                 stack.enter_context(

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyadjoint import ReducedFunctional, stop_annotating
+from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import (
     MaximizationProblem,
     OptimizationProblem,
@@ -47,7 +47,7 @@ from .stack import stack
 from .stale import require_fresh
 from .state.reading import StateReader, find_state
 from .state.solutions import SolutionReader
-from .tape import Snapshot, TapeView, is_foreign
+from .tape import Snapshot, TapeView, is_foreign, is_plain_replay
 from .variables import Variables
 
 logger = logging.getLogger("fenics_solo")
@@ -60,7 +60,7 @@ class ArrayProblem:
         self.functional = problem.reduced_functional
         self.tape, self.controls = TapeView(self.functional), Controls(self.functional.controls)
         self._meshes, stored = (
-            stack.MovingMeshes(self.tape.dependent_variables()),
+            stack.MovingMeshes(self.tape.dependent_variables),
             _stored_meta(options),
         )
         self._name_unused_controls(constrained=bool(problem.constraints))
@@ -133,12 +133,12 @@ class ArrayProblem:
         self, problem: OptimizationProblem, thorough: bool
     ) -> list[UserConstraint]:
         """`thorough` is for a run of version 1, which probed every coefficient."""
-        script, tape = Script(self.tape, self.controls), self.tape
+        script, tape, may_store = Script(self.tape, self.controls), self.tape, self._may_store()
         constraints = wrap_constraints(constraints_of(problem), script, self.variables, tape)
         for constraint in constraints:
             with tape.state_hidden():
                 constraint.recognise(self.variables, thorough)
-            require_fresh(constraint, tape, script, self.controls.start, self._may_store())
+            require_fresh(constraint, tape, script, self.controls.start, may_store)
         return constraints
 
     def _may_store(self) -> bool:
@@ -146,14 +146,14 @@ class ArrayProblem:
         functional = self.functional
         callbacks = functional.eval_cb_pre, functional.eval_cb_post
         return (
-            type(functional).__call__ is not ReducedFunctional.__call__
+            not is_plain_replay(functional)
             or any(not getattr(it, "__module__", "").startswith("pyadjoint") for it in callbacks)
             or any(map(is_foreign, self.tape.dependent_blocks()))
         )
 
     def _spaces(self, state: object) -> list[Any]:
         named = state if isinstance(state, list | tuple) else [state]
-        things = [*named, *(variable.output for variable in self.tape.dependent_variables())]
+        things = [*named, *(variable.output for variable in self.tape.dependent_variables)]
         return [stack.space_of(it) for it in things if stack.is_function(it)]
 
     def _owners(self) -> list[object]:
@@ -168,8 +168,10 @@ class ArrayProblem:
     def check_replay(self) -> int:
         """Returns how many solves that took: none if the run itself begins with the recording."""
         recording, first = self._recording, self.task.starts[0]
+        if recording is None:
+            return 0
         numbers = self.task.controls.get(fingerprint(first), self.expand(first))
-        if recording is None or (recording.is_of(numbers) and not self.task.earlier):
+        if recording.is_of(numbers) and not self.task.earlier:
             return 0
         self._recording = None
         return recording.verify()
@@ -183,7 +185,7 @@ class ArrayProblem:
 
     def _name_unused_controls(self, constrained: bool) -> None:
         functional = self.functional
-        if type(functional).__call__ is not ReducedFunctional.__call__:  # it may not use its tape
+        if not is_plain_replay(functional):
             return
         moving = getattr(functional, "derivative_components", None) or range(
             len(self.tape.controls)

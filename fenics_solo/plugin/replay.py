@@ -13,7 +13,7 @@ from ..evaluation.reach import value_of
 from ..types import Array
 from .controls import flatten
 from .stack import stack
-from .tape import TapeView, is_foreign, solves
+from .tape import TapeView, is_foreign, is_plain_replay, solves
 
 _SAME_VALUE = 1e-5  # relative: an iterative solver may stop a little elsewhere
 _ROUND_OFF = 1e-14  # of the largest state, or of its square: a value below that is a zero
@@ -28,7 +28,7 @@ class Recording:
         self.design = flatten([variable.saved_output for variable in tape.controls])
         self._recorded = tape.snapshot()
         largest = max(
-            (np.abs(flatten(it)).max() for it in _whole_functions(tape.dependent_variables())),
+            (np.abs(flatten(it)).max() for it in _whole_functions(tape.dependent_variables)),
             default=0.0,
         )
         self._tolerance = _SAME_VALUE * abs(self.value) + _ROUND_OFF * min(largest, largest**2)
@@ -38,7 +38,7 @@ class Recording:
     def of(cls, functional: ReducedFunctional, tape: TapeView) -> Recording | None:
         """None unless the tape is as it was recorded, and the functional is its plain replay."""
         value = functional.functional
-        plain = type(functional).__call__ is ReducedFunctional.__call__ and isinstance(value, float)
+        plain = is_plain_replay(functional) and isinstance(value, float)
         if not (plain and tape.keeps_all_values and value.block_variable.saved_output is value):
             return None
         return None if _inputs_were_changed(tape) else cls(functional, tape)

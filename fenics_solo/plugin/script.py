@@ -28,7 +28,7 @@ class Script:
         self._tape, self._controls = tape, controls
         self._sources: dict[int, Any] = {id(v.output): v for v in tape.controls}
         overwritten = {}
-        for variable in tape.dependent_variables():
+        for variable in tape.dependent_variables:
             thing = variable.output
             if tape.varies(thing):
                 self._sources[id(thing)] = thing.block_variable
@@ -49,8 +49,7 @@ class Script:
             now = source.saved_output
             return math.nan if tape.is_hidden and self._is_outdated(source) else now
 
-        sources = [source for source in self._sources.values() if is_writable(source.output)]
-        with holding([(source.output, value(source)) for source in sources]):
+        with holding([(source.output, value(source)) for source in self._sources.values()]):
             yield
 
     def _is_outdated(self, source: Any) -> bool:
@@ -60,11 +59,11 @@ class Script:
 @contextmanager
 def holding(pairs: Sequence[tuple[Any, Any]]) -> Iterator[None]:
     """Give each Function or Constant another's values, or one number, and then its own again."""
-    saved = [(thing, stack.local_values(thing)) for thing, _ in pairs if is_writable(thing)]
+    pairs = [pair for pair in pairs if is_writable(pair[0])]
+    saved = [(thing, stack.local_values(thing)) for thing, _ in pairs]
     try:
         for thing, value in pairs:
-            if is_writable(thing):
-                stack.write(thing, value if isinstance(value, float) else stack.local_values(value))
+            stack.write(thing, value if isinstance(value, float) else stack.local_values(value))
         yield
     finally:
         for thing, values in saved:

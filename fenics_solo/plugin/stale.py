@@ -70,7 +70,7 @@ def _is_blind(constraint: UserConstraint, tape: TapeView, start: Array) -> bool:
     found = set()
     for number in _EXTREMES:
         with tape.state_hidden():
-            fill(tape.dependent_variables()[len(tape.controls) :], number)
+            fill(tape.dependent_variables[len(tape.controls) :], number)
             found.add(_values(constraint, start + number))
     return found == {constraint.seems_constant}
 

@@ -52,6 +52,11 @@ def _remember_pruning() -> None:
 _remember_pruning()
 
 
+def is_plain_replay(functional: ReducedFunctional) -> bool:
+    """A subclass with a call of its own may do anything, and need not use its tape."""
+    return type(functional).__call__ is ReducedFunctional.__call__
+
+
 def is_foreign(block: Block) -> bool:
     return not type(block).__module__.startswith(
         ("pyadjoint", "fenics_adjoint", "dolfin_adjoint", "dolfinx_adjoint")
@@ -94,12 +99,9 @@ class TapeView:
         dependent = self._traced[0]
         return [b for b in self.tape.get_blocks() if not dependent.isdisjoint(b.get_dependencies())]
 
+    @cached_property
     def dependent_variables(self) -> list[BlockVariable]:
         """In the order of the tape, which all ranks share."""
-        return self._ordered
-
-    @cached_property
-    def _ordered(self) -> list[BlockVariable]:
         outputs = (v for block in self.dependent_blocks() for v in block.get_outputs())
         return list(dict.fromkeys([*self.controls, *outputs]))
 
@@ -118,7 +120,7 @@ class TapeView:
 
     def pruned_variables(self) -> list[BlockVariable]:
         """Values that depended on the controls, until their blocks were taken off the tape."""
-        found = dict.fromkeys(self.dependent_variables())
+        found = dict.fromkeys(self.dependent_variables)
         for variable in (waiting := list(found)):
             waiting += (
                 new := [v for v in vars(variable).get("_solo_pruned", ()) if v not in found]
@@ -165,7 +167,7 @@ class TapeView:
                 return variable.checkpoint._ad_create_checkpoint()
             return copy.copy(it) if isinstance(it := variable.checkpoint, dict) else it
 
-        return [(variable, held(variable)) for variable in self.dependent_variables()]
+        return [(variable, held(variable)) for variable in self.dependent_variables]
 
     @cached_property
     def _reused(self) -> set[BlockVariable]:
@@ -190,7 +192,7 @@ class TapeView:
         saved, hidden, self.is_hidden = self.snapshot(), self.is_hidden, True
         try:
             with stop_annotating(), self._replaying(lambda: cheap):
-                fill([v for v in self.dependent_variables() if v in state], math.nan)
+                fill([v for v in self.dependent_variables if v in state], math.nan)
                 yield
         finally:
             self.is_hidden = hidden

@@ -123,7 +123,9 @@ class _Local:
 
     def __init__(self, region: Region, solved: Solved, emphasis: Array | None) -> None:
         self.region, self.density = region, region.density(solved.design)
-        own = np.vstack([it.take(region.columns, axis=0).T for it in (solved.fields, solved.guides)])
+        own = np.vstack(
+            [it.take(region.columns, axis=0).T for it in (solved.fields, solved.guides)]
+        )
         largest = np.abs(own).max(axis=1)
         scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
         scaled[np.abs(scaled) < c.TINY] = 0

@@ -7,7 +7,10 @@ from typing import Any
 import dolfin
 from dolfin import MPI, CompiledSubDomain, FunctionSpace, MeshFunction, Point, VectorFunctionSpace
 from dolfin_adjoint import BoxMesh, Constant, DirichletBC, Tape, set_working_tape
+from pyadjoint import no_annotations
+from scipy.optimize import OptimizeResult
 
+from common import smoothed
 from elasticity import optimise, stiffest
 from fenics_solo import plot, write_design
 from harness import draw_conditions, parse_flags, report
@@ -25,13 +28,22 @@ def cantilever(layers: int) -> Any:
     return stiffest(FunctionSpace(mesh, "P", 1), 0.3, 0.1, motions, supports, loads)
 
 
+@no_annotations
+def smoothly(result: Any) -> Any:
+    """For the picture: the design filtered on a finer mesh, so that its surface has no steps."""
+    mesh = result.control.function_space().mesh()
+    finer = FunctionSpace(dolfin.refine(mesh), "P", 1)
+    density = smoothed(dolfin.interpolate(result.control, finer), mesh.hmin() / 3.5)
+    return OptimizeResult(result | {"control": density})
+
+
 if __name__ == "__main__":
     flags = parse_flags(__doc__, {12: 25, 24: 25}, ["solo", "mma"])
     results = {
         name: optimise(cantilever(flags.size), name, flags.parameters) for name in flags.methods
     }
     wall = [(0, 0, 0), (0, 0.5, 0), (0, 0.5, 1), (0, 0, 1), (0, 0, 0)]
-    figure = plot(results)
+    figure = plot({name: smoothly(result) for name, result in results.items()})
     draw_conditions(figure, [wall], [((2, 0.25, 0.08), (0, 0, -0.4))])
     figure.savefig(flags.out / "cantilever.png", dpi=110)
     write_design(results[flags.methods[0]].control, flags.out / "design.vtu")

@@ -92,7 +92,7 @@ def draw_conditions(figure: Figure, supports: Sequence[Any], loads: Sequence[Any
     for axes in figure.axes:
         if axes.get_xlabel() != "x":
             continue
-        style: dict[str, Any] = {"clip_on": False, "zorder": 5}
+        style: dict[str, Any] = {"clip_on": False, "zorder": 5, "in_layout": False}
         for points in supports:
             axes.plot(*np.transpose(points), color="C2", lw=4, solid_capstyle="butt", **style)
         for point, vector in loads:

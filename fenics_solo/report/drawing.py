@@ -88,8 +88,11 @@ def _draw_solid(axes: Any, picture: Picture, level: float) -> None:
 
 def _frame_in_space(axes: Any, points: Array) -> None:
     axes.auto_scale_xyz(*points.T)
-    axes.set_box_aspect(np.maximum(np.ptp(points, axis=0), 0.02 * np.ptp(points)), zoom=0.9)
+    axes.set_box_aspect(np.maximum(np.ptp(points, axis=0), 0.02 * np.ptp(points)), zoom=0.85)
     axes.set(xlabel="x", ylabel="y", zlabel="z")
+    axes.tick_params(pad=-1)  # the layout leaves no room for these labels, so they keep close
+    for axis in axes.xaxis, axes.yaxis, axes.zaxis:
+        axis.labelpad = -6
     axes.grid(False)
     axes.locator_params(nbins=2)
 

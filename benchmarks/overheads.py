@@ -157,6 +157,16 @@ def twin(unknowns: int, dimension: int) -> None:
     )
 
 
+def rows() -> None:
+    """A step under 5,041 overlapping rows on 20,000 variables."""
+    for sensitivity, steps in ("local", 1), ("twin", 32):
+        options = QUIET | {"max_evaluations": 8, "sensitivity": sensitivity}
+        solver = SOLOSolver(taped.infill(71, 100, 1.5), options)
+        solver.solve()
+        seconds = solver.result.history.loops[-1].search_time
+        print(f"{sensitivity}: {seconds:.2f} s between two solves, for {steps} steps")
+
+
 def _own_time(name: str, result: Any, seconds: float, solves: float) -> None:
     own, solve = 1e3 * (seconds - solves) / result.nfev, 1e3 * solves / result.nfev
     print(f"{name}: {own:.1f} ms of own time and {solve:.1f} ms of solve an evaluation")
@@ -164,7 +174,7 @@ def _own_time(name: str, result: Any, seconds: float, solves: float) -> None:
 
 if __name__ == "__main__":
     measures = {
-        measure.__name__: measure for measure in (workers, driver, flat, tape, fields, large)
+        measure.__name__: measure for measure in (workers, driver, flat, tape, fields, large, rows)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=[*measures, "twin"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import dolfin
+import numpy as np
 from dolfin import (
     CompiledSubDomain,
     FunctionSpace,
@@ -39,6 +40,8 @@ from dolfin_adjoint import (
     set_working_tape,
     solve,
 )
+from scipy import sparse
+from scipy.spatial import KDTree
 
 import elasticity
 
@@ -277,6 +280,33 @@ def sheet(n: int = 40) -> Any:
     held = DirichletBC(space, Constant(0), "near(x[0], 0) || (near(x[0], 1) && x[1] < 0.3)")
     solve(1e9 * thickness * inner(grad(u), grad(v)) * dx == load * v * dx, sag, held)
     return least(assemble(sag**2 * dx), thickness, (0.001, 0.02), 0.005)
+
+
+def infill(patches: int, n: int = 40, reach: float = 0.5) -> Any:
+    """A heat sink with a limit on the mean density in each of `patches` squared squares.
+
+    They overlap if their `reach` is over half of their spacing.
+    """
+    mesh = rectangle(n)
+    space, cells = FunctionSpace(mesh, "P", 1), FunctionSpace(mesh, "DG", 0)
+    rho, heat = interpolate(Constant(0.4), cells), Function(space)
+    u, v = TrialFunction(space), TestFunction(space)
+    sink = DirichletBC(space, Constant(0), "near(x[0], 0) && fabs(x[1] - 0.5) < 0.13")
+    solve((0.01 + rho**3) * inner(grad(u), grad(v)) * dx == v * dx, heat, sink)
+    centres = KDTree(np.indices((patches, patches)).reshape(2, -1).T + 0.5)
+    places = KDTree(patches * cells.tabulate_dof_coordinates())
+    inside = centres.sparse_distance_matrix(places, reach, np.inf).tocsr().sign()
+    means = sparse.diags(1 / np.ravel(inside.sum(axis=1))) @ inside
+
+    class Limits(InequalityConstraint):
+        def function(self, design: Any) -> Any:
+            return 0.4 - means @ design
+
+        def jacobian(self, design: Any) -> Any:
+            return -means
+
+    functional = ReducedFunctional(assemble(heat * dx), Control(rho))
+    return MinimizationProblem(functional, (0.0, 1.0), Limits())
 
 
 def sized(unknowns: int, dimension: int) -> Any:

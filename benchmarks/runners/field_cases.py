@@ -273,6 +273,8 @@ CASES = {
     "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
     "column": on_mesh(outside.Column, 1024, 40, "outside", -1.277),
     "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
+    "25 rows": briefly(lambda: taped.infill(5), 3200, "rows", 1.56),
+    "400 rows": briefly(lambda: taped.infill(20), 3200, "rows", 1.772),
     "Sink, noisy": rough(lambda: imperfect.Noisy(layouts.Sink(28)), 784),
     "Sink, grainy": rough(lambda: imperfect.grainy(layouts.Sink(28)), 784),
     "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800, move=0.15),

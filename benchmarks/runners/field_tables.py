@@ -8,7 +8,7 @@ import numpy as np
 
 from runners.field_cases import CASES, HARD, targets_of
 from runners.publish import fill, final, to_target, write_targets
-from runners.records import FIELD_RESULTS, Record, evaluations_to, load, select
+from runners.records import FIELD_RESULTS, Record, curve, evaluations_to, load, select
 
 TIMED = ["problem", "variables", "target", "solves", "seconds", "MMA's solves", "MMA's seconds"]
 COUNTED = ["problem", "variables", "target", "budget"]
@@ -49,11 +49,8 @@ def publish() -> None:
     for table in HARD:
         header = [*COUNTED, "SOLO", "solves to target", "adjoint MMA", "values"]
         write(table, header, [_hard_row(name, records) for name in named(table)])
-    rows = [
-        [name, *(final(select(records, name, method), 3) for method in ("fields", "local", "mma"))]
-        for name in named("imperfect")
-    ]
-    write("imperfect", ["problem", "SOLO", "local", "MMA's end"], rows)
+    header = ["problem", "SOLO at 10", "local at 10", "SOLO at 30", "local at 30", "MMA's end"]
+    write("imperfect", header, [_rough_row(name, records) for name in named("imperfect")])
     write_targets(load())
 
 
@@ -90,6 +87,14 @@ def _timed_row(name: str, records: list[Record]) -> list[object]:
     # Stored runs that stopped at an easier target say nothing of this one.
     stopped = any(run["targets"][-1] != target for run in local)
     return [*row, *(["", ""] if stopped else [to_target(local, target), even])]
+
+
+def _rough_row(name: str, records: list[Record]) -> list[object]:
+    each = [select(records, name, method) for method in ("fields", "local")]
+    medians = (
+        np.median([curve(run, count) for run in runs]) for count in (10, 30) for runs in each
+    )
+    return [name, *(f"{it:.3g}" for it in medians), final(select(records, name, "mma"), 3)]
 
 
 def _loops(name: str, records: list[Record]) -> list[object]:

@@ -90,6 +90,12 @@ def test_many_equalities_hold_without_stopping_the_descent():
     assert np.allclose(result.history.designs @ columns.T, 0.3) and result.fun < 6
 
 
+def test_fields_on_cells_alone_have_no_twin_and_draw_no_warning(caplog):
+    model = sink()
+    result = solved(model, lambda x: (model(x)[0], {"energy": model.model.energy}))
+    assert "a value at each point" in result.explanation and not caplog.records
+
+
 def test_five_printed_digits_are_enough():
     model = sink()
     printed = altered(model, np.vectorize(lambda number: float(f"{number:.4e}")))

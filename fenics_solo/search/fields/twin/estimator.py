@@ -10,7 +10,7 @@ from enum import Enum
 
 import numpy as np
 
-from ....fem.layout import Shapes, Source, Unsupported
+from ....fem.layout import Shapes, Source, TooLarge, Unsupported
 from ....history import Evaluation
 from ....outcomes import describe
 from ....types import Array
@@ -108,7 +108,8 @@ class Twin:
         except Exception as error:
             self._source = self._learner = None
             self._reason = str(error) if isinstance(error, Unsupported) else describe(error)
-            logger.warning("The twin stands aside: %s.", self._reason)
+            if type(error) is not Unsupported:  # fields of another kind are no surprise
+                logger.warning("The twin stands aside: %s.", self._reason)
             return
         if (learner := self._learner) is None or not records:
             return
@@ -133,7 +134,7 @@ class Twin:
                 continue
             outputs = np.r_[sample.cost, e.inequalities, e.equalities]
             if (count := outputs.size - 1) > c.MOST_CONSTRAINTS:
-                raise Unsupported(
+                raise TooLarge(
                     f"there are {count} nonlinear constraints, and it takes {c.MOST_CONSTRAINTS}"
                 )
             if self._learner is None or not self._source.flattened(e.x, arrays):

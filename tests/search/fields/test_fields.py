@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from fenics_solo import Optimizer, OptionError, ProblemError, load_run, minimize
+from fenics_solo.search.fields.estimator import Solved
 from fenics_solo.search.fields.local.features import Features
 from fenics_solo.search.fields.regions import Regions
 from fenics_solo.space.parts import Part
@@ -84,8 +85,10 @@ def test_an_equation_is_the_integral_of_the_slope(size, emphasised):
     regions = Regions(space, [Part(np.arange(size), rng.random((size, 2)), volumes, volumes)])
     features = Features(regions)
     designs, emphasis = rng.uniform(-1, 3, (2, size)), rng.random((2, size)) if emphasised else None
+    columns = rng.normal(size=(2, size, 3)) * [1e-9, 1e9, 1]
     here, there = (
-        features.read(x, rng.normal(size=(size, 2)) * [1e-9, 1e9], emphasis, False) for x in designs
+        features.read(Solved(x, x, it[:, :2], 0, x[:0], x[:0], it[:, 2:]), emphasis, False)
+        for x, it in zip(designs, columns, strict=True)
     )
     weights = rng.normal(size=here.sizes.size) / here.sizes
     move = np.diff(space.to_point(designs), axis=0)[0] * regions.weights

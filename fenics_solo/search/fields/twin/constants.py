@@ -29,6 +29,7 @@ LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 
 # Filters that are no equation.
 RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
+SHORT_RADII = 1.48, 1.93, 2.2, 2.5, 2.86  # spacings: between and past the first radii of the scan
 EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
 PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
 MOST_FILTER_ENTRIES = (

@@ -31,7 +31,8 @@ class BlackBoxFunctional(ReducedFunctional):
 
     Returns
     -------
-    A reduced functional that can be evaluated, but not differentiated.
+    pyadjoint.ReducedFunctional
+        One that can be evaluated, but not differentiated.
 
     Raises
     ------

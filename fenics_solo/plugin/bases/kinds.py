@@ -53,7 +53,8 @@ class GridBasis(Basis):
 
     Returns
     -------
-    A basis, for a solver's option `basis`.
+    Basis
+        For a solver's option `basis`.
 
     Raises
     ------
@@ -95,7 +96,8 @@ class SpaceBasis(Basis):
 
     Returns
     -------
-    A basis, for a solver's option `basis`.
+    Basis
+        For a solver's option `basis`.
 
     Raises
     ------
@@ -167,7 +169,8 @@ class GaussianBasis(Basis):
 
     Returns
     -------
-    A basis, for a solver's option `basis`.
+    Basis
+        For a solver's option `basis`.
 
     Raises
     ------

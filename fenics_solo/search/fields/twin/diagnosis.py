@@ -11,6 +11,7 @@ from . import constants as c
 from .learner import Learner
 
 _SCATTERED = 0.5  # of a field's variance lies within its cells, where a solution has a hundredth
+_LAGGING = 0.7  # of the misfit: no less, as a hidden filter still leaves about half
 
 
 def advice(learner: Learner) -> str:
@@ -59,7 +60,7 @@ def _is_first(learner: Learner, field: Field) -> bool:
 
 
 def _lags(learner: Learner, field: Field) -> bool:
-    """Whether its equation fits far better if each solve has the design of the one before."""
+    """Whether its equation fits clearly better if each solve has the design of the one before."""
     physics, count = learner.physics, learner.layout.offset.size
     seen = physics.seen(field, learner.records.moving)
     pairs = zip(seen.solutions, seen.solutions[1:], strict=False)
@@ -69,5 +70,5 @@ def _lags(learner: Learner, field: Field) -> bool:
             physics.identifiers[field].search(seen._replace(solutions=it)).plain().misfit
             for it in (earlier, seen.solutions)
         )
-        return learner.layout.opaque and lagged < c.GAIN**2 * own and _is_first(learner, field)
+        return learner.layout.opaque and lagged < _LAGGING * own and _is_first(learner, field)
     return False

@@ -12,7 +12,7 @@ ENV LANG=C.UTF-8 \
 
 WORKDIR /opt/fenics_solo
 COPY run setup.cfg ./
-COPY docker/install-calculix docker/
+COPY docker/install-calculix docker/debian-mirror docker/
 RUN PIP_NO_CACHE_DIR=1 ./run -V \
     && apt-get install -y -qq --no-install-recommends git \
     && docker/install-calculix \

@@ -3,6 +3,8 @@
 # Which rows an equation is fitted to.
 AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
+FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
+ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
 LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
 ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
 ROUNDING_REACH = 2  # times its effect through the leading term, as the others add to that

@@ -21,7 +21,7 @@ from ....fem.mesh import Space
 from ....fem.quadrature import Quadrature, Rules
 from ....types import Array
 from . import laws
-from .constants import LEAST_COEFFICIENT, LEAST_FLUX, ROUNDED_FLUX, ROUNDING_REACH
+from .constants import LEAST_COEFFICIENT, LEAST_FLUX, ROUNDED_FLUX, ROUNDING_REACH, ROWS_A_WEIGHT
 from .digits import rounding_of
 from .equation import Equation, Group, Scheme, Vocabulary
 from .terms import Term
@@ -94,12 +94,23 @@ class Differences:
         ]
 
     def resolved(self, groups: Iterable[Group]) -> list[Group]:
-        """In order. A law can have no more weights than its density has taken values."""
-        return [
-            g
-            for g in sorted(set(groups))
-            if not g.part or laws.PARTS[g.part].start < self._levels[g.density]
-        ]
+        """Those that the rows can determine, in order. With more, any equation would look exact.
+
+        A law can have no more weights than its density has taken values. Where rows are few, the
+        constants are kept first, and then the laws of the stiffness.
+        """
+        terms = self.vocabulary.terms
+        found = sorted(
+            (
+                g
+                for g in set(groups)
+                if not g.part or laws.PARTS[g.part].start < self._levels[g.density]
+            ),
+            key=lambda g: (g.profile, bool(g.part), not terms[g.term].stiff, g.part, g),
+        )
+        weights = np.cumsum([laws.WIDTHS[g.part] for g in found])
+        most = self.rows.size * (len(self.samples) - 1) / ROWS_A_WEIGHT
+        return sorted(found[: np.searchsorted(weights, most, "right")])
 
     def change(self, form: Iterable[Integral]) -> Array:
         """Of the residual of `form`."""

@@ -60,7 +60,9 @@ class Identifier:
         )
 
     def search(self, seen: Seen) -> Search:
-        ages = sorted({min(age, len(seen.solutions) - 1) for age in (0, *c.AGES)})
+        rows = np.count_nonzero(self.vocabulary.field.of(seen.moving) & self._patches.sample.nodes)
+        wanted = *range(1 + c.FEWEST_ROWS // max(rows, 1)), *c.AGES
+        ages = sorted({min(age, len(seen.solutions) - 1) for age in wanted})
         chosen = seen._replace(solutions=[seen.solutions[age] for age in ages])
         return Search(self.vocabulary, self._patches.sample, chosen)
 

@@ -19,7 +19,7 @@ from ...errors import ProblemError
 from ...types import Array
 from ..constraints import UserConstraint, wrapped
 from ..controls import Field, flatten
-from ..script import Script
+from ..script import Script, is_writable
 from ..stale import PRUNED, reused
 from ..tape import TapeView
 from ..variables import Variables
@@ -45,7 +45,10 @@ def _record_controls(kind: type) -> None:
         construct(self, form, control)
         self._solo_control = control
         taped = (it for it in read_by(self.form) if isinstance(it, dolfin_adjoint.Function))
-        self._solo_versions = [(it, it.block_variable) for it in taped]
+        # Newer tapes keep no copy of a value that no block has read.
+        self._solo_versions = [
+            (it, it.block_variable, flatten(it)) for it in taped if is_writable(it)
+        ]
 
     kind.__init__ = recording  # type: ignore[misc]
 
@@ -131,29 +134,33 @@ class FormConstraint(UserConstraint):
 
     def require_fresh(self) -> None:
         tape = self.tape
-        for thing, then in getattr(self.constraint, "_solo_versions", ()):
+        for thing, then, values in getattr(self.constraint, "_solo_versions", ()):
             now = thing.block_variable
             if now is not then and tape.is_state(then):
-                values = flatten(then.saved_output)
+                values = values if then.checkpoint is None else flatten(then.saved_output)
                 if not (values.any() and np.array_equal(values, flatten(now.saved_output))):
                     raise ProblemError(reused(self.name, thing))
         if not tape.looks_pruned():  # it may have been before this package was imported
             return
         inputs = set(tape.inputs())
         for thing in read_by(self.constraint.form):
-            variable = getattr(thing, "block_variable", None)
-            was_taped = (
-                isinstance(thing, dolfin.Function) and variable and variable.checkpoint is not None
-            )
-            if was_taped and not (
-                tape.depends(variable)
-                or variable in inputs
+            if _was_taped(thing) and not (
+                tape.depends(thing.block_variable)
+                or thing.block_variable in inputs
                 or any(thing is it.output for it in tape.controls)
             ):
                 raise ProblemError(
                     f"{self.name} reads {thing.name()}, whose step {PRUNED} If it is given "
                     "data, make it under stop_annotating()."
                 )
+
+
+def _was_taped(thing: Any) -> bool:
+    """Older tapes save every result of a block, and newer ones date it."""
+    variable = getattr(thing, "block_variable", None)
+    if variable is None or not isinstance(thing, dolfin.Function):
+        return False
+    return variable.checkpoint is not None or getattr(variable, "creation_timestep", -1) >= 0
 
 
 wrapped.register(UFLEqualityConstraint, FormConstraint)

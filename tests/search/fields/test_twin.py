@@ -60,11 +60,9 @@ def driven(data="x[0] * x[1]"):
         TrialFunction(space),
         TestFunction(space),
     )
-    adjoint.solve(
-        inner(grad(u), grad(v)) * dx == v * dx,
-        state,
-        adjoint.DirichletBC(space, edge, "on_boundary"),
-    )
+    rim = adjoint.DirichletBC(space, edge, "on_boundary")
+    rim.domain_args = ("on_boundary",)  # the adjoint needs it, and Debian 13's DOLFIN drops it
+    adjoint.solve(inner(grad(u), grad(v)) * dx == v * dx, state, rim)
     wanted = adjoint.interpolate(adjoint.Expression(data, degree=1), space)
     return taped.least(adjoint.assemble((state - wanted) ** 2 * dx), edge, (-2.0, 2.0))
 

@@ -40,8 +40,10 @@ def _reflect(rows: LinearRows, point: Array, movable: Array) -> Array | None:
     matrix, moved = sparse.csr_matrix(rows.matrix), point
     squares, holds = matrix.power(2), (matrix != 0).T.astype(float)
     for _ in range(_REFLECTIONS):
+        if np.abs(moved - point).max() >= _NEAR:
+            break
         if rows.met(moved):
-            return moved if np.abs(moved - point).max() < _NEAR else None
+            return moved
         excess = rows.excess(moved)
         pull = excess @ matrix
         free = movable & np.where(pull > 0, moved > 0, moved < 1)

@@ -41,6 +41,7 @@ SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps f
 BATCH_RADII = 1.0, 1.5, 0.7, 1.0  # times the radius, so that a batch also tries other lengths
 STRETCH, STRETCHES = 1.5, 8  # for a step that rounds to a design already solved
 REDRAWS = 0, 8, 32  # more spread, if that does not help
+EXCITATION = 0.25  # up or down, for a rough twin: wider would leave void in a usual layout
 NUDGE, NUDGES = 0.01, 24  # smooth noise round a design whose fields are not known
 
 # A layout of few values that has no filter.

@@ -167,7 +167,9 @@ class Descent:
         self._recentre(self.solved(sample, latent))
 
     def solved(self, sample: Sample, latent: Array) -> Solved:
-        return Solved.of(sample, latent, self.twin.guides(sample.evaluation))
+        e = sample.evaluation
+        guides = self.twin.guides(e) if self._local_allowed else np.empty((e.x.size, 0))
+        return Solved.of(sample, latent, guides)
 
     def forget(self) -> None:
         self.phase, self._centre = Phase.ANCHOR, None

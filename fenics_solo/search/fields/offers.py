@@ -20,7 +20,7 @@ from .subproblem import Stride
 
 class Role(Enum):
     STEP = auto()
-    PROBE = auto()  # of the response under a peak
+    PROBE = auto()  # to learn from, and not to move to
     PROOF = auto()  # a draft made to `min_feature_size`, so that the run has a result
 
 

@@ -2,8 +2,7 @@
 
 A layout stops moving once its edges are sharp, though another may be better. Blurring it lets thin
 members merge or go, and with the law already learned it soon sets again. This is iterated local
-search (Lourenço, Martin and Stützle 2003). The twin
-first tries continuation, at no solve's cost.
+search (Lourenço, Martin and Stützle 2003). The twin first tries continuation, at no solve's cost.
 """
 
 from __future__ import annotations
@@ -72,7 +71,7 @@ class Restarts:
             descent.phase = Phase.ANCHOR if moved else Phase.DESCEND
 
     def _add_aside(self, batch: Batch) -> None:
-        """A draft made to size, or a probe under a peak, if one is due."""
+        """A draft made to size, an excitation, or a probe under a peak, if one is due."""
         descent, leader = self._descent, self._descent.leader
         if (
             leader is not None
@@ -81,8 +80,19 @@ class Restarts:
         ):
             descent.drafting.unproved = 0
             descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
+        elif descent.twin.needs_excitation:
+            self._excite(batch)
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
+
+    def _excite(self, batch: Batch) -> None:
+        """A random binary signal shows a law over a wide range, and a filter at every wavelength,
+        well above any noise in the fields (Ljung 1999, section 13.3)."""
+        descent = self._descent
+        assert descent.centre is not None
+        signal = descent.rng.choice([-c.EXCITATION, c.EXCITATION], self._space.size)
+        descent.offer(batch, Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE))
+        descent.twin.expect_excitation()
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
         """Make the drafts to size, or go on from the best design blurred."""

@@ -122,9 +122,10 @@ class FieldStrategy:
         descent, point = self._descent, np.clip(self._space.to_point(best.x), 0, 1)
         slope = descent.twin.slope_at(point)
         if slope is None and descent.leader is not None:
-            own = self._best
-            known = own and own.fields is not None and np.array_equal(own.evaluation.x, best.x)
-            slope = descent.local.slope_at(descent.solved(own, point) if own and known else None)
+            own, solved = self._best, None
+            if own and own.fields is not None and np.array_equal(own.evaluation.x, best.x):
+                solved = descent.solved(own, point)
+            slope = descent.local.slope_at(solved)
         if slope is None:
             return None
         whole = np.zeros(best.x.size)

@@ -168,8 +168,11 @@ class Atoms:
         self.on_cells = on_cells = catalogue.windows
         self.size, self.on_facets = layout.size, facet_windows(layout, on_cells, equations)
         self.named = [
-            Named(f"∫ {q.name} {name}", [integral], window, q.basic and windows is on_cells)
-            for quadrature, windows in ((layout.cells, on_cells), (layout.facets, self.on_facets))
+            Named(f"∫ {q.name} {name}", [integral], window, q.basic and inside)
+            for quadrature, windows, inside in (
+                (layout.cells, on_cells, True),
+                (layout.facets, self.on_facets, False),
+            )
             for q, integral in zip(
                 catalogue.quantities, catalogue.integrals(quadrature), strict=True
             )

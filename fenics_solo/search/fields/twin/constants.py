@@ -2,6 +2,7 @@
 
 # Which rows an equation is fitted to.
 AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
+FAR = 0.5  # of the largest distance between designs
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
 ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it

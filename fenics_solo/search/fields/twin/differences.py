@@ -108,7 +108,7 @@ class Differences:
             ),
             key=lambda g: (g.profile, bool(g.part), not terms[g.term].stiff, g.part, g),
         )
-        weights = np.cumsum([laws.WIDTHS[g.part] for g in found])
+        weights = np.cumsum([self.vocabulary.width(group) for group in found])
         most = self.rows.size * (len(self.samples) - 1) / ROWS_A_WEIGHT
         return sorted(found[: np.searchsorted(weights, most, "right")])
 
@@ -123,8 +123,8 @@ class Differences:
         terms = equation.inside(self._rules, self.samples[0])
         changes = {term: self.change([integral]) for term, integral in terms.items()}
         others = [change for term, change in changes.items() if term != equation.lead]
-        flux, lead = self.flux(terms[equation.lead], others), terms[equation.lead]
-        noise = self.noise(lead, lead.coefficient)
+        lead = terms[equation.lead]
+        flux, noise = self.flux(lead, lead.coefficient, others), self.noise(lead, lead.coefficient)
         return Balance(np.sum(list(changes.values()), axis=0) / flux, flux, noise / flux)
 
     def noise(self, lead: Integral, coefficient: Callable[[Samples], Array | float]) -> Array:
@@ -146,12 +146,19 @@ class Differences:
         opaque = self.vocabulary.layout.opaque
         return [rounding_of(self.field.of(it.solution)) if opaque else None for it in self.samples]
 
-    def flux(self, lead: Integral, others: Iterable[Array] = ()) -> Array:
-        """Σ |c Δflux| of the leading term round each node, plus the `others`' changes."""
-        space, coefficient = self.field.space, np.abs(lead.coefficient(self.samples[0]))
-        weighted = self.cells.weights * (coefficient + LEAST_COEFFICIENT * np.mean(coefficient))
-        found = []
-        for changes in self._flux_changes(lead):
+    def flux(
+        self,
+        lead: Integral,
+        coefficient: Callable[[Samples], Array | float],
+        others: Iterable[Array] = (),
+    ) -> Array:
+        """Σ |c Δflux| of the leading term round each node, with c the mean of both solves, plus
+        the `others`' changes."""
+        space, found = self.field.space, []
+        newest, *older = (np.abs(coefficient(it)) for it in self.samples)
+        for changes, other in zip(self._flux_changes(lead), older, strict=True):
+            mean = (newest + other) / 2
+            weighted = self.cells.weights * (mean + LEAST_COEFFICIENT * np.mean(mean))
             local = np.zeros((self.field.components, *self.cells.nodes(space).shape))
             for test, change in changes.items():
                 table, flux = np.abs(self.cells.table(space, test.axis)), weighted * change

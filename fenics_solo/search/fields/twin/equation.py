@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -114,6 +115,12 @@ class Vocabulary:
         moduli = [Modulus(motion, Overlap(gap))] * abs(wall.side)
         return Integral(self.rim(wall), wall.term.products, values, moduli=moduli)
 
+    def width(self, group: Group) -> int:
+        """How many weights it has."""
+        others = self.layout.mesh.dimension - 1
+        degree = group.which * (group.profile == Profile.POLYNOMIAL)
+        return math.comb(degree + others, others) * laws.WIDTHS[group.part]
+
     def profiles(self, group: Group, regions: Array, samples: Samples, at: Quadrature) -> Array:
         """As (function, point, cell)."""
         if group.profile == Profile.GIVEN:
@@ -176,6 +183,14 @@ class Equation:
     def is_modal(self) -> bool:
         words = self.vocabulary
         return any(words.field.eigenvalue in words.terms[g.term].fields for g in self.weights)
+
+    def covers(self, solution: Array) -> bool:
+        """Whether its densities all lie where its laws were fitted."""
+        pairs = zip(self.vocabulary.densities, self.intervals, strict=True)
+        return all(
+            low <= (values := density.of(solution)).min() and values.max() <= high
+            for density, (low, high) in pairs
+        )
 
     def law(self, density: int) -> laws.Curve | None:
         """That of the leading term, if it follows this density."""

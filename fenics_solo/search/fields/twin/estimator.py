@@ -55,7 +55,7 @@ class Twin:
         self._sharpness = c.FIRST_SHARPNESS
         self._status, self._until = Status.LEARNING, c.FIRST_TRIAL
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
-        self.settled, self.steps, self._strikes = False, 0, 0
+        self.settled, self.steps, self._strikes, self._excited = False, 0, 0, False
         self._errors: list[float] = []  # of its latest forecasts
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
@@ -68,6 +68,14 @@ class Twin:
     @property
     def is_learning(self) -> bool:
         return self._source is not None and self._status is Status.LEARNING
+
+    @property
+    def needs_excitation(self) -> bool:
+        """Whether the designs so far are too smooth and too alike to show its equations."""
+        learner = self._learner
+        if learner is None or self._excited or self._status not in _IN_DOUBT:
+            return False
+        return learner.records.count >= c.FEWEST_SOLVES and learner.is_rough
 
     @property
     def has_converged(self) -> bool:
@@ -154,13 +162,10 @@ class Twin:
 
     def inherit(self, earlier: Twin) -> None:
         """What was learned of the designs holds in any box round them, but an optimum does not."""
-        if (learner := earlier._learner) is None:
-            return
-        self._learner, self._shapes, self._errors = learner, earlier._shapes, earlier._errors
-        self.trust, self.steps, self._first_cost = earlier.trust, earlier.steps, earlier._first_cost
-        self._reason, self._until = earlier._reason, earlier._until
-        converged = earlier._status is Status.CONVERGED
-        self._status = Status.LEADING if converged and learner.is_fitted else earlier._status
+        self.recall(earlier.memory())
+        self.settled = False
+        if self._status is Status.CONVERGED and self._learner and self._learner.is_fitted:
+            self._status = Status.LEADING
 
     def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
         if not learner.is_fitted:
@@ -186,7 +191,7 @@ class Twin:
         )
         if waking:
             self._status, self._errors = Status.LEARNING, []
-            self._until = learner.records.count + c.LATER_TRIAL
+            self._until = max(learner.records.count + c.LATER_TRIAL, c.FIRST_TRIAL)
         if (
             self._status not in (Status.LEARNING, Status.LEADING)
             or learner.records.count < c.FEWEST_SOLVES
@@ -210,6 +215,10 @@ class Twin:
     def rest(self, reason: str) -> None:
         self._status, self._reason = Status.RESTING, reason
         self._until = c.REST * (0 if self._learner is None else self._learner.records.count)
+
+    def expect_excitation(self) -> None:
+        """It then searches anew with the next solve."""
+        self._excited, self._status, self._until = True, Status.RESTING, 0
 
     def converge(self) -> None:
         self.rest("")
@@ -349,6 +358,7 @@ class Twin:
             "steps": np.array(self.steps), "strikes": np.array(self._strikes),
             "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
             "sharpness": np.array(self._sharpness), "arrays": np.array(json.dumps(self._shapes)),
+            "excited": np.array(self._excited),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -359,7 +369,7 @@ class Twin:
             self._begin({k: tuple(it) for k, it in json.loads(str(memory["arrays"])).items()})
         if self._learner is None or not self._learner.recall(part(memory, "learned")):
             return
-        self._sharpness = float(memory["sharpness"])
+        self._sharpness, self._excited = float(memory["sharpness"]), bool(memory.get("excited"))
         self.trust, self._status = self.trust.recalled(memory), Status(str(memory["status"]))
         self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
         self._until, self.steps, self._strikes = (

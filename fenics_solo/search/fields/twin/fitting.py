@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cache
 
 import numpy as np
 
@@ -29,13 +30,14 @@ def fit(
         )
     offered = [first, *rows.resolved(set(groups) - {first})]
     columns = rows.columns(offered, regions)
-    bases = {g: rows.basis(g, regions, rows.samples[0]) for g in offered if g.term == lead}
+    basis = cache(lambda group, samples: rows.basis(group, regions, samples))
+    bases = {g: basis(g, rows.samples[0]) for g in offered if g.term == lead}
     # Over the largest region, or a small one could hold all of the coefficient and fit alone.
     largest = regions[rows.cells.cells] == np.bincount(regions).argmax()
     shares = largest / max(largest.sum(), 1)
     means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
-    products, inner = words.terms[lead].products, near & ~rows.outer
-    flux = rows.flux(Integral(rows.cells, products))
+    leading, inner = Integral(rows.cells, words.terms[lead].products), near & ~rows.outer
+    flux = rows.flux(leading, leading.coefficient)
     trust = near * np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux
     for round_ in range(c.ROBUST_ROUNDS):
         weights = _constrained(columns, means, trust, flux)
@@ -45,13 +47,11 @@ def fit(
         own = {g: weights[g].reshape(it.shape[:2]) for g, it in bases.items() if g in weights}
 
         def coefficient_at(samples: Samples, own: dict[Group, Array] = own) -> Array | float:
-            newest = samples is rows.samples[0]
-            each = {g: bases[g] if newest else rows.basis(g, regions, samples) for g in own}
-            return sum(np.tensordot(it, each[g]) for g, it in own.items())
+            return sum(np.tensordot(it, basis(g, samples)) for g, it in own.items())
 
         coefficient = coefficient_at(rows.samples[0])
         others = [change for term, change in changes.items() if term != lead]
-        flux = rows.flux(leading := Integral(rows.cells, products, coefficient), others)
+        flux = rows.flux(leading, coefficient_at, others)
         balance = Balance(
             sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux
         )

@@ -76,11 +76,8 @@ class Search:
         ):  # fmt: skip
             fresh = _better(fresh, partial(hypothesis, fresh))
         fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)
-        fresh = (
-            _better(fresh, partial(self._by_moduli, fresh, earlier), 1)
-            if fresh.misfit > c.PROVEN_MISFIT
-            else fresh
-        )
+        if fresh.misfit > c.PROVEN_MISFIT:
+            fresh = _better(fresh, partial(self._by_moduli, fresh, earlier), 1)
         if fresh.moduli and fresh.misfit < c.GAIN * min(plain.misfit, c.ROUGH_MISFIT):
             return fresh
         additive = plain if fresh.moduli else fresh

@@ -40,7 +40,9 @@ class Identifier:
         """
         known = None if known is None or known.fields & seen.unknown else known
         if known is not None and _holds(self.misfit(known, seen), known.misfit, thorough):
-            return known
+            # A rough fit's misfit would hide that its laws have been left behind.
+            if known.misfit < c.MODULUS_MISFIT or known.covers(seen.solutions[0]):
+                return known
         return self.search(seen).best(known, thorough)
 
     def walled(
@@ -52,12 +54,7 @@ class Identifier:
         ):
             return equation
         inside = float(np.quantile(np.r_[0, self._inside(equation, seen).ravel()], c.INNER_ERRORS))
-        return fit_walls(
-            equation,
-            self._on_rim(equation, seen, c.WALL_SOLVES),
-            inside,
-            known.gaps if known else {},
-        )
+        return fit_walls(equation, self._on_rim(equation, seen, c.WALL_SOLVES), inside, known)
 
     def search(self, seen: Seen) -> Search:
         rows = np.count_nonzero(self.vocabulary.field.of(seen.moving) & self._patches.sample.nodes)

@@ -14,6 +14,7 @@ from ...strategy import Memory, part
 from . import constants as c
 from . import laws
 from .atoms import Atoms, Catalogue, Functional
+from .equation import Equation
 from .physics import Physics
 from .prediction import Model
 from .readout import Readout, fit_readout
@@ -75,19 +76,24 @@ class Learner:
         return bool(self.readouts)
 
     @property
+    def _needed_equations(self) -> list[Equation]:
+        pairs = self.physics.equations.items()
+        return [it for f, it in pairs if {f, f.eigenvalue} & {*self.needed}]
+
+    @property
     def misfit(self) -> float:
-        """The worst among the equations that the readouts need."""
-        equations, filters = self.physics.equations, self.physics.filters
-        found = [
-            it.worst_misfit for f, it in equations.items() if {f, f.eigenvalue} & {*self.needed}
-        ]
-        return max(
-            found + [it.misfit for f, it in filters.items() if f in self.needed], default=0.0
-        )
+        """The worst among the equations and filters that the readouts need."""
+        filters = [it.misfit for f, it in self.physics.filters.items() if f in self.needed]
+        return max([0.0, *filters, *(it.worst_misfit for it in self._needed_equations)])
 
     @property
     def has_exact_equations(self) -> bool:
         return self.is_fitted and self.misfit < c.PROVEN_MISFIT
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the readouts have no equations, or one that fits poorly even inside."""
+        return max((it.misfit for it in self._needed_equations), default=1.0) > c.ROUGH_MISFIT
 
     @property
     def is_proven(self) -> bool:

@@ -7,6 +7,7 @@ eigenvalue, and with those known, the differences between solves tell springs fr
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -49,6 +50,19 @@ def eigenvalue_of(
         errors = (stiff - value * inert) ** 2
         trust = 1 / (errors + errors.mean() + c.NOISE**2)
     return float(value)
+
+
+def is_vibrating(identifier: Identifier, mode: Equation, seen: Seen) -> bool:
+    """A smooth field under a load can pass for a mode in one solve. But between solves the load
+    cancels, and then the mass explains nothing."""
+    words = mode.vocabulary
+    stiff = {
+        group: weights
+        for group, weights in mode.weights.items()
+        if words.field.eigenvalue not in words.terms[group.term].fields
+    }
+    massless = identifier.misfit(replace(mode, weights=stiff), seen)
+    return mode.wall_misfit < c.NO_EQUATION and identifier.misfit(mode, seen) < c.GAIN * massless
 
 
 def _against_rest(field: Field, solution: Array, eigenvalue: float = 1) -> list[Array]:

@@ -20,9 +20,9 @@ from .filters import Filter, fit_filter
 from .hypotheses import Seen
 from .identification import Identifier, Patches
 from .kernels import Kernel, Means
-from .modes import alone, eigenvalue_of
+from .modes import alone, eigenvalue_of, is_vibrating
 from .prediction import Relations, Supports
-from .records import Record, Records
+from .records import Record, Records, far_apart
 
 
 class Physics:
@@ -63,7 +63,15 @@ class Physics:
         return Supports.found(self._layout, self._records.solutions(), self._records.moving)
 
     def seen(self, field: Field, moving: Array) -> Seen:
-        return Seen(self._records.solutions(field), moving, self._barred() - {field})
+        return self._seen(field, moving, self._barred())
+
+    def _seen(self, field: Field, moving: Array, unknown: set[Field]) -> Seen:
+        return Seen([it.solution for it in self._compared(field)], moving, unknown - {field})
+
+    def _compared(self, field: Field) -> list[Record]:
+        """Where an equation fits roughly, the change between near solves is mostly noise."""
+        known, records = self.equations.get(field), self._records.having(field)
+        return far_apart(records) if known and known.misfit > c.MODULUS_MISFIT else records
 
     def dressed(self, record: Record) -> Record:
         """With what the model hides."""
@@ -111,7 +119,7 @@ class Physics:
         stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self._barred()
         for number, field in enumerate(f for f in fields if not (on_cells and f.space.degree)):
             identifier, known = self.identifiers[field], before.get(field)
-            seen = Seen(self._records.solutions(field), moving, unknown - {field})
+            seen = self._seen(field, moving, unknown)
             earlier = self._earlier.get(field, field)
             shared = known is None or (
                 earlier in before and known.signature == before[earlier].signature
@@ -212,8 +220,9 @@ class Physics:
                     loaded, mode = self._guesses(field, known)
             if mode and (loaded is None or mode.misfit < c.GAIN * loaded.misfit):
                 self.equations[field] = identifier.walled(mode, self._take_mode(mode), None, True)
-                if loaded and self.equations[field].worst_misfit >= c.NO_EQUATION:
-                    self._drop_mode(field)  # a smooth field can pass for one in a single solve
+                seen = self.seen(field, self._records.moving)
+                if loaded and not is_vibrating(identifier, self.equations[field], seen):
+                    self._drop_mode(field)
         return self._records.revisions != revisions
 
     def _guesses(
@@ -231,15 +240,15 @@ class Physics:
     def _seek_filter(self, field: Field, equation: Equation) -> bool:
         design, identifier, records = self._design, self.identifiers[field], self._records
         assert design is not None
-        means, kept = self._means(design), list(records)[::-1][: c.FEWEST_SOLVES]
+        means, kept = self._means(design), self._compared(field)[: c.FEWEST_SOLVES]
         raw = np.array([self._layout.designed(it.design)[design.where] for it in records])
         fixed, ones = np.ptp(raw, axis=0) == 0, np.ones(1)
         seen = self.seen(field, records.moving)
 
         def error(kernel: Kernel) -> float:
             solutions, matrix = [it.solution.copy() for it in kept], means.matrix(kernel, fixed)
-            for solution, values in zip(solutions, raw[::-1], strict=False):
-                solution[design.where] = matrix @ values
+            for solution, record in zip(solutions, kept, strict=True):
+                solution[design.where] = matrix @ self._layout.designed(record.design)[design.where]
             trial = seen._replace(solutions=solutions)
             return (
                 identifier.search(alone(field, trial) if equation.is_modal else trial)
@@ -250,7 +259,7 @@ class Physics:
         known = self.hidden.kernel if self.hidden else None
         promising = 1.0 if known else c.PROMISING * equation.misfit
         kernel, misfit = means.best(error, known, bool(fixed.any()), promising)
-        if found := misfit < c.GAIN * (error(known) if known else equation.misfit):
+        if found := misfit < c.PROMISING * (error(known) if known else equation.misfit):
             self.hidden = Filter(means, kernel, fixed, ones, misfit=misfit)
             records.rewrite(self.dressed)
         return found

@@ -23,7 +23,7 @@ from .atoms import Atoms, Family, Functional, Sum
 from .changes import Changes
 from .events import fit_event
 from .peaks import PEAK, fit_peak, recalled_peak
-from .subsets import Subset, best_subset, forward_subset, scored
+from .subsets import Subset, best_subset, cost_among, forward_subset, scored
 
 
 class Readout(Protocol):
@@ -161,7 +161,7 @@ def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: A
     table = np.hstack([named.atoms[:, live], local.atoms])
     usual = np.array([atoms.named[number].usual for number in live], dtype=bool)
     shares = np.where(usual, usual.sum(), (~usual).sum())  # each kind has half of the prior
-    costs = np.r_[2 * np.log(2 * shares), _costs(local.units.size)]
+    costs = np.r_[cost_among(2 * shares), _costs(local.units.size)]
     # The local atoms that help at all join the named ones, as the search below cannot try all.
     picked = forward_subset(table, named.data, costs, c.MOST_LOCAL_ATOMS)
     pool = np.union1d(np.arange(live.size), np.array(picked[-1].columns, dtype=int))
@@ -224,7 +224,7 @@ def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:
 
 
 def _costs(count: int) -> Array:
-    return np.full(count, 2 * np.log(count + 1))
+    return cost_among(np.full(count, count + 1))
 
 
 def _whitening(kernel: Array) -> Array:

@@ -25,6 +25,15 @@ class Record(NamedTuple):
     lacking: int = 0
 
 
+def far_apart(records: list[Record]) -> list[Record]:
+    """The first, and at least two others whose designs are among the farthest from that."""
+    if len(records) <= c.FEWEST_SOLVES:
+        return records
+    distances = np.array([np.abs(it.design - records[0].design).sum() for it in records])
+    least = min(c.FAR * distances.max(), np.sort(distances)[-2])
+    return records[:1] + [it for it, d in zip(records[1:], distances[1:], strict=True) if d >= least]
+
+
 class Records:
     """By their numbers, oldest first. `count` is of all that it has seen, and `moving` marks what
     has changed among them. `revisions` counts the times that they were rewritten."""
@@ -38,10 +47,13 @@ class Records:
     def __iter__(self) -> Iterator[Record]:
         return iter(self.numbered.values())
 
-    def solutions(self, field: Field | None = None) -> list[Array]:
-        """Newest first, of those that have the `field`."""
-        later = self._later.get(field, np.inf) if field else np.inf
-        return [it.solution for it in self if it.lacking <= later][::-1]
+    def solutions(self) -> list[Array]:
+        """Newest first."""
+        return [it.solution for it in self][::-1]
+
+    def having(self, field: Field) -> list[Record]:
+        """Newest first."""
+        return [it for it in self if it.lacking <= self._later.get(field, np.inf)][::-1]
 
     def add(self, record: Record, centre: Array | None) -> None:
         """The oldest goes, unless it is the one nearest to the `centre`."""

@@ -3,8 +3,6 @@
 For y = Φ w + e with e ~ N(0, σ² K), unit Cauchy priors on k weights and σ at its most likely,
 
     -2 log p(y) ≈ (n - k) (1 + log σ²) + log det K + log det Φᵀ K⁻¹ Φ + Σ (2 log(1 + w²) + cost)
-
-A column's cost is twice the logarithm of how many there are like it, so luck earns nothing.
 """
 
 from __future__ import annotations
@@ -25,6 +23,11 @@ class Subset(NamedTuple):
     columns: tuple[int, ...]
     weights: Array
     error: float
+
+
+def cost_among(counts: Array) -> Array:
+    """Of a column that has so many like it, so that luck earns nothing."""
+    return 2 * np.log(counts)
 
 
 def scored(table: Array, data: Array, costs: Array, columns: Sequence[int]) -> Subset:

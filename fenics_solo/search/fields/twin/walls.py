@@ -42,16 +42,16 @@ def wall_misfit(equation: Equation, rows: Differences) -> float:
 
 
 def fit_walls(
-    equation: Equation, rows: Differences, inside: float, known: Mapping[int, float]
+    equation: Equation, rows: Differences, inside: float, known: Equation | None
 ) -> Equation:
-    """`inside` is an error that few inner rows exceed, and `known` has the gaps found before."""
+    """`inside` is an error that few inner rows exceed, and `known` has the walls found before."""
     balance, walls, gaps = rows.balance(equation), {}, {}
     for component in range(rows.field.components):
         own = np.flatnonzero(rows.rows // rows.field.space.size == component)
         part = Balance(*(it[:, own] for it in balance))
         rim = _Rim(rows, component, own, part, equation)
         rim.shows &= part.excess.max(axis=0, initial=0) > min(c.WALL_SHOWS * inside, c.NO_EQUATION)
-        if chosen := rim.chosen(known):
+        if chosen := rim.chosen(known or equation):
             values, rest = rim.fitted(chosen)
             balance.errors[:, own] = rest.errors
             for pull, found in zip(chosen, values, strict=True):
@@ -75,15 +75,21 @@ class _Rim:
         )
         self.shows = balance.excess.max(axis=0, initial=0) > c.WALL_SHOWS * self._inside
 
-    def chosen(self, gaps: Mapping[int, float]) -> list[_Pull]:
+    def chosen(self, known: Equation) -> list[_Pull]:
+        """A `known` spring needs less evidence, as noise elsewhere may have come to hide it."""
+        held = self._under_springs(known) & (self._balance.excess.max(axis=0) > self._inside)
+        self.shows |= held
         if not self.shows.any():
             return []
         chosen = self._greedy(springs := list(self._springs()))
         for contact in (
-            self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
+            self._contacts(known.gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
         ):
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
+        if not chosen:
+            self.shows = held
+            chosen = [it for it in self._springs() if it.number in known.walls]
         # Where a pull does not explain the error, it has fitted noise.
         rest = self.fitted(chosen)[1].errors
         self.shows &= np.linalg.norm(rest, axis=0) < c.GAIN * np.linalg.norm(self._errors, axis=0)
@@ -91,6 +97,15 @@ class _Rim:
             it if self._words.walls[it.number].side else self._spring(it.number) for it in chosen
         ]
         return [it for it in chosen if it.table.nnz]
+
+    def _under_springs(self, equation: Equation) -> Array:
+        marks = np.zeros(self._space.size, dtype=bool)
+        for number, values in equation.walls.items():
+            wall = self._words.walls[number]
+            if wall.component == self._component and not wall.side:
+                rim = self._words.rim(wall)
+                marks[rim.nodes(self._space)[rim.touches(self._space) & (values != 0)]] = True
+        return marks[self._nodes]
 
     def _left(self, pulls: Sequence[_Pull]) -> float:
         return misfit(self.fitted(pulls)[1].excess)

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 
 from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
 from fenics_solo.search.fields.twin import constants, learner
-from models import layouts, outside
+from models import imperfect, layouts, outside
 from support import ROOT, python
 
 
@@ -177,3 +177,23 @@ def test_the_calculix_demo_writes_a_closed_part(tmp_path):
     assert part.is_watertight and part.volume == pytest.approx(0.2 * 128, rel=0.4)
     assert "The twin leads" in printed
     assert json.loads((tmp_path / "result.json").read_text())["evaluations"] == 6
+
+
+def test_noise_in_the_fields_does_not_hide_a_mechanism():
+    result = solved(imperfect.Noisy(layouts.Inverter(14)), max_evaluations=10)
+    assert "cone filter of radius 2" in result.explanation and result.fun < -0.5
+
+
+def test_a_rough_twin_is_excited_once_even_across_a_resume(tmp_path):
+    model = imperfect.grainy(layouts.Sink(14))
+    for budget in (3, 4, 7):
+        result = solved(model, max_evaluations=budget, run_dir=tmp_path)
+    assert np.array_equal(result.history.designs, solved(model, max_evaluations=7).history.designs)
+    jumps = np.abs(np.diff(result.history.designs, axis=1)).mean(axis=1)
+    assert np.count_nonzero(jumps > 0.2) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grainy_sink_is_taken_for_no_mode(seed):
+    result = solved(model := imperfect.grainy(layouts.Sink(20)), max_evaluations=6, seed=seed)
+    assert "λ" not in result.explanation and error_of_sensitivity(model, result) < 0.3

@@ -19,7 +19,7 @@ from fenics_solo.fem import layout
 from fenics_solo.search.fields.twin import learner, stages
 from lens import Lens
 from mechanism import Inverter
-from models import coupled, nonlinear, taped
+from models import coupled, nonlinear, scripts, taped
 from support import DATA, search
 from tapes import Conduction, filled, inequality, parameters, square
 
@@ -191,6 +191,12 @@ def test_it_learns_a_nonlinear_law(build, found):
     result = solved(problem := build(), max_evaluations=9)
     assert "The twin le" in result.explanation and found in result.explanation
     assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
+
+
+def test_a_mesh_with_fewer_rows_than_weights_gets_the_true_equation():
+    said = solved(scripts.heating(n=4, steps=8), max_evaluations=6).explanation
+    assert "u3: diffusion (1), reaction (4e+05), coupling to u2 (-4e+05)" in said
+    assert "another order" not in said
 
 
 def test_a_batch_of_four_halves_the_loops():

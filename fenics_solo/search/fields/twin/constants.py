@@ -2,7 +2,7 @@
 
 # Which rows an equation is fitted to.
 AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
-FAR = 0.5  # of the largest distance between designs
+FAR = 0.5  # of the greatest distance: nearer solves add more noise than signal to a rough fit
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
 ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
@@ -26,13 +26,12 @@ LEAST_INVARIANT, INVARIANT_QUANTILE = 1e-2, 0.999  # of its median; and above it
 SMOOTHNESS = 0.3  # the weight of its bends, beside the misfit: they matter only where data lack
 MODULUS_STEPS, STEPS_A_SELECTION = 16, 4  # of Gauss-Newton; and before the groups are chosen anew
 MODULUS_GAIN = 0.8  # two steps that leave more of the misfit are the last
-MODULUS_MISFIT = 0.01  # what such a spline may leave, without a search for something better
+MODULUS_MISFIT = 0.01  # what such a spline may leave. A fit that leaves more is rough
 FAINTEST_LAW = 1e-3  # of its largest value: below that, a polynomial law says nothing of a modulus
 LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 
 # Filters that are no equation.
 RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
-SHORT_RADII = 1.48, 1.93, 2.2, 2.5, 2.86  # spacings: between and past the first radii of the scan
 EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
 PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
 MOST_FILTER_ENTRIES = (

@@ -22,12 +22,15 @@ def advice(learner: Learner) -> str:
             "The fields are the same in every solve, so they are of an earlier solve. "
             "Read them anew each time."
         )
-    for field in (f for f in nodal if f.changes(records.moving) and _is_scattered(learner, f)):
+    unfit = [f for f in nodal if f in equations and equations[f].worst_misfit > c.PROVEN_MISFIT]
+    suspects = (
+        f for f in nodal if f in unfit or (f not in equations and f.changes(records.moving))
+    )
+    for field in (f for f in suspects if _is_scattered(learner, f)):
         return (
             f"{field.name} jumps from node to node, so its rows seem to be in another order than "
             "the mesh's points. Sort them by node number."
         )
-    unfit = [f for f in nodal if f in equations and equations[f].worst_misfit > c.PROVEN_MISFIT]
     if unfit and _lags(learner, unfit[0]):
         return (
             f"{unfit[0].name} fits the design before its own, so it is of an earlier solve. "
@@ -62,7 +65,8 @@ def _is_first(learner: Learner, field: Field) -> bool:
 def _lags(learner: Learner, field: Field) -> bool:
     """Whether its equation fits clearly better if each solve has the design of the one before."""
     physics, count = learner.physics, learner.layout.offset.size
-    seen = physics.seen(field, learner.records.moving)
+    solutions = [it.solution for it in learner.records.having(field)]
+    seen = physics.seen(field, learner.records.moving)._replace(solutions=solutions)
     pairs = zip(seen.solutions, seen.solutions[1:], strict=False)
     earlier = [np.r_[before[:count], now[count:]] for now, before in pairs]
     with suppress(Exception):  # the result is worth more than this advice

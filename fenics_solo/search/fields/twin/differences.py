@@ -122,10 +122,16 @@ class Differences:
         """What its inner terms leave."""
         terms = equation.inside(self._rules, self.samples[0])
         changes = {term: self.change([integral]) for term, integral in terms.items()}
-        others = [change for term, change in changes.items() if term != equation.lead]
+        others = self.beside(equation.lead, changes.items())
         lead = terms[equation.lead]
         flux, noise = self.flux(lead, lead.coefficient, others), self.noise(lead, lead.coefficient)
         return Balance(np.sum(list(changes.values()), axis=0) / flux, flux, noise / flux)
+
+    def beside(self, lead: int, changes: Iterable[tuple[int, Array]]) -> list[Array]:
+        """Of some terms' changes, those of the field's own other terms. The inputs' are no measure
+        of a row, as any amount of them could cancel by the inputs' own equations."""
+        terms = self.vocabulary.terms
+        return [it for n, it in changes if n != lead and self.field in terms[n].fields]
 
     def noise(self, lead: Integral, coefficient: Callable[[Samples], Array | float]) -> Array:
         """What printing few digits can do to a row: about Σ |K| δu, for both solves."""

@@ -55,7 +55,7 @@ class Twin:
         self._sharpness = c.FIRST_SHARPNESS
         self._status, self._until = Status.LEARNING, c.FIRST_TRIAL
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
-        self.settled, self.steps, self._strikes, self._excited = False, 0, 0, False
+        self.settled, self.steps, self._strikes = False, 0, 0
         self._errors: list[float] = []  # of its latest forecasts
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
@@ -73,7 +73,7 @@ class Twin:
     def needs_excitation(self) -> bool:
         """Whether the designs so far are too smooth and too alike to show its equations."""
         learner = self._learner
-        if learner is None or self._excited or self._status not in _IN_DOUBT:
+        if learner is None or learner.physics.excited or self._status not in _IN_DOUBT:
             return False
         return learner.records.count >= c.FEWEST_SOLVES and learner.is_rough
 
@@ -218,7 +218,8 @@ class Twin:
 
     def expect_excitation(self) -> None:
         """It then searches anew with the next solve."""
-        self._excited, self._status, self._until = True, Status.RESTING, 0
+        assert self._learner is not None
+        self._learner.physics.excited, self._status, self._until = True, Status.RESTING, 0
 
     def converge(self) -> None:
         self.rest("")
@@ -358,7 +359,6 @@ class Twin:
             "steps": np.array(self.steps), "strikes": np.array(self._strikes),
             "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
             "sharpness": np.array(self._sharpness), "arrays": np.array(json.dumps(self._shapes)),
-            "excited": np.array(self._excited),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -369,7 +369,7 @@ class Twin:
             self._begin({k: tuple(it) for k, it in json.loads(str(memory["arrays"])).items()})
         if self._learner is None or not self._learner.recall(part(memory, "learned")):
             return
-        self._sharpness, self._excited = float(memory["sharpness"]), bool(memory.get("excited"))
+        self._sharpness = float(memory["sharpness"])
         self.trust, self._status = self.trust.recalled(memory), Status(str(memory["status"]))
         self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
         self._until, self.steps, self._strikes = (

@@ -50,7 +50,7 @@ def fit(
             return sum(np.tensordot(it, basis(g, samples)) for g, it in own.items())
 
         coefficient = coefficient_at(rows.samples[0])
-        others = [change for term, change in changes.items() if term != lead]
+        others = rows.beside(lead, changes.items())
         flux = rows.flux(leading, coefficient_at, others)
         balance = Balance(
             sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux

@@ -84,9 +84,6 @@ class Means:
         # Between two radii of the scan, the right one may lie in a narrow dip.
         if error(best) <= promising or best.radius > c.RADIUS_RATIO * self._spacing:
             best = refined(best)
-        if known is None and error(best) > promising:  # narrowest on a coarse mesh, so look again
-            near = min((Kernel(it * self._spacing) for it in c.SHORT_RADII), key=error)
-            best = refined(near) if error(near) < error(best) else best
         if error(best) > promising:
             return best, error(best)
         if error(best) > c.EXACT_FILTER:

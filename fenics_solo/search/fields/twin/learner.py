@@ -92,8 +92,9 @@ class Learner:
 
     @property
     def is_rough(self) -> bool:
-        """Whether the readouts have no equations, or one that fits poorly even inside."""
-        return max((it.misfit for it in self._needed_equations), default=1.0) > c.ROUGH_MISFIT
+        """Whether an equation that may be needed fits poorly, even away from the boundary."""
+        equations = self._needed_equations or self.physics.equations.values()
+        return any(it.misfit > c.MODULUS_MISFIT for it in equations)
 
     @property
     def is_proven(self) -> bool:

@@ -106,9 +106,8 @@ class _Problem:
         )
         pieces = zip(groups, np.split(found, np.cumsum(widths)[:-1]), strict=False)
         weights = {lead: np.ones(1)} | {g: w for g, w in pieces if w.any() or g in self._stiff}
-        self._other_flux = 1e-300 + sum(
-            np.abs(it @ weights[g]) for g, it in self._others.items() if g in weights
-        )
+        changes = ((g.term, it @ weights[g]) for g, it in self._others.items() if g in weights)
+        self._other_flux = 1e-300 + sum(map(np.abs, self._rows.beside(lead.term, changes)))
         return self._state(state.exponents, weights)
 
     def stepped(self, state: _State, trust: Array) -> _State:

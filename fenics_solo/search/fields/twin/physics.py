@@ -26,7 +26,11 @@ from .records import Record, Records, far_apart
 
 
 class Physics:
-    """`equations` and `filters` hold the best that was found for each field, however poor."""
+    """`equations` and `filters` hold the best that was found for each field, however poor.
+
+    It is `excited` by one random design if they fit roughly. The change between near solves is then
+    taken to be mostly noise, and only far ones are compared.
+    """
 
     def __init__(self, layout: Layout, records: Records) -> None:
         self._layout, self._records = layout, records
@@ -46,6 +50,7 @@ class Physics:
         self._design = designs[0] if layout.opaque and len(designs) == 1 else None
         self._means = cache(lambda target: Means(layout, designs[0], target))
         self.hidden: Filter | None = None
+        self.excited = False
         self.forget()
 
     def forget(self) -> None:
@@ -69,9 +74,8 @@ class Physics:
         return Seen([it.solution for it in self._compared(field)], moving, unknown - {field})
 
     def _compared(self, field: Field) -> list[Record]:
-        """Where an equation fits roughly, the change between near solves is mostly noise."""
-        known, records = self.equations.get(field), self._records.having(field)
-        return far_apart(records) if known and known.misfit > c.MODULUS_MISFIT else records
+        records = self._records.having(field)
+        return far_apart(records) if self.excited else records
 
     def dressed(self, record: Record) -> Record:
         """With what the model hides."""
@@ -266,6 +270,7 @@ class Physics:
 
     def memory(self) -> Memory:
         memory = nested("hidden filter", self.hidden.memory()) if self.hidden else {}
+        memory["excited"] = np.array(self.excited)
         for number, field in enumerate(self._layout.fields):
             earlier = self.equations.get(self._earlier.get(field))  # type: ignore[arg-type]
             if field in self.filters:
@@ -282,7 +287,7 @@ class Physics:
 
     def recall(self, memory: Memory) -> None:
         self.forget()
-        stored = part(memory, "hidden filter")
+        stored, self.excited = part(memory, "hidden filter"), bool(memory.get("excited"))
         self.hidden = Filter.recalled(self._means(self._design), stored) if stored else None
         for field, identifier in self.identifiers.items():
             number, words = self._layout.fields.index(field), identifier.vocabulary

@@ -27,7 +27,7 @@ from .subsets import Subset, best_subset, cost_among, forward_subset, scored
 
 
 class Readout(Protocol):
-    """`hint` holds what it takes to make a proven one again, without a search."""
+    """`hint` holds what it takes to try one that has fitted exactly again, without a search."""
 
     @property
     def formula(self) -> str: ...
@@ -87,7 +87,8 @@ class LearnedReadout:
     columns: Array  # of the chosen atoms, in the named and the local ones end to end
     remainder: _Remainder
     error: float
-    hint, is_proven, has_kinks = np.empty(0), False, False
+    hint: Array  # named atoms that fit exactly, but as yet perhaps by luck
+    is_proven = has_kinks = False
 
     @property
     def is_uncertain(self) -> bool:
@@ -178,7 +179,8 @@ def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: A
         found.append((best.score - 2 * np.log(np.diag(whitening)).sum(), best, remainder))
     _, best, remainder = min(found, key=lambda it: it[0])
     columns = everything[pool[list(best.columns)]]
-    return LearnedReadout(atoms, named, local, columns, remainder, best.error)
+    hint = 1.0 * live[list(plain.columns) if plain.error < c.EXACT_VALUE else []]
+    return LearnedReadout(atoms, named, local, columns, remainder, best.error, hint)
 
 
 def _remainders(atoms: Atoms, local: Changes) -> Iterator[_Remainder]:

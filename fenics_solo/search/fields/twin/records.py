@@ -31,7 +31,9 @@ def far_apart(records: list[Record]) -> list[Record]:
         return records
     distances = np.array([np.abs(it.design - records[0].design).sum() for it in records])
     least = min(c.FAR * distances.max(), np.sort(distances)[-2])
-    return records[:1] + [it for it, d in zip(records[1:], distances[1:], strict=True) if d >= least]
+    return records[:1] + [
+        it for it, d in zip(records[1:], distances[1:], strict=True) if d >= least
+    ]
 
 
 class Records:

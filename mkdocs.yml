@@ -5,6 +5,7 @@ theme:
   font: false
   features: [navigation.sections, toc.integrate, content.code.copy]
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 exclude_docs: "*.py*"
 validation:
   omitted_files: warn

@@ -124,6 +124,8 @@ def draw(size: int, results: dict[str, Any]) -> Figure:
         bars.set(array=result.design, clim=(0, AREAS[-1]), cmap="turbo")
         axes.add_collection3d(bars)
         axes.scatter(*tower.nodes[-1], marker="v", color="red", s=80)
+        feet = tower.nodes[tower.nodes[:, 2] == 0]
+        axes.scatter(*feet.T, marker="^", color="tab:green", s=80, depthshade=False)
         axes.auto_scale_xyz(*tower.nodes.T)
         axes.set_box_aspect((1, 1, min(size / 36, 5)))
         axes.set_axis_off()

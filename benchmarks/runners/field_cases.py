@@ -277,6 +277,7 @@ CASES = {
     "400 rows": briefly(lambda: taped.infill(20), 3200, "rows", 1.772),
     "Sink, noisy": rough(lambda: imperfect.Noisy(layouts.Sink(28)), 784),
     "Sink, grainy": rough(lambda: imperfect.grainy(layouts.Sink(28)), 784),
+    "Inverter, noisy": rough(lambda: imperfect.Noisy(layouts.Inverter(20)), 800, move=0.15),
     "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800, move=0.15),
     "Inverter, refined": rough(lambda: imperfect.Refined(layouts.Inverter, 20), 800, move=0.15),
     "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),

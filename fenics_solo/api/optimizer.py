@@ -27,7 +27,11 @@ class Optimizer(SearchLoop):
 
     Parameters
     ----------
-    x0, bounds, constraints
+    x0
+        As for `minimize`.
+    bounds
+        As for `minimize`.
+    constraints
         As for `minimize`.
     **options
         The search's options, as for `minimize`. There is a bar only with `progress=True`, and

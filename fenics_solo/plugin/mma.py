@@ -26,7 +26,11 @@ class MMASolver(Solver):
 
     Parameters
     ----------
-    problem, bounds, constraints
+    problem
+        As for `SOLOSolver`.
+    bounds
+        As for `SOLOSolver`.
+    constraints
         As for `SOLOSolver`.
     parameters
         `max_evaluations`, `max_time`, `target`, `maximize`, `constraint_tolerance`, `progress`,

@@ -58,6 +58,7 @@ def plot(
     Returns
     -------
     matplotlib.figure.Figure
+        A panel for each design, and one for the convergence of all.
 
     Raises
     ------

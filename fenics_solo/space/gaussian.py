@@ -86,8 +86,10 @@ def volume_threshold(field: Array, volumes: Array, fraction: float) -> Array:
 
     Parameters
     ----------
-    field, volumes
-        The value and the volume of each entry.
+    field
+        The value of each entry.
+    volumes
+        The volume of each entry.
     fraction
         The most that may be filled, from 0 to 1.
 

@@ -91,7 +91,9 @@ class SpaceBasis(Basis):
     ----------
     space
         A scalar space of degree 0 or 1.
-    fixed, mirror
+    fixed
+        As for `GridBasis`.
+    mirror
         As for `GridBasis`.
 
     Returns
@@ -164,7 +166,9 @@ class GaussianBasis(Basis):
     volume_fraction
         If given, the field is interpolated through the variables. This share of the volume,
         where it is highest, takes the upper bound, and the rest the lower.
-    fixed, mirror
+    fixed
+        As for `GridBasis`.
+    mirror
         As for `GridBasis`.
 
     Returns

@@ -48,6 +48,7 @@ def read_design(
     Returns
     -------
     dolfin_adjoint.Function
+        The design in `space`.
 
     Raises
     ------

@@ -219,7 +219,8 @@ class Twin:
     def expect_excitation(self) -> None:
         """It then searches anew with the next solve."""
         assert self._learner is not None
-        self._learner.physics.excited, self._status, self._until = True, Status.RESTING, 0
+        self.rest("its equations fit only roughly")
+        self._learner.physics.excited, self._until = True, 0
 
     def converge(self) -> None:
         self.rest("")

@@ -248,11 +248,12 @@ class Physics:
         raw = np.array([self._layout.designed(it.design)[design.where] for it in records])
         fixed, ones = np.ptp(raw, axis=0) == 0, np.ones(1)
         seen = self.seen(field, records.moving)
+        unfiltered = [self._layout.designed(it.design)[design.where] for it in kept]
 
         def error(kernel: Kernel) -> float:
             solutions, matrix = [it.solution.copy() for it in kept], means.matrix(kernel, fixed)
-            for solution, record in zip(solutions, kept, strict=True):
-                solution[design.where] = matrix @ self._layout.designed(record.design)[design.where]
+            for solution, values in zip(solutions, unfiltered, strict=True):
+                solution[design.where] = matrix @ values
             trial = seen._replace(solutions=solutions)
             return (
                 identifier.search(alone(field, trial) if equation.is_modal else trial)

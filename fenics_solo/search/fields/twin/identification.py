@@ -39,10 +39,13 @@ class Identifier:
         Richer hypotheses are tried if `thorough`, or if it has come to fit much worse.
         """
         known = None if known is None or known.fields & seen.unknown else known
-        if known is not None and _holds(self.misfit(known, seen), known.misfit, thorough):
+        if (
+            known is not None
+            and _holds(self.misfit(known, seen), known.misfit, thorough)
             # A rough fit's misfit would hide that its laws have been left behind.
-            if known.misfit < c.MODULUS_MISFIT or known.covers(seen.solutions[0]):
-                return known
+            and (known.misfit < c.MODULUS_MISFIT or known.covers(seen.solutions[0]))
+        ):
+            return known
         return self.search(seen).best(known, thorough)
 
     def walled(

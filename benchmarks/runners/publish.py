@@ -146,7 +146,7 @@ def draw_convergence(
                 (legend[method],) = axes.plot(counts, np.median(curves, axis=0), color=colour)
                 axes.fill_between(counts, *quartiles(curves), color=colour, alpha=0.15, linewidth=0)
         bottom, top = axes.dataLim.intervaly
-        axes.set(title=name, xlabel="evaluations", xscale="log")
+        axes.set(title=name, xlabel="evaluations", ylabel="best objective", xscale="log")
         axes.set_yscale("log" if bottom > 0 and top > 4 * bottom else "linear")
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
     figure.savefig(DOCS / "images" / file, dpi=80)

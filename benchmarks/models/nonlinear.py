@@ -205,6 +205,16 @@ def plastic(rows: int = 16) -> Any:
     return least(assemble(-tip * last[1] * ds), design, (0.0, 1.0), 0.5)
 
 
+def springback(rows: int = 16) -> Any:
+    """A bracket is overloaded and nearly released, and is to keep little of its bend."""
+    design, density, motions = _plate(rows, 2, 0.45, 0.035)
+    foot = indicator("x[1] < 0.05 && x[0] > 1.7")
+    _, released = _history(
+        density, motions, _clamp(motions), lambda v: -0.004 * foot * v[1] * ds, (1, 0.1)
+    )
+    return least(assemble(-foot * released[1] * ds), design, (0.0, 1.0), 0.45)
+
+
 def forming(rows: int = 16) -> Any:
     """A span is pressed in four steps, and is to give little over all of them."""
     design, density, motions = _plate(rows, 3, 0.4, 0.035)

@@ -286,6 +286,7 @@ CASES = {
     "contact": briefly(nonlinear.contact, 2400, "laws", 0.2124),
     "rotation": briefly(nonlinear.rotation, 2048, "laws", 0.2578),
     "plastic": briefly(nonlinear.plastic, 1024, "laws", 0.1241),
+    "springback": briefly(nonlinear.springback, 1024, "laws", 0.1604),
     "stop": briefly(nonlinear.stop, 2304, "laws, held out"),
     "rubber": briefly(nonlinear.rubber, 1600, "laws, held out"),
     "forming": briefly(nonlinear.forming, 1536, "laws, held out"),

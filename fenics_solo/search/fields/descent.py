@@ -239,7 +239,8 @@ class Descent:
         self.drafting = Drafting.recalled(part(memory, "drafting"))
         self.local = LocalEstimator(self.regions, self.progress)
         self.twin.recall(part(memory, "twin"))
-        centre = Solved.recalled(stored) if (stored := part(memory, "centre")) else None
+        stored = part(memory, "centre")
+        centre = Solved.recalled(stored, guides=stored["fields"][:, :0]) if stored else None
         if self.local.recall(part(memory, "local"), centre) and centre is not None:
             self._asymptotes = Asymptotes(memory["asymptotes"], memory["last move"])
             self._centre = centre

@@ -13,13 +13,15 @@ import numpy as np
 
 from ...space.space import Sizer
 from ...types import Array
-from ..strategy import Memory
 from . import constants as c
+from .stored import Stored
 
 
 @dataclass
-class Drafting:
+class Drafting(Stored):
     """While `active`, the designs are drafts. Afterwards each is made to size."""
+
+    NAMES = "active", "sharpness", "steps", "unproved"
 
     active: bool
     sharpness: int = 1
@@ -39,16 +41,6 @@ class Drafting:
         if due:
             self.sharpness, self.steps = 2 * self.sharpness, 0
         return due
-
-    def memory(self) -> Memory:
-        return {
-            "active": np.array(self.active), "sharpness": np.array(self.sharpness),
-            "steps": np.array(self.steps), "unproved": np.array(self.unproved),
-        }  # fmt: skip
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Drafting:
-        return cls(*(memory[name].item() for name in ("active", "sharpness", "steps", "unproved")))
 
 
 class Drawing:

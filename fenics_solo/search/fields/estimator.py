@@ -9,18 +9,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...types import Array
-from ..strategy import Memory, Sample
+from ..strategy import Sample
+from .stored import Stored
 from .trust import TrustRegion
 
 _LARGEST = 1e100  # a penalty beyond it would overflow
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class Solved(Stored):
     """A solved design. `latent` is the continuous point that was rounded to it.
 
     `guides` has a column for each slope that an imperfect twin gives there.
     """
+
+    NAMES = "design", "latent", "fields", "cost", "slacks", "residuals", "guides"
 
     design: Array
     latent: Array
@@ -38,19 +41,6 @@ class Solved:
             np.clip(it, -_LARGEST, _LARGEST) for it in (sample.cost, e.inequalities, e.equalities)
         )
         return cls(e.x, latent, sample.fields, float(cost), slacks, residuals, guides)
-
-    def memory(self) -> Memory:
-        return {
-            "design": self.design, "latent": self.latent, "fields": self.fields,
-            "cost": np.array(self.cost), "slacks": self.slacks, "residuals": self.residuals,
-            "guides": self.guides,
-        }  # fmt: skip
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Solved:
-        design, latent, fields = memory["design"], memory["latent"], memory["fields"]
-        outputs = float(memory["cost"]), memory["slacks"], memory["residuals"]
-        return cls(design, latent, fields, *outputs, memory.get("guides", fields[:, :0]))
 
 
 class Sensitivity(NamedTuple):

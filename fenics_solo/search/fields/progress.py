@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ..strategy import Memory
 from . import constants as c
+from .stored import Stored
 
 
 @dataclass
-class Progress:
+class Progress(Stored):
     """`age` counts the steps that were solved, and `predicted` those whose gain was predicted."""
+
+    NAMES = "predicted", "restarts", "age", "early cost", "gains"
 
     predicted: int = 0
     restarts: int = 0
@@ -35,15 +35,3 @@ class Progress:
     def settled(self, cost: float) -> bool:
         scale = min(abs(self.early_cost - cost), abs(cost)) / (1 + self.restarts / c.PATIENT_AFTER)
         return len(self.gains) >= c.SETTLING and sum(self.gains) <= c.SETTLED * scale
-
-    def memory(self) -> Memory:
-        return {
-            "predicted": np.array(self.predicted),
-            "restarts": np.array(self.restarts), "age": np.array(self.age),
-            "early cost": np.array(self.early_cost), "gains": np.array(self.gains),
-        }  # fmt: skip
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Progress:
-        names = "predicted", "restarts", "age", "early cost", "gains"
-        return cls(*(memory[name].tolist() for name in names))

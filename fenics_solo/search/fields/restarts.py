@@ -91,8 +91,8 @@ class Restarts:
         descent = self._descent
         assert descent.centre is not None
         signal = descent.rng.choice([-c.EXCITATION, c.EXCITATION], self._space.size)
-        descent.offer(batch, Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE))
-        descent.twin.expect_excitation()
+        if descent.offer(batch, Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE)):
+            descent.twin.expect_excitation()
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
         """Make the drafts to size, or go on from the best design blurred."""

@@ -7,19 +7,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..strategy import Memory
 from ..values.local import BATCH_SIZE
 from . import constants as c
+from .stored import Stored
 
 
 @dataclass
-class Schedule:
+class Schedule(Stored):
     """A turn lasts while it gains faster than the other search did when its turn ended.
 
     Each turn in which the fields lose doubles the least length of the other's, so that useless
     fields cost a share of the evaluations that dwindles. A batch makes one step, so it counts as
     fewer evaluations than it has: `pace` of them make a step's worth.
     """
+
+    NAMES = (
+        "on fields", "count", "spent", "gains", "fruitless", "allowance", "rival rate",
+        "first cost", "early cost", "stalled turns", "recent",
+    )  # fmt: skip
 
     variables: int
     pace: float
@@ -84,23 +89,6 @@ class Schedule:
                 self.allowance *= 2
         self.on_fields, self.spent, self.fruitless = not self.on_fields, 0, 0
         self.rival_rate = rate if math.isfinite(rate) else 0.0
-
-    def memory(self) -> Memory:
-        return {
-            "on fields": np.array(self.on_fields), "count": np.array(self.count),
-            "spent": np.array(self.spent), "gains": np.array(self.gains),
-            "fruitless": np.array(self.fruitless), "allowance": np.array(self.allowance),
-            "rival rate": np.array(self.rival_rate), "first cost": np.array(self.first_cost),
-            "early cost": np.array(self.early_cost), "stalled turns": np.array(self.stalled_turns),
-            "recent": np.array(self.recent),
-        }  # fmt: skip
-
-    def recalled(self, memory: Memory) -> Schedule:
-        names = (
-            "on fields", "count", "spent", "gains", "fruitless", "allowance", "rival rate",
-            "first cost", "early cost", "stalled turns", "recent",
-        )  # fmt: skip
-        return Schedule(self.variables, self.pace, *(memory[name].tolist() for name in names))
 
     def _barren(self) -> bool:
         probation = round(min(c.PROBATION, self.steps) * self.pace)

@@ -155,7 +155,7 @@ class FieldStrategy:
         )
 
     def recall(self, memory: Memory) -> None:
-        self._schedule = self._schedule.recalled(part(memory, "schedule"))
+        self._schedule = Schedule.recalled(part(memory, "schedule"), **vars(self._schedule))
         self._restarts.recall(part(memory, "restarts"))
         self._descent.recall(memory)
 

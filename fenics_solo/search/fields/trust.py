@@ -7,16 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...types import Array
-from ..strategy import Memory
 from . import constants as c
+from .stored import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class TrustRegion:
+class TrustRegion(Stored):
     """A `radius` up to 1 shortens one step. A larger one allows that many, up to `largest`.
 
     `margins` are how far inside each learned constraint the steps aim.
     """
+
+    NAMES = "radius", "margins"
 
     radius: float
     largest: float
@@ -44,9 +46,3 @@ class TrustRegion:
         return replace(
             self, margins=c.MARGIN_MEMORY * self.margins + (1 - c.MARGIN_MEMORY) * wanted
         )
-
-    def memory(self) -> Memory:
-        return {"radius": np.array(self.radius), "margins": self.margins}
-
-    def recalled(self, memory: Memory) -> TrustRegion:
-        return replace(self, radius=float(memory["radius"]), margins=memory["margins"])

@@ -193,6 +193,12 @@ def test_it_learns_a_nonlinear_law(build, found):
     assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
 
 
+def test_unloading_follows_the_strain_since_the_load_turned():
+    result = solved(problem := nonlinear.plastic(8), max_evaluations=7, seed=3)
+    assert "u6: diffusion since u4 (1), shear since u4" in result.explanation
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.1)
+
+
 def test_a_mesh_with_fewer_rows_than_weights_gets_the_true_equation():
     said = solved(scripts.heating(n=4, steps=8), max_evaluations=6).explanation
     assert "u3: diffusion (1), reaction (4e+05), coupling to u2 (-4e+05)" in said
@@ -338,6 +344,14 @@ def test_fields_with_no_equation_keep_it_from_leading_and_get_advice():
     assert (
         "0 were chosen by the twin" in result.explanation and "does not fit" in result.explanation
     )
+
+
+def test_a_twin_whose_forecast_was_wrong_does_not_claim_an_optimum():
+    box, state = boxed(Conduction(8).problem())
+    forward, calls = box.reduced_functional.forward, iter(range(99))
+    box.reduced_functional.forward = lambda x: forward(x) + 0.1 * (next(calls) >= 6)
+    said = solved(box, state=state, max_evaluations=9).explanation
+    assert "The twin has not yet predicted" in said
 
 
 def test_failed_solves_only_shorten_its_walks():

@@ -40,10 +40,8 @@ ENOUGH_FITS = 25  # slopes that fit so often belong to no peak. A stand-in is on
 POOR_FIT = 0.15  # a peak is looked for if the slopes, and every mean, err by more than this
 GOOD_FIT = 0.5  # it must err by less than this share of that
 NO_FIT = 0.6  # if every peak comes to err by more, the fit was luck
-POWERS = 3.0, 10.0, 16.0  # a blunt start finds the better layout; a sharper end cannot be learned
+POWERS = 3.0, 10.0, 30.0, 100.0  # a blunt start finds the better layout, and a sharp end levels it
 STAGE_PATIENCE, SLOW = 20, 0.01  # steps, and the relative gain in them below which it is sharpened
-REWEIGH = 5  # steps between updates of the multipliers
-LAWSON_RATE, FADING, LEAST_BIAS = 0.5, 0.95, -4.0  # of those, in logarithms
 RIPE, LAST_GAIN = 40, 0.002  # steps, and the relative gain of the true peak in them, at the end
 
 # Probes of the response under a peak.

@@ -218,7 +218,7 @@ class LocalEstimator:
 
     def recall(self, memory: Memory, centre: Solved | None) -> bool:
         """False if the memory is of other features, as after a change of `coordinates`."""
-        self.trust = self.trust.recalled(memory)
+        self.trust = TrustRegion.recalled(memory, largest=1)
         self.spreading = next(iter(memory["spreading"].tolist()), None)
         if centre is None:
             return False
@@ -253,15 +253,14 @@ class LocalEstimator:
 
     def _review_peak(self, place: _Place) -> bool:
         """Returns whether the stand-in has changed."""
-        before, count, at = self.peak, self._outputs.count, place.solved
+        before, count = self.peak, self._outputs.count
         if before is None:
             peak = self._watch.found(count)
             self._watch = self._watch if peak is None else self._watch.on_trial()
         else:
             self._watch, peak = self._watch.following(
-                before, place.outputs[:, before.output], count,
-                lambda peak: peak.reweighed(at.fields, self._features.densities(at.design)),
-            )  # fmt: skip
+                before, place.outputs[:, before.output], count
+            )
         if (peak and peak.candidate) != (before and before.candidate):
             self._begin(peak)
         self.peak = peak

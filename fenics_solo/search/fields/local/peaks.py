@@ -2,18 +2,17 @@
 
 A peak jumps from place to place, and its changes fit no slope. The field under it is smooth. So
 if an output moves with the largest value of some local amplitude, that amplitude's p-norm is
-learned and descended in its place. It is sharpened as the descent slows, and at last reweighed.
+learned and descended in its place. It is sharpened as the descent slows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....types import Array
-from ...strategy import Memory
+from ..stored import Stored
 from . import constants as c
 
 
@@ -46,19 +45,19 @@ def heights(fields: Array, densities: Array, weights: Array, places: Array) -> A
     return np.r_[np.sqrt(tops * units).ravel(), places[where].ravel(), means, np.sqrt(means)]
 
 
-@dataclass(frozen=True, eq=False)
-class Peak:
+@dataclass(frozen=True)
+class Peak(Stored):
     """Output number `output` changes by `factor` times the peak of amplitude `candidate`.
 
-    `stage` counts through the powers, and is past them once the last has stalled. `bias` is the
-    logarithm of each place's multiplier.
+    `stage` counts through the powers, and is past them once the last has stalled.
     """
+
+    NAMES = "output", "candidate", "factor", "stage"
 
     output: int
     candidate: int
     factor: float
     stage: int = 0
-    bias: Array = field(default_factory=lambda: np.zeros(1))
 
     @property
     def power(self) -> float:
@@ -68,79 +67,50 @@ class Peak:
     def ripe(self) -> bool:
         return self.stage >= len(c.POWERS)
 
-    def memory(self) -> Memory:
-        return {
-            "output": np.array(self.output), "candidate": np.array(self.candidate),
-            "factor": np.array(self.factor), "stage": np.array(self.stage), "bias": self.bias,
-        }  # fmt: skip
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Peak:
-        output, candidate, stage = (int(memory[name]) for name in ("output", "candidate", "stage"))
-        return cls(output, candidate, float(memory["factor"]), stage, memory["bias"])
-
     def softened(self) -> Peak:
-        return Peak(self.output, self.candidate, self.factor, 1)
+        return replace(self, stage=1)
 
     def squares(self, fields: Array) -> Array:
         squared, column = divmod(self.candidate % (2 * fields.shape[1]), fields.shape[1])
         return np.abs(fields[:, column]) ** (1 + squared)
 
     def smoothed(self, fields: Array, densities: Array) -> tuple[float, Array]:
-        """The stand-in (mean e^bias a^p)^(1/p) of the amplitude a, and each place's weight."""
-        top, shares = self._amplitude(fields, densities)
-        emphasis = np.exp(self.bias) * np.maximum(shares, 1e-24 ** (1 / self.power)) ** (
-            self.power - 1
-        )
-        norm = top * np.mean(emphasis * shares) ** (1 / self.power)
-        return self.factor * norm, emphasis / emphasis.max()
-
-    def reweighed(self, fields: Array, densities: Array) -> Peak:
-        """Places that stay high come to count for more (Lawson 1961). That levels the true peak,
-        and leaves the stand-in as smooth as it was."""
-        shares = np.maximum(self._amplitude(fields, densities)[1], 0.5)
-        bias = c.FADING * self.bias + c.LAWSON_RATE * self.power * np.log(shares)
-        return replace(self, bias=np.maximum(bias - bias.max(), c.LEAST_BIAS))
-
-    def _amplitude(self, fields: Array, densities: Array) -> tuple[float, Array]:
+        """The stand-in (mean a^p)^(1/p) of the amplitude a, and each place's weight in it."""
         factor = _factors(densities)[self.candidate // (2 * fields.shape[1])]
         amplitude = np.sqrt(self.squares(fields) * factor)
         amplitude -= amplitude.min()  # or an offset, as in kelvins, would flatten it
-        top = amplitude.max() + 1e-300
-        return top, amplitude / top
+        shares = amplitude / (top := amplitude.max() + 1e-300)
+        emphasis = np.maximum(shares, 1e-24 ** (1 / self.power)) ** (self.power - 1)
+        norm = top * np.mean(emphasis * shares) ** (1 / self.power)
+        return self.factor * norm, emphasis / emphasis.max()
 
 
 @dataclass(frozen=True)
-class PeakWatch:
+class PeakWatch(Stored):
     """Each row of `steps` has the outputs' changes, the slopes' relative errors in those, and the
     changes of the `heights`. Each row of `trace` has a peak's true value and its stand-in."""
 
+    NAMES = "steps", "trace", "credit"
+
     steps: Array
     trace: Array
-    credit: Array  # steps that it takes to end the watch
+    credit: int  # steps that it takes to end the watch
 
     @classmethod
     def new(cls) -> PeakWatch:
-        return cls(np.empty(0), np.empty((0, 2)), np.array(c.ENOUGH_FITS))
-
-    def memory(self) -> Memory:
-        return {"steps": self.steps, "trace": self.trace, "credit": self.credit}
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> PeakWatch:
-        return cls(memory["steps"], memory["trace"], memory["credit"])
+        return cls(np.empty(0), np.empty((0, 2)), c.ENOUGH_FITS)
 
     def plus(self, changes: Array, errors: Array, rises: Array, on_trial: bool) -> PeakWatch:
         """While a stand-in is `on_trial`, every step counts towards the end of the watch."""
         row = np.r_[changes, errors, rises][None]
         steps = np.vstack([self.steps, row])[-c.STEPS_WATCHED :] if self.steps.size else row
         return PeakWatch(
-            steps, self.trace, self.credit - (on_trial or np.all(errors <= c.POOR_FIT))
+            steps, self.trace, self.credit - bool(on_trial or np.all(errors <= c.POOR_FIT))
         )
 
     @property
     def watching(self) -> bool:
-        return bool(self.credit > 0)
+        return self.credit > 0
 
     def found(self, outputs: int) -> Peak | None:
         if len(self.steps) < c.EVIDENCE or not self.watching:
@@ -162,9 +132,7 @@ class PeakWatch:
                 return peak
         return None
 
-    def following(
-        self, peak: Peak, values: Array, outputs: int, reweigh: Callable[[Peak], Peak]
-    ) -> tuple[PeakWatch, Peak | None]:
+    def following(self, peak: Peak, values: Array, outputs: int) -> tuple[PeakWatch, Peak | None]:
         """Note a step. Sharpen a stand-in that has stalled, and replace one that misleads."""
         trace = np.vstack([self.trace, values])
         true, smooth = trace.T
@@ -174,7 +142,7 @@ class PeakWatch:
                 len(trace) == c.STAGE_PATIENCE and not peak.output and true[1:].min() >= true[0]
             )
             if barren or misfits.min() > c.NO_FIT:
-                return replace(self, credit=np.array(0)), None
+                return replace(self, credit=0), None
             if misfits[peak.candidate] > max(misfits.min() / c.GOOD_FIT, 2 * c.POOR_FIT):
                 return self.on_trial(), other
         if peak.power < c.POWERS[-1]:
@@ -182,7 +150,6 @@ class PeakWatch:
                 smooth[-c.STAGE_PATIENCE]
             )
         else:
-            peak = peak if len(trace) % c.REWEIGH else reweigh(peak)
             gain = len(trace) > c.RIPE and true[: -c.RIPE].min() - true[-c.RIPE :].min()
             slow = len(trace) > c.RIPE and gain < c.LAST_GAIN * abs(smooth[-1])
         if slow:
@@ -193,7 +160,7 @@ class PeakWatch:
         return replace(self, trace=self.trace[:0])
 
     def on_trial(self) -> PeakWatch:
-        return PeakWatch(self.steps, self.trace[:0], np.array(c.ENOUGH_FITS))
+        return PeakWatch(self.steps, self.trace[:0], c.ENOUGH_FITS)
 
 
 def _fits(steps: Array, output: int, outputs: int) -> tuple[Peak, Array, float]:

@@ -13,13 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....types import Array
-from ...strategy import Memory
+from ..stored import Stored
 from . import constants as c
 
 
 @dataclass(frozen=True)
-class Response:
+class Response(Stored):
     """`change` is the field's relative change for a probe of unit mean."""
+
+    NAMES = "change", "wait"
 
     change: Array
     wait: Array  # steps until the next probe, and since the one before
@@ -27,13 +29,6 @@ class Response:
     @classmethod
     def none(cls, size: int) -> Response:
         return cls(np.zeros(size, dtype=np.float32), np.zeros(2, dtype=int))
-
-    def memory(self) -> Memory:
-        return {"change": self.change, "wait": self.wait}
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Response:
-        return cls(memory["change"], memory["wait"])
 
     @property
     def due(self) -> bool:

@@ -21,16 +21,18 @@ import torch
 from torch import Tensor
 
 from ....types import Array
-from ...strategy import Memory
+from ..stored import Stored
 from . import constants as c
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(Stored):
     """The latest paths: each feature's integral and size, the path's length, the outputs' changes.
 
     Rows are held relative to the sizes, in single precision, as they are stored with the run.
     """
+
+    NAMES = "rows", "log sizes", "errors", "changes"
 
     rows: Array
     log_sizes: Array
@@ -55,16 +57,6 @@ class Equations:
                 for a, b in zip(old, new, strict=True)
             )
         )
-
-    def memory(self) -> Memory:
-        return {
-            "rows": self.rows, "log sizes": self.log_sizes, "errors": self.errors,
-            "changes": self.changes,
-        }  # fmt: skip
-
-    @classmethod
-    def recalled(cls, memory: Memory) -> Equations:
-        return cls(memory["rows"], memory["log sizes"], memory["errors"], memory["changes"])
 
 
 class Regression:

@@ -26,7 +26,6 @@ LEAST_INVARIANT, INVARIANT_QUANTILE = 1e-2, 0.999  # of its median; and above it
 SMOOTHNESS = 0.3  # the weight of its bends, beside the misfit: they matter only where data lack
 MODULUS_STEPS, STEPS_A_SELECTION = 16, 4  # of Gauss-Newton; and before the groups are chosen anew
 MODULUS_GAIN = 0.8  # two steps that leave more of the misfit are the last
-MODULUS_MISFIT = 0.01  # what such a spline may leave. A fit that leaves more is rough
 FAINTEST_LAW = 1e-3  # of its largest value: below that, a polynomial law says nothing of a modulus
 LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 
@@ -43,7 +42,8 @@ NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropp
 ROUND_OFF = 1e-3  # of that noise: a column below it is zero
 EXACT = 1e-6  # a misfit that needs no richer hypothesis
 NO_EQUATION = 0.2  # and one that means that the field has none of these terms
-ROUGH_MISFIT = 0.05  # between them: the right kind of model, with its details wrong
+FAIR_MISFIT = 0.01  # what the spline of a modulus may leave. More is rough
+ROUGH_MISFIT = 0.05  # up to it, a rough fit is the right kind of model with its details wrong
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
 OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
 DRIFT = 2.0  # the factor on a misfit that calls for a refit and, if that fails, for a new search

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....fem.layout import Field, Kind
 from . import constants as c
+from .hypotheses import Seen
 from .learner import Learner
 
 _SCATTERED = 0.5  # of a field's variance lies within its cells, where a solution has a hundredth
@@ -66,7 +67,7 @@ def _lags(learner: Learner, field: Field) -> bool:
     """Whether its equation fits clearly better if each solve has the design of the one before."""
     physics, count = learner.physics, learner.layout.offset.size
     solutions = [it.solution for it in learner.records.having(field)]
-    seen = physics.seen(field, learner.records.moving)._replace(solutions=solutions)
+    seen = Seen(solutions, learner.records.moving, physics.barred() - {field})
     pairs = zip(seen.solutions, seen.solutions[1:], strict=False)
     earlier = [np.r_[before[:count], now[count:]] for now, before in pairs]
     with suppress(Exception):  # the result is worth more than this advice

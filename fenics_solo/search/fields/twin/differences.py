@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ....fem.integrals import Factor, Integral, Samples, residual
+from ....fem.layout import Field
 from ....fem.mesh import Space
 from ....fem.quadrature import Quadrature, Rules
 from ....types import Array
@@ -26,13 +27,18 @@ from .digits import rounding_of
 from .equation import Equation, Group, Scheme, Vocabulary
 from .terms import Term
 
+Coefficients = Sequence["Array | float"]  # of a term at the points, in each solve
+
 
 class Patch:
     """Some marked `nodes` of a space, and the quadratures on the cells that their rows need."""
 
     def __init__(self, space: Space, nodes: Array, everywhere: Rules) -> None:
-        self.nodes, cells = nodes, space.cells_around(nodes)
+        self._nodes, cells = nodes, space.cells_around(nodes)
         self.rules = everywhere if cells.size == space.mesh.size else Rules(space.mesh, cells)
+
+    def rows(self, field: Field, moving: Array) -> Array:
+        return np.flatnonzero(field.of(moving) & self._nodes)
 
 
 class Balance(NamedTuple):
@@ -64,7 +70,7 @@ class Differences:
         self.vocabulary, self.field, self.scheme = vocabulary, vocabulary.field, scheme
         self._rules, self.cells = patch.rules, patch.rules(scheme.degree)
         self.samples = [Samples(solution) for solution in solutions]
-        self.rows = np.flatnonzero(self.field.of(moving) & patch.nodes)
+        self.rows = patch.rows(self.field, moving)
         self._columns: dict[Group, Array] = {}
         self._regions: Array | None = None
         self._patterns: dict[Quadrature, sparse.csr_matrix] = {}
@@ -122,10 +128,13 @@ class Differences:
         """What its inner terms leave."""
         terms = equation.inside(self._rules, self.samples[0])
         changes = {term: self.change([integral]) for term, integral in terms.items()}
-        others = self.beside(equation.lead, changes.items())
-        lead = terms[equation.lead]
-        flux, noise = self.flux(lead, lead.coefficient, others), self.noise(lead, lead.coefficient)
-        return Balance(np.sum(list(changes.values()), axis=0) / flux, flux, noise / flux)
+        coefficients = [terms[equation.lead].coefficient(it) for it in self.samples]
+        return self.weighed(equation.lead, coefficients, changes)
+
+    def weighed(self, lead: int, coefficients: Coefficients, changes: dict[int, Array]) -> Balance:
+        """The sum of the terms' `changes`, where the `lead` has these coefficients."""
+        flux = self.flux(lead, coefficients, self.beside(lead, changes.items()))
+        return Balance(sum(changes.values()) / flux, flux, self.noise(lead, coefficients) / flux)
 
     def beside(self, lead: int, changes: Iterable[tuple[int, Array]]) -> list[Array]:
         """Of some terms' changes, those of the field's own other terms. The inputs' are no measure
@@ -133,14 +142,15 @@ class Differences:
         terms = self.vocabulary.terms
         return [it for n, it in changes if n != lead and self.field in terms[n].fields]
 
-    def noise(self, lead: Integral, coefficient: Callable[[Samples], Array | float]) -> Array:
+    def noise(self, lead: int, coefficients: Coefficients) -> Array:
         """What printing few digits can do to a row: about Σ |K| δu, for both solves."""
         space, at, found = self.field.space, self.cells, []
-        for samples, rounding in zip(self.samples, self._roundings, strict=True):
+        axes = sorted({test.axis for _, (test, *_) in self.vocabulary.terms[lead].products})
+        for coefficient, rounding in zip(coefficients, self._roundings, strict=True):
             local = np.zeros((self.field.components, *at.nodes(space).shape))
             if rounding is not None:
-                weighted, sizes = at.weights * np.abs(coefficient(samples)), rounding.max(axis=0)
-                for axis in sorted({test.axis for _, (test, *_) in lead.products}):
+                weighted, sizes = at.weights * np.abs(coefficient), rounding.max(axis=0)
+                for axis in axes:
                     table = np.abs(at.table(space, axis))
                     flux = weighted * (table * sizes[at.nodes(space)][:, None]).sum(axis=0)
                     local += (table * flux).sum(axis=1)
@@ -152,16 +162,11 @@ class Differences:
         opaque = self.vocabulary.layout.opaque
         return [rounding_of(self.field.of(it.solution)) if opaque else None for it in self.samples]
 
-    def flux(
-        self,
-        lead: Integral,
-        coefficient: Callable[[Samples], Array | float],
-        others: Iterable[Array] = (),
-    ) -> Array:
+    def flux(self, lead: int, coefficients: Coefficients, others: Iterable[Array] = ()) -> Array:
         """Σ |c Δflux| of the leading term round each node, with c the mean of both solves, plus
         the `others`' changes."""
         space, found = self.field.space, []
-        newest, *older = (np.abs(coefficient(it)) for it in self.samples)
+        newest, *older = map(np.abs, coefficients)
         for changes, other in zip(self._flux_changes(lead), older, strict=True):
             mean = (newest + other) / 2
             weighted = self.cells.weights * (mean + LEAST_COEFFICIENT * np.mean(mean))
@@ -173,10 +178,9 @@ class Differences:
             found.append(np.ravel([self.cells.assembled(space, it) for it in local])[self.rows])
         return sum(map(np.abs, others), np.array(found)) + 1e-300
 
-    def flux_matrices(self, lead: Term) -> list[sparse.csr_matrix]:
+    def flux_matrices(self, lead: int) -> list[sparse.csr_matrix]:
         """For each difference, the same as a matrix on the coefficient at the points."""
-        changes = self._flux_changes(Integral(self.cells, lead.products))
-        return [self._spread(self.cells, it, np.abs) for it in changes]
+        return [self._spread(self.cells, it, np.abs) for it in self._flux_changes(lead)]
 
     def spread(self, term: Term, samples: Samples) -> sparse.csr_matrix:
         """The matrix from a term's coefficient at the points to its residual in the rows."""
@@ -201,7 +205,8 @@ class Differences:
         entries = local.ravel()[pattern.data - 1]
         return sparse.csr_matrix((entries, pattern.indices, pattern.indptr), pattern.shape)
 
-    def _flux_changes(self, lead: Integral) -> Iterator[Mapping[Factor, Array]]:
+    def _flux_changes(self, number: int) -> Iterator[Mapping[Factor, Array]]:
+        lead = Integral(self.cells, self.vocabulary.terms[number].products)
         now = self._fluxes(lead, self.samples[0])
         for samples in self.samples[1:]:
             changes = {t: np.abs(now[t] - flux) for t, flux in self._fluxes(lead, samples).items()}

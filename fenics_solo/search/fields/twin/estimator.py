@@ -219,12 +219,17 @@ class Twin:
     def expect_excitation(self) -> None:
         """It then searches anew with the next solve."""
         assert self._learner is not None
-        self.rest("its equations fit only roughly")
-        self._learner.physics.excited, self._until = True, 0
+        self._status, self._reason = Status.RESTING, "its equations fit only roughly"
+        self._learner.physics.excited, self._until = True, self._learner.records.count + 1
 
     def converge(self) -> None:
-        self.rest("")
-        self._status = Status.CONVERGED
+        """It sees no better design. That says nothing if its last forecast was wrong."""
+        assert self._learner is not None
+        if self._error > c.USEFUL_FORECAST and not self._learner.is_proven:
+            self._status, self._until = Status.LEARNING, self._learner.records.count + c.LATER_TRIAL
+        else:
+            self.rest("")
+            self._status = Status.CONVERGED
 
     def fail(self, error: BaseException) -> None:
         self.rest(f"it could not be fitted or solved ({describe(error)})")
@@ -371,7 +376,8 @@ class Twin:
         if self._learner is None or not self._learner.recall(part(memory, "learned")):
             return
         self._sharpness = float(memory["sharpness"])
-        self.trust, self._status = self.trust.recalled(memory), Status(str(memory["status"]))
+        self.trust = TrustRegion.recalled(memory, largest=c.MOST_STEPS)
+        self._status = Status(str(memory["status"]))
         self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
         self._until, self.steps, self._strikes = (
             int(memory[k]) for k in ("until", "steps", "strikes")

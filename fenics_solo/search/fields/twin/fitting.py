@@ -7,7 +7,6 @@ from functools import cache
 
 import numpy as np
 
-from ....fem.integrals import Integral, Samples
 from ....types import Array
 from . import constants as c
 from . import laws
@@ -36,30 +35,24 @@ def fit(
     largest = regions[rows.cells.cells] == np.bincount(regions).argmax()
     shares = largest / max(largest.sum(), 1)
     means = {g: (it.mean(axis=2) * shares).sum(axis=2).ravel() for g, it in bases.items()}
-    leading, inner = Integral(rows.cells, words.terms[lead].products), near & ~rows.outer
-    flux = rows.flux(leading, leading.coefficient)
+    inner, flux = near & ~rows.outer, rows.flux(lead, [1.0] * len(rows.samples))
     trust = near * np.where(rows.outer, c.FIRST_WALL_TRUST, 1.0) / flux
     for round_ in range(c.ROBUST_ROUNDS):
         weights = _constrained(columns, means, trust, flux)
         if round_:
             columns = {group: columns[group] for group in weights}
-        changes = _by_term(columns, weights)
         own = {g: weights[g].reshape(it.shape[:2]) for g, it in bases.items() if g in weights}
-
-        def coefficient_at(samples: Samples, own: dict[Group, Array] = own) -> Array | float:
-            return sum(np.tensordot(it, basis(g, samples)) for g, it in own.items())
-
-        coefficient = coefficient_at(rows.samples[0])
-        others = rows.beside(lead, changes.items())
-        flux = rows.flux(leading, coefficient_at, others)
-        balance = Balance(
-            sum(changes.values()) / flux, flux, rows.noise(leading, coefficient_at) / flux
-        )
+        coefficients = [
+            sum(np.tensordot(it, basis(g, samples)) for g, it in own.items())
+            for samples in rows.samples
+        ]
+        balance = rows.weighed(lead, coefficients, _by_term(columns, weights))
+        flux = balance.flux
         if np.abs(balance.errors).max() < c.NOISE and round_:
             break
         trust = near * row_weights(balance, inner, rows.outer) / flux
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
-    empty = np.median(np.abs(coefficient)) < c.VANISHED
+    empty = np.median(np.abs(coefficients[0])) < c.VANISHED
     error = 1.0 if empty else misfit(balance.excess[:, inner])
     return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 

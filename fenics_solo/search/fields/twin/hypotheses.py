@@ -22,9 +22,10 @@ from .differences import Differences, Patch
 from .equation import Equation, Group, Profile, Scheme, Vocabulary
 from .fitting import fit
 from .modulation import fit_moduli
-from .terms import Use
+from .terms import Use, earlier_steps
 
 _CUBIC = laws.LINEAR, laws.CUBIC
+_COMMON = Use.LEAD, Use.USUAL
 
 
 class Seen(NamedTuple):
@@ -50,8 +51,8 @@ class Search:
             i for i, it in enumerate(words.densities)
             if it.field.changes(seen.moving) and it.field not in self._barred
         ]  # fmt: skip
-        self._usual = self._terms(Use.LEAD, Use.USUAL)
-        self.common = list(self._groups(self._usual))
+        self._usual = self._terms(*_COMMON)
+        self._common = cache(lambda w: list(self._groups(self._terms(*_COMMON, since=w))))
 
     def best(self, known: Equation | None, thorough: bool) -> Equation:
         """`known` refitted, unless that has come to fit worse or a `thorough` search is due."""
@@ -62,7 +63,7 @@ class Search:
             best = self._positive(_better(best, partial(self._by_steep_laws, best)))
         if best.misfit > limit:  # the rougher the design, the more the scheme shows
             best = self._by_schemes(best)
-        enough = c.MODULUS_MISFIT if best.moduli else c.EXACT
+        enough = c.FAIR_MISFIT if best.moduli else c.EXACT
         if best.misfit < enough or (best.misfit < limit and not thorough):
             return best
         fresh = self._fresh(best)
@@ -78,6 +79,9 @@ class Search:
         fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)
         if fresh.misfit > c.PROVEN_MISFIT:
             fresh = _better(fresh, partial(self._by_moduli, fresh, earlier), 1)
+        for w in (it for it in earlier_steps(self._words.field) if it not in self._barred):
+            if fresh.misfit > c.FAIR_MISFIT:
+                fresh = _better(fresh, partial(self._by_unloading, w, plain, earlier))
         if fresh.moduli and fresh.misfit < c.GAIN * min(plain.misfit, c.ROUGH_MISFIT):
             return fresh
         additive = plain if fresh.moduli else fresh
@@ -113,8 +117,14 @@ class Search:
             return self._modulated(known, list(known.moduli))
         return self._fit(known, known.weights)
 
-    def _terms(self, *uses: Use, bulk: bool = False) -> list[int]:
-        terms = ((i, it) for i, it in enumerate(self._words.terms) if it.bulk == bulk)
+    def _since(self, equation: Equation) -> Field | None:
+        return self._words.terms[equation.lead].since
+
+    def _terms(self, *uses: Use, bulk: bool = False, since: Field | None = None) -> list[int]:
+        terms = (
+            (i, it) for i, it in enumerate(self._words.terms)
+            if it.bulk == bulk and (it.since is since or not it.stiff)
+        )  # fmt: skip
         found = [(i, it) for i, it in terms if it.use in uses and not it.fields & self._barred]
         u = self._words.field
         if u.eigenvalue is None or u.eigenvalue in self._barred:
@@ -145,7 +155,7 @@ class Search:
                 yield from (group._replace(part=p) for p in (*_CUBIC, laws.QUINTIC, laws.SPLINE))
 
     def _with(self, equation: Equation, groups: Iterable[Group]) -> Equation:
-        if not (new := set(groups) - {*equation.weights, *self.common}):
+        if not (new := set(groups) - {*equation.weights, *self._common(self._since(equation))}):
             return equation
         return self._fit(equation, [*equation.weights, *new])
 
@@ -176,6 +186,11 @@ class Search:
             equation = _better(equation, partial(self.refitted, replace(equation, scheme=scheme)))
         return equation
 
+    def _by_unloading(self, turn: Field, plain: Equation, earlier: Equation | None) -> Equation:
+        (lead,) = (i for i in self._terms(Use.LEAD, since=turn) if self._words.terms[i].stiff)
+        elastic = self._fit(replace(plain, lead=lead), [])
+        return _better(elastic, partial(self._by_moduli, elastic, earlier))
+
     def _by_moduli(self, linear: Equation, earlier: Equation | None) -> Equation:
         """Of the density that the stiffness follows most, and then of one more invariant."""
         words = self._words
@@ -189,7 +204,8 @@ class Search:
         first = list(linear.moduli) or [density for _, density in sorted(ruled)[-1:]]
         alone = self._modulated(linear, first) if first and not linear.moduli else linear
         best, starts = alone, {**alone.moduli, **(earlier.moduli if earlier else {})}
-        own = range(len(words.densities), len(words.invariants(alone.scheme)))
+        invariants = list(enumerate(words.invariants(alone.scheme)))[len(words.densities) :]
+        own = [number for number, it in invariants if it.since is self._since(linear)]
         for number in (*self._densities, *own):
             if number not in alone.moduli and best.misfit > c.PROVEN_MISFIT:
                 found = self._modulated(replace(alone, moduli=starts), [*alone.moduli, number])
@@ -199,12 +215,13 @@ class Search:
         return self._by_schemes(best) if best.moduli else best
 
     def _modulated(self, start: Equation, wanted: Sequence[int]) -> Equation:
-        words, offered = self._words, (*self.common, *start.weights)
+        words, since = self._words, self._since(start)
+        offered = *self._common(since), *start.weights
         stiff = {
             g.term for g in offered if words.terms[g.term].stiff and not words.terms[g.term].bulk
         }
         if any(words.invariants(start.scheme)[number].squared for number in wanted):
-            stiff.update(self._terms(Use.USUAL, bulk=True))
+            stiff.update(self._terms(Use.USUAL, bulk=True, since=since))
         others = [
             g
             for g in offered
@@ -237,7 +254,7 @@ class Search:
 
     def _by_polynomials(self, equation: Equation) -> Equation:
         degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] + 1)
-        plain = [group for group in self.common if group.part == laws.CONSTANT]
+        plain = [group for group in self._common(None) if group.part == laws.CONSTANT]
         return self._with(
             equation, (Group(g.term, Profile.POLYNOMIAL, k) for g in plain for k in degrees)
         )
@@ -282,7 +299,8 @@ class Search:
 
     def _fit(self, like: Equation, groups: Iterable[Group], near: Array | bool = True) -> Equation:
         """With the lead, the regions and the scheme of `like`."""
-        return fit(self.rows(like.scheme), like.lead, [*self.common, *groups], like.regions, near)
+        offered = [*self._common(self._since(like)), *groups]
+        return fit(self.rows(like.scheme), like.lead, offered, like.regions, near)
 
 
 def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN) -> Equation:

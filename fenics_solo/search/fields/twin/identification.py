@@ -43,7 +43,7 @@ class Identifier:
             known is not None
             and _holds(self.misfit(known, seen), known.misfit, thorough)
             # A rough fit's misfit would hide that its laws have been left behind.
-            and (known.misfit < c.MODULUS_MISFIT or known.covers(seen.solutions[0]))
+            and (known.misfit < c.FAIR_MISFIT or known.covers(seen.solutions[0]))
         ):
             return known
         return self.search(seen).best(known, thorough)
@@ -57,10 +57,11 @@ class Identifier:
         ):
             return equation
         inside = float(np.quantile(np.r_[0, self._inside(equation, seen).ravel()], c.INNER_ERRORS))
-        return fit_walls(equation, self._on_rim(equation, seen, c.WALL_SOLVES), inside, known)
+        rows = self._on_rim(equation, seen, c.WALL_SOLVES)
+        return fit_walls(equation, rows, inside, seen.unknown, known)
 
     def search(self, seen: Seen) -> Search:
-        rows = np.count_nonzero(self.vocabulary.field.of(seen.moving) & self._patches.sample.nodes)
+        rows = self._patches.sample.rows(self.vocabulary.field, seen.moving).size
         wanted = *range(1 + c.FEWEST_ROWS // max(rows, 1)), *c.AGES
         ages = sorted({min(age, len(seen.solutions) - 1) for age in wanted})
         chosen = seen._replace(solutions=[seen.solutions[age] for age in ages])

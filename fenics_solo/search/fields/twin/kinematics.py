@@ -49,6 +49,15 @@ def squared_strain(u: Field, trace: float, offset: int = 0) -> Polynomial:
     )
 
 
+def since(polynomial: Polynomial, u: Field, w: Field) -> Polynomial:
+    """With u - w in place of u."""
+
+    def difference(f: Factor) -> Polynomial:
+        return [(1, (f,)), *[(-1, (f._replace(field=w),))] * (f.field is u and not f.test)]
+
+    return [p for n, factors in polynomial for p in _times([(n, ())], *map(difference, factors))]
+
+
 def finite_strain(u: Field) -> Iterator[tuple[str, Polynomial, Sequence[Modulus]]]:
     """The terms P : ∇v by which two hyperelastic materials differ from a linear one.
 

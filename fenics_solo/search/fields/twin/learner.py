@@ -94,7 +94,7 @@ class Learner:
     def is_rough(self) -> bool:
         """Whether an equation that may be needed fits poorly, even away from the boundary."""
         equations = self._needed_equations or self.physics.equations.values()
-        return any(it.misfit > c.MODULUS_MISFIT for it in equations)
+        return any(it.misfit > c.FAIR_MISFIT for it in equations)
 
     @property
     def is_proven(self) -> bool:

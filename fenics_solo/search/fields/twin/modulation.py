@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
-from ....fem.integrals import Integral, Samples
 from ....types import Array
 from . import constants as c
 from . import laws, moduli
@@ -70,7 +70,7 @@ class _Problem:
             rows.cells.weights.shape,
         )
         self._splines, self._bases = {}, []
-        for number, (_, products, squared) in zip(wanted, invariants, strict=True):
+        for number, (_, products, squared, _) in zip(wanted, invariants, strict=True):
             seen = np.array(
                 [np.broadcast_to(s.polynomial(rows.cells, products), shape) for s in rows.samples]
             )
@@ -83,8 +83,9 @@ class _Problem:
         terms = [words.terms[g.term] for g in self._stiff]
         self._acts = np.array([[it.acts_on(term) for it in invariants] for term in terms])
         self._spreads = [[rows.spread(term, s) for term in terms] for s in rows.samples]
-        self._fluxes, self._other_flux = rows.flux_matrices(terms[0]), 1e-300
+        self._fluxes, self._other_flux = rows.flux_matrices(start.lead), 1e-300
         self._bends = np.kron(np.eye(len(wanted)), moduli.BENDS)
+        self._means = block_diag(*(np.ravel(bases[0].mean(axis=0)) for bases in self._bases))
         self.first = self._state(
             np.array([it.weights for it in self._splines.values()]), {lead: np.ones(1)}
         )
@@ -122,11 +123,12 @@ class _Problem:
             [rates, np.pad(penalty, ((0, 0), (0, rates.shape[1] - penalty.shape[1])))]
         )
         normal, before = rates.T @ rates, residuals(state)
-        # The ridge settles the scale, which the moduli and the weights could pass to and fro.
+        count = state.exponents.size
+        # Each modulus keeps its scale, or it would shrink until the other terms hid the error.
+        normal[:count, :count] += normal[:count, :count].trace() * self._means.T @ self._means
         step = np.linalg.solve(
             normal + np.diag(c.NOISE * normal.diagonal() + 1e-300), -rates.T @ before
         )
-        count = state.exponents.size
         moves = np.split(
             np.r_[0, step[count:]], np.cumsum([w.size for w in state.weights.values()])[:-1]
         )
@@ -143,13 +145,9 @@ class _Problem:
         return state
 
     def balance(self, state: _State) -> Balance:
-        rows = self._rows
-
-        def coefficient(samples: Samples) -> Array:
-            return state.factors[rows.samples.index(samples), 0].reshape(rows.cells.weights.shape)
-
-        lead = Integral(rows.cells, rows.vocabulary.terms[self._start.lead].products)
-        return Balance(state.errors, state.flux, rows.noise(lead, coefficient) / state.flux)
+        coefficients = list(state.factors[:, 0].reshape(-1, *self._rows.cells.weights.shape))
+        noise = self._rows.noise(self._start.lead, coefficients)
+        return Balance(state.errors, state.flux, noise / state.flux)
 
     def equation(self, state: _State) -> Equation:
         pairs = zip(self._splines.items(), state.exponents, strict=True)

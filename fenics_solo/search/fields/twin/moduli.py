@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,9 @@ from ....fem.integrals import Factor, Function, Product
 from ....fem.layout import Field
 from ....types import Array
 from . import constants as c
-from .kinematics import squared_gradient, squared_strain
+from .kinematics import since, squared_gradient, squared_strain
 from .laws import scaled
-from .terms import Term, is_vector, name_of
+from .terms import Term, earlier_steps, is_vector, name_of
 
 # Closer near the ends, where a SIMP law has its knee.
 _EVEN = np.linspace(-1, 1, c.MODULUS_INTERVALS + 1)
@@ -38,6 +39,7 @@ class Invariant(NamedTuple):
     name: str
     products: Sequence[Product]
     squared: bool = False
+    since: Field | None = None  # as for a term
 
     def acts_on(self, term: Term) -> bool:
         return term.stiff and not (self.squared and term.bulk)
@@ -49,8 +51,11 @@ def invariants(u: Field, densities: Sequence[Factor]) -> Iterator[Invariant]:
     if u.components == 1:
         yield Invariant(u.name, [(1, (Factor(u),))])
     if is_vector(u):
-        for d in sorted({u.components, 3}):  # plane strain has the deviator of a solid
-            yield Invariant(f"|dev ε({u.name})|²", squared_strain(u, -1 / d), True)
+        # Plane strain has the deviator of a solid.
+        deviators = [squared_strain(u, -1 / d) for d in sorted({u.components, 3})]
+        yield from (Invariant(f"|dev ε({u.name})|²", it, True) for it in deviators)
+        for w, it in product(earlier_steps(u), deviators):
+            yield Invariant(f"|dev ε({u.name} - {w.name})|²", since(it, u, w), True, w)
     elif u.space.degree:
         yield Invariant(f"|∇{u.name}|²", squared_gradient(u), True)
 

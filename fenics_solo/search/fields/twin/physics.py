@@ -12,7 +12,6 @@ from functools import cache, partial
 import numpy as np
 
 from ....fem.layout import Field, Kind, Layout
-from ....types import Array
 from ...strategy import Memory, nested, part
 from . import constants as c
 from .equation import Equation
@@ -67,11 +66,9 @@ class Physics:
     def supports(self) -> Supports:
         return Supports.found(self._layout, self._records.solutions(), self._records.moving)
 
-    def seen(self, field: Field, moving: Array) -> Seen:
-        return self._seen(field, moving, self._barred())
-
-    def _seen(self, field: Field, moving: Array, unknown: set[Field]) -> Seen:
-        return Seen([it.solution for it in self._compared(field)], moving, unknown - {field})
+    def _seen(self, field: Field) -> Seen:
+        solutions = [it.solution for it in self._compared(field)]
+        return Seen(solutions, self._records.moving, self.barred() - {field})
 
     def _compared(self, field: Field) -> list[Record]:
         records = self._records.having(field)
@@ -100,12 +97,12 @@ class Physics:
             self._update_equations(thorough, on_cells=True)
             self._seek_hidden()
         self._update_equations(thorough)
-        barred = self._barred()
+        barred = self.barred()
         outdated = any(it.fields & (barred - {f}) for f, it in self.equations.items())
         if outdated or (thorough and self.hidden is not None and self._seek_hidden()):
             self._update_equations(thorough=False)
 
-    def _barred(self) -> set[Field]:
+    def barred(self) -> set[Field]:
         """What no other equation may hold, as it cannot be predicted."""
         return self._unknown() | {f for f, it in self.equations.items() if it.is_modal}
 
@@ -120,10 +117,10 @@ class Physics:
 
     def _update_equations(self, thorough: bool, on_cells: bool = False) -> None:
         before, moving, fields = dict(self.equations), self.supports().free, self._varying()
-        stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self._barred()
+        stride, unknown = 1 + len(self._earlier) // c.STEPS_CHECKED, self.barred()
         for number, field in enumerate(f for f in fields if not (on_cells and f.space.degree)):
             identifier, known = self.identifiers[field], before.get(field)
-            seen = self._seen(field, moving, unknown)
+            seen = Seen([it.solution for it in self._compared(field)], moving, unknown - {field})
             earlier = self._earlier.get(field, field)
             shared = known is None or (
                 earlier in before and known.signature == before[earlier].signature
@@ -138,7 +135,7 @@ class Physics:
                     continue
             if len(seen.solutions) >= c.FEWEST_SOLVES:
                 self._update(field, seen, thorough and not follows)
-                unknown = self._barred() if self.equations[field] is not known else unknown
+                unknown = self.barred() if self.equations[field] is not known else unknown
 
     def _update(self, field: Field, seen: Seen, thorough: bool) -> None:
         identifier, known = self.identifiers[field], self.equations.get(field)
@@ -152,7 +149,7 @@ class Physics:
         field = equation.vocabulary.field
         self.equations[field] = equation
         self._records.rewrite(self.dressed)
-        return self.seen(field, self._records.moving)
+        return self._seen(field)
 
     def _drop_mode(self, field: Field) -> None:
         del self.equations[field]
@@ -179,12 +176,7 @@ class Physics:
             if (
                 known is None and c.EXACT_FILTER < found.misfit < c.ROUGH_MISFIT
             ):  # it may be Helmholtz's
-                rival = (
-                    self.identifiers[field]
-                    .search(self.seen(field, self._records.moving))
-                    .plain()
-                    .misfit
-                )
+                rival = self.identifiers[field].search(self._seen(field)).plain().misfit
             self.filters.pop(field, None)
             if found.misfit < min(rival, c.ROUGH_MISFIT):
                 self.filters[field] = found
@@ -197,10 +189,7 @@ class Physics:
         sought = bool(self.filters or (self.hidden and self.hidden.misfit < c.EXACT))
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
             identifier, known = self.identifiers[field], self.equations.get(field)
-            if (
-                known is not None
-                and identifier.misfit(known, self.seen(field, self._records.moving)) < c.EXACT
-            ):
+            if known is not None and identifier.misfit(known, self._seen(field)) < c.EXACT:
                 continue
             loaded, mode = self._guesses(field, known)
             best = loaded or mode
@@ -224,7 +213,7 @@ class Physics:
                     loaded, mode = self._guesses(field, known)
             if mode and (loaded is None or mode.misfit < c.GAIN * loaded.misfit):
                 self.equations[field] = identifier.walled(mode, self._take_mode(mode), None, True)
-                seen = self.seen(field, self._records.moving)
+                seen = self._seen(field)
                 if loaded and not is_vibrating(identifier, self.equations[field], seen):
                     self._drop_mode(field)
         return self._records.revisions != revisions
@@ -233,7 +222,7 @@ class Physics:
         self, field: Field, known: Equation | None
     ) -> tuple[Equation | None, Equation | None]:
         """What a short search finds for a field under a load, and for a mode."""
-        identifier, seen = self.identifiers[field], self.seen(field, self._records.moving)
+        identifier, seen = self.identifiers[field], self._seen(field)
         if known is not None and known.is_modal:
             return None, identifier.search(alone(field, seen)).refitted(known)
         search = identifier.search(seen)
@@ -247,7 +236,7 @@ class Physics:
         means, kept = self._means(design), self._compared(field)[: c.FEWEST_SOLVES]
         raw = np.array([self._layout.designed(it.design)[design.where] for it in records])
         fixed, ones = np.ptp(raw, axis=0) == 0, np.ones(1)
-        seen = self.seen(field, records.moving)
+        seen = self._seen(field)
         unfiltered = [self._layout.designed(it.design)[design.where] for it in kept]
 
         def error(kernel: Kernel) -> float:

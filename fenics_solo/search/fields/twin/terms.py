@@ -11,7 +11,7 @@ from itertools import combinations, product
 from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
 from ....fem.quadrature import MEAN
-from .kinematics import finite_strain
+from .kinematics import finite_strain, since
 
 AXES = "xyz"
 
@@ -34,6 +34,7 @@ class Term:
     stiff: bool = False
     moduli: Sequence[Modulus] = ()
     bulk: bool = False  # the part of a dilatation that does not yield
+    since: Field | None = None  # the earlier step from which it measures the strain
 
     @property
     def is_load(self) -> bool:
@@ -57,7 +58,14 @@ def terms_of(u: Field) -> list[Term]:
         if w.kind is not Kind.GIVEN or is_vector(w):
             found += _couplings(u, w)
     found += _discretised(found, u) if u.space.degree else []
-    return found + ([] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue))))
+    found += [] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue)))
+    return found + [term for w in earlier_steps(u) for term in _increments(u, w)]
+
+
+def earlier_steps(u: Field) -> list[Field]:
+    """The displacements that may have come before `u`, in a load history."""
+    alike = (w for w in u.inputs if w.space is u.space and is_vector(w) and is_vector(u))
+    return [w for w in alike if w.kind is Kind.SOLVED and u.space.degree and u not in w.inputs]
 
 
 def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
@@ -109,6 +117,16 @@ def _stiffness(u: Field, w: Field) -> list[Term]:
     if w is u:
         return [replace(term, stiff=True) for term in found]
     return [replace(term, name=f"{term.name} of {w.name}", use=Use.RARE) for term in found]
+
+
+def _increments(u: Field, w: Field) -> Iterator[Term]:
+    """Once a load has turned at w, the change of stress follows the strain of u - w (Masing 1926).
+
+    That is elastic unloading and, under a modulus of that strain, yielding in reverse.
+    """
+    for term in (it for it in _own_terms(u) if it.stiff and it.use is not Use.FINITE):
+        products = since(term.products, u, w)
+        yield replace(term, name=f"{term.name} since {w.name}", products=products, since=w)
 
 
 def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:

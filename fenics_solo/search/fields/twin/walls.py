@@ -7,7 +7,7 @@ one, the best first.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import spsolve
 
 from ....fem.integrals import Factor
-from ....fem.layout import Kind
+from ....fem.layout import Field, Kind
 from ....fem.quadrature import Quadrature
 from ....types import Array
 from . import constants as c
@@ -42,16 +42,20 @@ def wall_misfit(equation: Equation, rows: Differences) -> float:
 
 
 def fit_walls(
-    equation: Equation, rows: Differences, inside: float, known: Equation | None
+    equation: Equation, rows: Differences, inside: float, barred: Set[Field], known: Equation | None
 ) -> Equation:
-    """`inside` is an error that few inner rows exceed, and `known` has the walls found before."""
+    """`inside` is an error that few inner rows exceed, and `known` has the walls found before.
+
+    No pull may hold a `barred` field.
+    """
+    before = (known.walls, known.gaps) if known else ({}, {})
+    least = min(c.WALL_SHOWS * inside, c.NO_EQUATION)
     balance, walls, gaps = rows.balance(equation), {}, {}
     for component in range(rows.field.components):
         own = np.flatnonzero(rows.rows // rows.field.space.size == component)
         part = Balance(*(it[:, own] for it in balance))
-        rim = _Rim(rows, component, own, part, equation)
-        rim.shows &= part.excess.max(axis=0, initial=0) > min(c.WALL_SHOWS * inside, c.NO_EQUATION)
-        if chosen := rim.chosen(known or equation):
+        rim = _Rim(rows, component, own, part, equation, barred)
+        if chosen := rim.chosen(least, *before):
             values, rest = rim.fitted(chosen)
             balance.errors[:, own] = rest.errors
             for pull, found in zip(chosen, values, strict=True):
@@ -63,44 +67,53 @@ class _Rim:
     """The `balance` of the `own` rows, which are one component's."""
 
     def __init__(
-        self, rows: Differences, component: int, own: Array, balance: Balance, equation: Equation
+        self,
+        rows: Differences,
+        component: int,
+        own: Array,
+        balance: Balance,
+        equation: Equation,
+        barred: Set[Field],
     ) -> None:
         self._rows, self._words, self._space = rows, rows.vocabulary, rows.field.space
-        self._is_mode = equation.is_modal
+        self._is_mode, self._barred = equation.is_modal, barred
         self._component, self._nodes = component, rows.rows[own] % self._space.size
         self._balance, (self._errors, self._flux, _), self._inside = (
             balance,
             balance,
             max(equation.misfit, c.WALL_NOISE),
         )
-        self.shows = balance.excess.max(axis=0, initial=0) > c.WALL_SHOWS * self._inside
 
-    def chosen(self, known: Equation) -> list[_Pull]:
-        """A `known` spring needs less evidence, as noise elsewhere may have come to hide it."""
-        held = self._under_springs(known) & (self._balance.excess.max(axis=0) > self._inside)
-        self.shows |= held
-        if not self.shows.any():
+    def chosen(
+        self, least: float, walls: Mapping[int, Array], gaps: Mapping[int, float]
+    ) -> list[_Pull]:
+        """For the rows whose error exceeds the `least`. A spring among the known `walls` needs less
+        evidence, as noise elsewhere may have come to hide it."""
+        errors = self._balance.excess.max(axis=0, initial=0)
+        held = self._under_springs(walls) & (errors > self._inside)
+        self._shows = held | (errors > max(least, c.WALL_SHOWS * self._inside))
+        if not self._shows.any():
             return []
         chosen = self._greedy(springs := list(self._springs()))
         for contact in (
-            self._contacts(known.gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
+            self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
         ):
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
         if not chosen:
-            self.shows = held
-            chosen = [it for it in self._springs() if it.number in known.walls]
+            self._shows = held
+            chosen = [it for it in self._springs() if it.number in walls]
         # Where a pull does not explain the error, it has fitted noise.
         rest = self.fitted(chosen)[1].errors
-        self.shows &= np.linalg.norm(rest, axis=0) < c.GAIN * np.linalg.norm(self._errors, axis=0)
+        self._shows &= np.linalg.norm(rest, axis=0) < c.GAIN * np.linalg.norm(self._errors, axis=0)
         chosen = [
             it if self._words.walls[it.number].side else self._spring(it.number) for it in chosen
         ]
         return [it for it in chosen if it.table.nnz]
 
-    def _under_springs(self, equation: Equation) -> Array:
+    def _under_springs(self, walls: Mapping[int, Array]) -> Array:
         marks = np.zeros(self._space.size, dtype=bool)
-        for number, values in equation.walls.items():
+        for number, values in walls.items():
             wall = self._words.walls[number]
             if wall.component == self._component and not wall.side:
                 rim = self._words.rim(wall)
@@ -152,9 +165,11 @@ class _Rim:
     def _is_allowed(self, term: Term) -> bool:
         """A mode has no load."""
         u = self._rows.field
-        return not self._is_mode or (
-            u in term.fields and all(f.kind is not Kind.SOLVED or f is u for f in term.fields)
-        )
+        if self._is_mode:
+            return u in term.fields and all(
+                f.kind is not Kind.SOLVED or f is u for f in term.fields
+            )
+        return term.fields.isdisjoint(self._barred)
 
     def _spring(self, number: int) -> _Pull:
         rim = self._words.rim(self._words.walls[number])
@@ -211,7 +226,7 @@ class _Rim:
     def _loaded(self, rim: Quadrature) -> Array:
         """Marks the items with a misfit at every node that is no support."""
         verdicts = np.zeros(self._space.size, dtype=int)
-        verdicts[self._nodes] = np.where(self.shows, 1, -1)
+        verdicts[self._nodes] = np.where(self._shows, 1, -1)
         seen = verdicts[rim.nodes(self._space)] * rim.touches(self._space)
         return (seen.min(axis=0) >= 0) & (seen.max(axis=0) > 0)
 

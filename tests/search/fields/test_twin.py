@@ -195,7 +195,7 @@ def test_it_learns_a_nonlinear_law(build, found):
 
 def test_unloading_follows_the_strain_since_the_load_turned():
     result = solved(problem := nonlinear.plastic(8), max_evaluations=7, seed=3)
-    assert "u6: diffusion since u4 (1), shear since u4" in result.explanation
+    assert "u6: diffusion since u4 (1)" in result.explanation
     assert_near(result.sensitivity, true_sensitivity(problem, result), 0.1)
 
 
@@ -203,6 +203,18 @@ def test_a_mesh_with_fewer_rows_than_weights_gets_the_true_equation():
     said = solved(scripts.heating(n=4, steps=8), max_evaluations=6).explanation
     assert "u3: diffusion (1), reaction (4e+05), coupling to u2 (-4e+05)" in said
     assert "another order" not in said
+
+
+def test_round_off_is_not_taken_for_a_load(monkeypatch):
+    plain, works = learner.fit_readout, []
+
+    def noting(atoms, *rest):
+        works.extend(it.window for it in atoms.named if it.name.startswith("the work"))
+        return plain(atoms, *rest)
+
+    monkeypatch.setattr(learner, "fit_readout", noting)
+    solved(scripts.heating(n=4, steps=8), max_evaluations=6)
+    assert works and not np.any(works)
 
 
 def test_a_batch_of_four_halves_the_loops():

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ....fem.integrals import Factor, Integral, Samples, gradient, total
+from ....fem.integrals import Factor, Integral, Samples, gradient, residual, total
 from ....fem.layout import Field, Kind, Layout
 from ....fem.quadrature import Quadrature
 from ....types import Array
@@ -180,7 +180,13 @@ class Atoms:
         ]
         balanced = [f for f in model.fields if f in model.terms]
         stages = [it for it in model.stages(balanced) if it.fields[0] in model.terms]
-        loads = model.anchored(stages, self.records[-1].solution, 0).loads * moving
+        newest = Samples(self.records[-1].solution)
+        loads = model.anchored(stages, newest.solution, 0).loads * moving
+        for u in balanced:  # what is left where the terms cancel is round-off, and no load
+            largest = max(
+                np.abs(residual([it], newest, [u])).max() for it in model.terms[u].values()
+            )
+            loads[u.where] *= np.abs(loads[u.where]).max() > c.EXACT * largest
         for name, fields in summed(balanced).items():
             own, places = np.zeros(layout.size), np.concatenate([np.r_[f.where] for f in fields])
             own[places] = loads[places]

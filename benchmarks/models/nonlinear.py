@@ -195,12 +195,12 @@ def _history(
     return found[1:]
 
 
-def plastic(rows: int = 16) -> Any:
+def plastic(rows: int = 16, levels: Sequence[float] = (0.5, 1, 0.4)) -> Any:
     """A cantilever is loaded in two steps, and partly unloaded. Its tip is to end high."""
     design, density, motions = _plate(rows, 2, 0.5, 0.035)
     tip = indicator("x[0] > 1.95 && fabs(x[1] - 0.5) < 0.13")
     *_, last = _history(
-        density, motions, _clamp(motions), lambda v: -0.006 * tip * v[1] * ds, (0.5, 1, 0.4)
+        density, motions, _clamp(motions), lambda v: -0.006 * tip * v[1] * ds, levels
     )
     return least(assemble(-tip * last[1] * ds), design, (0.0, 1.0), 0.5)
 

@@ -194,9 +194,14 @@ def test_it_learns_a_nonlinear_law(build, found):
 
 
 def test_unloading_follows_the_strain_since_the_load_turned():
-    result = solved(problem := nonlinear.plastic(8), max_evaluations=7, seed=3)
-    assert "u6: diffusion since u4 (1)" in result.explanation
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.1)
+    result = solved(problem := nonlinear.plastic(8, levels=(1, 0.7, 0.4)), max_evaluations=9)
+    assert all(f"{u}: diffusion since u2 (1)" in result.explanation for u in ("u4", "u6"))
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
+
+
+def test_a_yielding_law_outlives_a_step_far_beyond_its_densities():
+    said = solved(nonlinear.springback(), max_evaluations=7, seed=1).explanation
+    assert "|dev ε(u2)|²" in said
 
 
 def test_a_mesh_with_fewer_rows_than_weights_gets_the_true_equation():

@@ -16,6 +16,7 @@ VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by sa
 LAW_DEGREE = 5  # SIMP powers go no higher
 LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
 PROFILE_DEGREES = {1: 12, 2: 8, 3: 4}  # by dimension: some forty polynomials in space
+MOST_TURNS = 6  # earlier steps at which a load may have turned: each costs a fit
 MOST_REGIONS = 8  # each multiplies the columns
 SEEDS, NEIGHBOURHOOD = 6, 60  # places at which a region is looked for, and the rows fitted there
 OUTLIER = 30  # times their misfit: a row lies in another region

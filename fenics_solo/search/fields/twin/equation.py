@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +102,9 @@ class Vocabulary:
             if (w := factor.field).kind is Kind.DESIGN
             or (w.kind is Kind.SOLVED and w.components == 1 and w.solve != field.solve)
         ]
+        self.invariants = cache(self._invariants)
 
-    def invariants(self, scheme: Scheme) -> list[Invariant]:
+    def _invariants(self, scheme: Scheme) -> list[Invariant]:
         return list(invariants(self.field, [scheme.sampled(it) for it in self.densities]))
 
     def rim(self, wall: Wall) -> Quadrature:

@@ -79,9 +79,8 @@ class Search:
         fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)
         if fresh.misfit > c.PROVEN_MISFIT:
             fresh = _better(fresh, partial(self._by_moduli, fresh, earlier), 1)
-        for w in (it for it in earlier_steps(self._words.field) if it not in self._barred):
-            if fresh.misfit > c.FAIR_MISFIT:
-                fresh = _better(fresh, partial(self._by_unloading, w, plain, earlier))
+        if fresh.misfit > c.FAIR_MISFIT:
+            fresh = self._by_unloading(fresh)
         if fresh.moduli and fresh.misfit < c.GAIN * min(plain.misfit, c.ROUGH_MISFIT):
             return fresh
         additive = plain if fresh.moduli else fresh
@@ -186,10 +185,14 @@ class Search:
             equation = _better(equation, partial(self.refitted, replace(equation, scheme=scheme)))
         return equation
 
-    def _by_unloading(self, turn: Field, plain: Equation, earlier: Equation | None) -> Equation:
-        (lead,) = (i for i in self._terms(Use.LEAD, since=turn) if self._words.terms[i].stiff)
-        elastic = self._fit(replace(plain, lead=lead), [])
-        return _better(elastic, partial(self._by_moduli, elastic, earlier))
+    def _by_unloading(self, known: Equation) -> Equation:
+        """The flux of an increment is the smaller, so an equal misfit is a gain."""
+        words, nowhere = self._words, 0 * known.regions
+        turns = (w for w in earlier_steps(words.field) if w not in self._barred)
+        leads = (i for w in turns for i in self._terms(Use.LEAD, since=w) if words.terms[i].stiff)
+        elastic = [self._fit(replace(known, lead=i, regions=nowhere), []) for i in leads]
+        found = (_better(it, partial(self._by_moduli, it, None)) for it in elastic)
+        return min([known, *found], key=lambda it: it.misfit)
 
     def _by_moduli(self, linear: Equation, earlier: Equation | None) -> Equation:
         """Of the density that the stiffness follows most, and then of one more invariant."""
@@ -254,7 +257,9 @@ class Search:
 
     def _by_polynomials(self, equation: Equation) -> Equation:
         degrees = range(1, c.PROFILE_DEGREES[self._words.layout.mesh.dimension] + 1)
-        plain = [group for group in self._common(None) if group.part == laws.CONSTANT]
+        plain = [
+            group for group in self._common(self._since(equation)) if group.part == laws.CONSTANT
+        ]
         return self._with(
             equation, (Group(g.term, Profile.POLYNOMIAL, k) for g in plain for k in degrees)
         )

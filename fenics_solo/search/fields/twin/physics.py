@@ -126,6 +126,8 @@ class Physics:
                 earlier in before and known.signature == before[earlier].signature
             )
             follows = shared and earlier is not field and earlier in self.equations
+            # That of another load history may reach further back than this field can.
+            follows = follows and self.equations[earlier].lead < len(identifier.vocabulary.terms)
             if follows:
                 if known is None or known.signature != self.equations[earlier].signature:
                     self.equations[field] = known = self.equations[earlier].of(

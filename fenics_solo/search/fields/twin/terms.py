@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, islice, product
 
 from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
 from ....fem.quadrature import MEAN
+from .constants import MOST_TURNS
 from .kinematics import finite_strain, since
 
 AXES = "xyz"
@@ -59,13 +60,19 @@ def terms_of(u: Field) -> list[Term]:
             found += _couplings(u, w)
     found += _discretised(found, u) if u.space.degree else []
     found += [] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue)))
-    return found + [term for w in earlier_steps(u) for term in _increments(u, w)]
+    elastic = [it for it in found if it.stiff and it.use in (Use.LEAD, Use.USUAL)]
+    return found + [_increment(term, u, w) for w in earlier_steps(u) for term in elastic]
 
 
 def earlier_steps(u: Field) -> list[Field]:
-    """The displacements that may have come before `u`, in a load history."""
-    alike = (w for w in u.inputs if w.space is u.space and is_vector(w) and is_vector(u))
-    return [w for w in alike if w.kind is Kind.SOLVED and u.space.degree and u not in w.inputs]
+    """The displacements that may have come before `u` in a load history, the latest first."""
+    found = [u] * (is_vector(u) and bool(u.space.degree))
+    for later in islice(found, MOST_TURNS):  # it grows meanwhile
+        alike = (w for w in later.inputs if w.space is u.space and w.components == u.components)
+        found += [
+            w for w in alike if w.kind is Kind.SOLVED and w.start < u.start and w not in found
+        ]
+    return found[1 : 1 + MOST_TURNS]
 
 
 def wall_terms(u: Field, i: int) -> list[tuple[Term, int]]:
@@ -119,14 +126,13 @@ def _stiffness(u: Field, w: Field) -> list[Term]:
     return [replace(term, name=f"{term.name} of {w.name}", use=Use.RARE) for term in found]
 
 
-def _increments(u: Field, w: Field) -> Iterator[Term]:
+def _increment(term: Term, u: Field, w: Field) -> Term:
     """Once a load has turned at w, the change of stress follows the strain of u - w (Masing 1926).
 
     That is elastic unloading and, under a modulus of that strain, yielding in reverse.
     """
-    for term in (it for it in _own_terms(u) if it.stiff and it.use is not Use.FINITE):
-        products = since(term.products, u, w)
-        yield replace(term, name=f"{term.name} since {w.name}", products=products, since=w)
+    products = since(term.products, u, w)
+    return replace(term, name=f"{term.name} since {w.name}", products=products, since=w)
 
 
 def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:

@@ -80,19 +80,18 @@ class Restarts:
         ):
             descent.drafting.unproved = 0
             descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
-        elif descent.twin.needs_excitation:
-            self._excite(batch)
+        elif descent.twin.needs_excitation and descent.offer(batch, self._excitation()):
+            descent.twin.expect_excitation()
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
 
-    def _excite(self, batch: Batch) -> None:
+    def _excitation(self) -> Trial:
         """A random binary signal shows a law over a wide range, and a filter at every wavelength,
         well above any noise in the fields (Ljung 1999, section 13.3)."""
         descent = self._descent
         assert descent.centre is not None
         signal = descent.rng.choice([-c.EXCITATION, c.EXCITATION], self._space.size)
-        if descent.offer(batch, Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE)):
-            descent.twin.expect_excitation()
+        return Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE)
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
         """Make the drafts to size, or go on from the best design blurred."""

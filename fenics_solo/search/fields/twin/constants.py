@@ -111,6 +111,7 @@ MOST_ATOMS, BEAM, MOST_PAIRED = 5, 16, 1500  # objectives are short sums. All pa
 MOST_LOCAL_ATOMS, ATOMS_BESIDE_REMAINDER = 6, 3  # more cannot be told from 40 numbers
 AGEING = 1.0, 1.3  # factors on a row's error for each later solve
 ROUGHNESS = 0.1  # of a window's deviation, for each halving of the bells beyond its finest
+SHARING_ROUNDS, SHARING_PRIOR = 3, 0.1  # in time: a bell that no solve has felt keeps its variance
 NUGGET = 1e-3  # of a window's effect: what even the finest bells cannot hold
 
 # The solves that are kept.

@@ -178,6 +178,12 @@ def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: A
         best = min(tried, key=lambda it: it.score)
         found.append((best.score - 2 * np.log(np.diag(whitening)).sum(), best, remainder))
     _, best, remainder = min(found, key=lambda it: it[0])
+    timed = [np.r_[it.where] for it in atoms.families if it.quantity.timed]
+    if timed and remainder.deviations is not None and remainder.deviations[np.array(timed)].any():
+        chosen = table[:, list(best.columns)]
+        remainder = _shared_in_time(remainder, np.array(timed), local.atoms, chosen, named.data)
+        whitening = _whitening(remainder.kernel)
+        best = scored(whitening @ table, whitening @ named.data, costs, best.columns)
     columns = everything[pool[list(best.columns)]]
     hint = 1.0 * live[list(plain.columns) if plain.error < c.EXACT_VALUE else []]
     return LearnedReadout(atoms, named, local, columns, remainder, best.error, hint)
@@ -208,6 +214,32 @@ def _remainders(atoms: Atoms, local: Changes) -> Iterator[_Remainder]:
                 kernel += own / unit
                 deviations[where] = shares[scales] * sizes[where] / np.sqrt(unit)
             yield _Remainder(name, deviations, errors, kernel)
+
+
+def _shared_in_time(
+    remainder: _Remainder, timed: Array, table: Array, chosen: Array, data: Array
+) -> _Remainder:
+    """Hidden data tends to keep its shape, so each bell learns one variance for all times.
+
+    `timed` has the columns of `table` as (time, bell). With B the whitened columns of unit prior,
+    less what the `chosen` atoms explain, a variance is scaled by Σ μ² / Σ γ, where μ = Bᵀ y and
+    γ = diag BᵀB (Tipping 2001, equations 16 and 17).
+    """
+    name, deviations, errors, kernel = remainder
+    assert deviations is not None
+    deviations = deviations.copy()
+    for _ in range(c.SHARING_ROUNDS):
+        whitening = _whitening(kernel)
+        known = whitening @ chosen
+        rest = whitening - known @ np.linalg.pinv(known) @ whitening
+        y, columns = rest @ data, rest @ (table * deviations)
+        squares = (y @ columns) ** 2 * max(y.size - known.shape[1], 1) / (y @ y + 1e-300)
+        gained, expected = (
+            it[timed].sum(axis=0) + c.SHARING_PRIOR for it in (squares, (columns**2).sum(axis=0))
+        )
+        deviations[timed] *= np.sqrt(gained / expected)
+        kernel = np.diag(errors**2) + (table * deviations**2) @ table.T
+    return _Remainder(name, deviations, errors, kernel)
 
 
 def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:

@@ -20,12 +20,13 @@ from ..types import Array
 _ELEMENTS = {
     (1, 2): ("interval", 2, 1), (1, 3): ("interval", 2, 2),
     (2, 3): ("triangle", 3, 1), (2, 6): ("triangle", 3, 2),
-    (2, 4): ("quadrilateral", 4, 1), (2, 9): ("quadrilateral", 4, 2),
+    (2, 4): ("quadrilateral", 4, 1), (2, 8): ("quadrilateral", 4, 2), (2, 9): ("quadrilateral", 4, 2),
     (3, 4): ("tetrahedron", 4, 1), (3, 10): ("tetrahedron", 4, 2),
-    (3, 8): ("hexahedron", 8, 1), (3, 27): ("hexahedron", 8, 2),
+    (3, 8): ("hexahedron", 8, 1), (3, 20): ("hexahedron", 8, 2), (3, 27): ("hexahedron", 8, 2),
 }  # fmt: skip
 _IN_MESHIO = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 _AROUND = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # a box's corners, from along each axis to VTK's order
+_OUTWARDS = np.array([0, 1, 2, 4, 3, 5, 6, 7])  # and to scikit-fem's, for a hexahedron
 
 
 class Grid:
@@ -70,8 +71,9 @@ class Grid:
             return None
         corners = np.vstack(self.blocks)[:, : len(mesh.cells)]
         order = _corners(self.dimension, self.points[corners[0]])
-        if len(order) > self.dimension + 1 and not order[2, 0]:
-            corners = corners[:, _AROUND[: len(order)]]
+        if len(order) > self.dimension + 1:
+            along = np.argsort(order @ 2 ** np.arange(self.dimension))
+            corners = corners[:, along[_AROUND[: len(order)]]]
         cells = [(_IN_MESHIO.get(mesh.kind, mesh.kind), corners)]
         if design.size == self.size:
             return meshio.Mesh(self.points, cells, cell_data={"design": [design]})
@@ -134,11 +136,11 @@ class Grid:
 
 
 def _corners(dimension: int, places: Array) -> Array:
-    """Of the reference cell. Those of a box go round each face, as in VTK, or along each axis."""
+    """Of the reference cell. Those of a box are in the known order that distorts it least."""
     if len(places) == dimension + 1:
         return np.eye(dimension + 1)[:, 1:]
     along = np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
-    around = along[_AROUND[: len(along)]]
+    orders = [along[_AROUND[: len(along)]], along, *([along[_OUTWARDS]] if dimension == 3 else [])]
 
     def distortion(corners: Array) -> float:
         affine = np.column_stack([corners, np.ones(len(corners))])
@@ -146,4 +148,4 @@ def _corners(dimension: int, places: Array) -> Array:
             np.linalg.norm(affine @ np.linalg.lstsq(affine, places, rcond=None)[0] - places)
         )
 
-    return min(around, along, key=distortion)
+    return min(orders, key=distortion)

@@ -47,13 +47,11 @@ class BlackBox:
         for name, (steps, components, nodes) in shapes.items():
             if (space := self.space_of(name, nodes)) is None:
                 raise Unsupported(f"{name} is not on the mesh")
-            self._arrays[name] = []
+            self._arrays[name] = own = list[Field]()
             for step in range(steps):
                 label = f"{name}({step})" if steps > 1 else name
                 solve = solves.setdefault((name.partition("[")[0], step), len(solves))
-                self._arrays[name].append(
-                    Field(label, Kind.SOLVED, space, components, start, solve)
-                )
+                own.append(Field(label, Kind.SOLVED, space, components, start, solve, siblings=own))
                 start += components * nodes
         solved = [it for fields in self._arrays.values() for it in fields]
         if not any(it.space.degree for it in solved):

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..types import Array
 from .mesh import Mesh, Space
-from .quadrature import Quadrature, Rules, at_nodes
+from .quadrature import Quadrature, Rules
 
 FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
 MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
@@ -33,6 +33,7 @@ class Field:
 
     A solved one shares its `solve` with the other parts of a mixed function, and may depend on
     its `inputs`. If it may be a mode, it has an `eigenvalue`. A given one holds its own `values`.
+    Its `siblings` came in one array with it: time steps, load cases or modes.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Field:
     inputs: Sequence[Field] = field(default=(), repr=False)
     values: Array | None = field(default=None, repr=False)
     eigenvalue: Field | None = field(default=None, repr=False)
+    siblings: Sequence[Field] = field(default=(), repr=False)
 
     @property
     def where(self) -> slice:
@@ -76,7 +78,7 @@ class Layout:
     observed: list[Field]
     opaque: bool = False
     series: Sequence[Sequence[Field]] = ()
-    _rims: dict[Space, tuple[Array, Quadrature]] = field(default_factory=dict)
+    _rims: dict[Space, Array] = field(default_factory=dict)
 
     def each(self, kind: Kind) -> list[Field]:
         return [it for it in self.fields if it.kind is kind]
@@ -112,15 +114,8 @@ class Layout:
         return Quadrature(self.mesh, self.degree, *self.mesh.boundary)
 
     def on_boundary(self, space: Space) -> Array:
-        return self._rim(space)[0]
-
-    def outer_nodes(self, space: Space) -> Quadrature:
-        return self._rim(space)[1]
-
-    def _rim(self, space: Space) -> tuple[Array, Quadrature]:
         if space not in self._rims:
-            outer = self.facets.assembled(space, 1.0 * self.facets.touches(space)) > 0
-            self._rims[space] = outer, at_nodes(space, np.flatnonzero(outer))
+            self._rims[space] = self.facets.assembled(space, 1.0 * self.facets.touches(space)) > 0
         return self._rims[space]
 
 

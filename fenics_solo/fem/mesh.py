@@ -18,7 +18,12 @@ _ELEMENTS = {  # of degree 0, 1 and 2
     "tetrahedron": (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
     "hexahedron": (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
 }
+_SERENDIPITY = {("quadrilateral", 8): skfem.ElementQuadS2, ("hexahedron", 20): skfem.ElementHexS2}
 HIGHEST_DEGREE = 2
+
+
+def _element(kind: str, degree: int, nodes: int) -> skfem.Element:
+    return _SERENDIPITY.get((kind, nodes), _ELEMENTS[kind][degree])()
 
 
 def shape_functions(element: skfem.Element, points: Array) -> tuple[Array, Array]:
@@ -81,7 +86,7 @@ class Space:
         spaces get equal `nodes`, however that code numbers them.
         """
         if degree:
-            places = _ELEMENTS[mesh.kind][degree]().doflocs.T
+            places = _element(mesh.kind, degree, numbers.shape[1]).doflocs.T
             ours = shape_functions(mesh.geometry, places)[0].T @ mesh.points[mesh.cells[:, 0]]
             numbers = numbers[:, cdist(ours, first).argmin(axis=1)]
         theirs, seen_at, inverse = np.unique(numbers, return_index=True, return_inverse=True)
@@ -99,7 +104,7 @@ class Space:
 
     @cached_property
     def element(self) -> skfem.Element:
-        return _ELEMENTS[self.mesh.kind][self.degree]()
+        return _element(self.mesh.kind, self.degree, len(self.nodes))
 
     @cached_property
     def size(self) -> int:

@@ -197,7 +197,7 @@ class Atoms:
             u = equation.vocabulary.field
             for name, wall, marks in springs(equation, on_nodes=True):
                 own = np.zeros(layout.size)
-                u.of(own)[wall.component, layout.on_boundary(u.space)] = marks
+                u.of(own)[wall.component, equation.rim.nodes] = marks
                 self.named.append(
                     Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own)
                 )

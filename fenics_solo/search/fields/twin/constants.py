@@ -9,6 +9,7 @@ ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
 LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
 ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
 ROUNDING_REACH = 2  # times its effect through the leading term, as the others add to that
+EXCUSED = 0.03  # the weight of errors within that bound, which is some thirty times the usual
 LEAST_COEFFICIENT = 1e-6  # of the mean: a law cannot be fitted to more digits than this leaves
 VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by saying nothing
 
@@ -59,6 +60,7 @@ BARE_WALLS = 0.25  # the quantile of the boundary's errors that is taken to hold
 WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it an equation
 WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
 INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
+SPIKE, MOST_SPIKES = 10, 0.01  # times the error that so small a share exceeds: an inner spring
 WALL_NOISE = 1e-8  # the least that this misfit is taken to be
 WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
 WALL_TIE = 1.1  # times the least misfit: within it, the simpler pull is taken

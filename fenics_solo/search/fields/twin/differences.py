@@ -22,7 +22,7 @@ from ....fem.mesh import Space
 from ....fem.quadrature import Quadrature, Rules
 from ....types import Array
 from . import laws
-from .constants import LEAST_COEFFICIENT, LEAST_FLUX, ROUNDED_FLUX, ROUNDING_REACH, ROWS_A_WEIGHT
+from .constants import EXCUSED, LEAST_COEFFICIENT, LEAST_FLUX, MOST_SPIKES, PROVEN_MISFIT, ROUNDED_FLUX, ROUNDING_REACH, ROWS_A_WEIGHT, SPIKE
 from .digits import rounding_of
 from .equation import Equation, Group, Scheme, Vocabulary
 from .terms import Term
@@ -50,7 +50,9 @@ class Balance(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        return np.maximum(np.abs(self.errors) - self.noise, 0)
+        """Errors within the noise count a little, so that they still tell two equations apart."""
+        sizes = np.abs(self.errors)
+        return np.maximum(sizes - self.noise, EXCUSED * sizes)
 
 
 class Differences:
@@ -264,6 +266,18 @@ class Differences:
                 integral.quadrature, factors, np.array(number)
             )
         return fluxes
+
+
+def spikes(excess: Array) -> Array:
+    """Marks the few inner rows whose errors dwarf all others', as under a spring or a point mass."""
+    errors = excess.max(axis=0, initial=0)
+    usual = np.quantile(np.r_[0, errors], 1 - MOST_SPIKES, method="lower")
+    return errors > max(SPIKE * usual, PROVEN_MISFIT)
+
+
+def inner_misfit(excess: Array) -> float:
+    """Spikes are left to the walls."""
+    return misfit(excess[:, ~spikes(excess)])
 
 
 def misfit(relative: Array) -> float:

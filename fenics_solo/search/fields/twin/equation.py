@@ -4,7 +4,7 @@
 
 Each coefficient c_t is a sum of groups, and a group is a profile in space times a part of a law.
 The stiff terms may also share some moduli. Each k_w has a value on every outer facet, or on every
-outer node. The load is the same in every solve, and is never fitted.
+node of the rim: the outer ones, and any inner *spots* that hold a spring or a mass. The load is the same in every solve, and is never fitted.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import hashlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cache, cached_property
@@ -24,7 +24,8 @@ from numpy.polynomial import legendre
 
 from ....fem.integrals import Factor, Integral, Law, Modulus, Samples
 from ....fem.layout import Field, Kind, Layout
-from ....fem.quadrature import LUMPED, MEAN, Quadrature, Rules
+from ....fem.mesh import Space
+from ....fem.quadrature import LUMPED, MEAN, Quadrature, Rules, at_nodes
 from ....types import Array
 from ...strategy import Memory
 from . import laws
@@ -74,6 +75,21 @@ class Wall(NamedTuple):
     side: int = 0
 
 
+class Rim:
+    """Where the walls of a field on `space` may act. `nodes` ends with the inner `spots`."""
+
+    def __init__(self, layout: Layout, space: Space, spots: tuple[int, ...]) -> None:
+        self.nodes = np.r_[np.flatnonzero(layout.on_boundary(space)), np.array(spots, dtype=int)]
+        self._layout, self._space = layout, space
+
+    def items(self, wall: Wall) -> Quadrature:
+        return self._on_nodes if wall.on_nodes else self._layout.facets
+
+    @cached_property
+    def _on_nodes(self) -> Quadrature:
+        return at_nodes(self._space, self.nodes)
+
+
 class Overlap(NamedTuple):
     gap: float
 
@@ -87,8 +103,10 @@ class Overlap(NamedTuple):
 class Vocabulary:
     """What the equation of `field` may be made of. The groups refer to it by number."""
 
-    def __init__(self, layout: Layout, field: Field) -> None:
-        self.layout, self.field, self.terms = layout, field, terms_of(field)
+    def __init__(
+        self, layout: Layout, field: Field, rim: Callable[[tuple[int, ...]], Rim]
+    ) -> None:
+        self.layout, self.field, self.terms, self.rim = layout, field, terms_of(field), rim
         self.walls = [
             Wall(term, i, on_nodes, side)
             for i in range(field.components)
@@ -106,15 +124,6 @@ class Vocabulary:
 
     def _invariants(self, scheme: Scheme) -> list[Invariant]:
         return list(invariants(self.field, [scheme.sampled(it) for it in self.densities]))
-
-    def rim(self, wall: Wall) -> Quadrature:
-        return self.layout.outer_nodes(self.field.space) if wall.on_nodes else self.layout.facets
-
-    def on_wall(self, number: int, values: Array | float = 1.0, gap: float = 0.0) -> Integral:
-        wall = self.walls[number]
-        motion = [(wall.side, (Factor(self.field, wall.component),))]
-        moduli = [Modulus(motion, Overlap(gap))] * abs(wall.side)
-        return Integral(self.rim(wall), wall.term.products, values, moduli=moduli)
 
     def width(self, group: Group) -> int:
         """How many weights it has."""
@@ -164,6 +173,17 @@ class Equation:
     walls: Mapping[int, Array] = field(default_factory=dict)
     gaps: Mapping[int, float] = field(default_factory=dict)
     wall_misfit: float = 0.0
+    spots: tuple[int, ...] = ()
+
+    @property
+    def rim(self) -> Rim:
+        return self.vocabulary.rim(self.spots)
+
+    @property
+    def held_spots(self) -> list[int]:
+        """Those on which a wall was found."""
+        walls = [it for number, it in self.walls.items() if self.vocabulary.walls[number].on_nodes]
+        return [spot for k, spot in enumerate(self.spots, -len(self.spots)) if any(it[k] for it in walls)]
 
     @property
     def worst_misfit(self) -> float:
@@ -260,10 +280,16 @@ class Equation:
             merged[whole][:, laws.PARTS[group.part]] = weights
         yield from merged.items()
 
+    def on_wall(self, number: int, values: Array | float = 1.0, gap: float = 0.0) -> Integral:
+        wall = self.vocabulary.walls[number]
+        motion = [(wall.side, (Factor(self.vocabulary.field, wall.component),))]
+        moduli = [Modulus(motion, Overlap(gap))] * abs(wall.side)
+        return Integral(self.rim.items(wall), wall.term.products, values, moduli=moduli)
+
     @cached_property
     def on_walls(self) -> list[Integral]:
         return [
-            self.vocabulary.on_wall(number, values[None], self.gaps.get(number, 0.0))
+            self.on_wall(number, values[None], self.gaps.get(number, 0.0))
             for number, values in sorted(self.walls.items())
         ]
 
@@ -291,6 +317,7 @@ class Equation:
             "moduli": np.array(
                 [[it.floor, *it.interval, *it.weights] for it in self.moduli.values()]
             ),
+            "spots": np.array(self.spots, dtype=int),
             "wall terms": np.array(list(self.walls), dtype=int),
             "gaps": np.array([self.gaps.get(number, 0.0) for number in self.walls]),
         } | {f"wall values/{number}": values for number, values in self.walls.items()}
@@ -311,4 +338,5 @@ class Equation:
             dict(zip(memory["invariants"].tolist(), splines, strict=True)),
             {number: memory[f"wall values/{number}"] for number in numbers},
             dict(zip(numbers, memory["gaps"].tolist(), strict=True)), wall_misfit,
+            tuple(memory["spots"].tolist()) if "spots" in memory else (),
         )  # fmt: skip

@@ -51,6 +51,8 @@ class Search:
             i for i, it in enumerate(words.densities)
             if it.field.changes(seen.moving) and it.field not in self._barred
         ]  # fmt: skip
+        # The next time step is so like this one that laws of it could mimic any missing term.
+        self._lagged = [i for i in self._densities if words.densities[i].field in words.field.siblings]
         self._usual = self._terms(*_COMMON)
         self._common = cache(lambda w: list(self._groups(self._terms(*_COMMON, since=w))))
 
@@ -73,7 +75,7 @@ class Search:
         fresh = plain = self.plain()
         for hypothesis in (
             partial(self._by_terms, Use.DISCRETE), self._by_steep_laws, self._by_given,
-            partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE),
+            partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE), self._by_lagged_laws,
         ):  # fmt: skip
             fresh = _better(fresh, partial(hypothesis, fresh))
         fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)
@@ -135,14 +137,14 @@ class Search:
         ]
 
     def _groups(
-        self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0
+        self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0, lagged: bool = False
     ) -> Iterator[Group]:
         """Each term under a constant, and under a cubic law of each density."""
         for number in terms:
             term = self._words.terms[number]
             if not term.is_load:
                 yield Group(number, profile, which)
-            for i in self._densities:
+            for i in (it for it in self._densities if (it in self._lagged) == lagged):
                 if (density := self._words.densities[i].field) not in term.fields:
                     # A source that is linear in a field is a coupling to it.
                     coupled = term.name == "source" and density.components == 1
@@ -161,6 +163,9 @@ class Search:
     def _by_steep_laws(self, equation: Equation) -> Equation:
         return self._with(equation, self._steeper(equation))
 
+    def _by_lagged_laws(self, equation: Equation) -> Equation:
+        return self._with(equation, self._groups(self._usual, lagged=True))
+
     def _by_terms(self, use: Use, equation: Equation) -> Equation:
         return self._with(equation, self._groups(self._terms(use)))
 
@@ -172,6 +177,7 @@ class Search:
         linear = smooth and degree == 2 and mesh.is_simplex
         rules = [(degree, True)] * smooth + [(degree, False)] + [(LUMPED, False)] * linear
         rules += [(4, False)] * (linear and mesh.kind == "triangle")
+        rules += [(2, mean) for mean in {False, smooth} if degree > 2]
         return [Scheme(*it, like.lumped) for it in rules if it != like[:2]]
 
     def _by_schemes(self, equation: Equation) -> Equation:

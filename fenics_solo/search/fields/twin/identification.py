@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,8 +12,8 @@ from ....fem.layout import Field, Layout
 from ....fem.mesh import Space
 from ....types import Array
 from . import constants as c
-from .differences import Differences, Patch, misfit
-from .equation import Equation, Scheme, Vocabulary
+from .differences import Differences, Patch, inner_misfit, spikes
+from .equation import Equation, Rim, Scheme, Vocabulary
 from .hypotheses import Search, Seen
 from .walls import fit_walls, wall_misfit
 
@@ -26,12 +28,17 @@ class Patches:
             outer, c.OUTER_ROWS / max(outer.sum(), 1), c.INNER_ROWS / max((~outer).sum(), 1)
         )
         # A few thousand rows say as much as a million.
-        self.sample, self.rim = (Patch(space, it, layout.rules) for it in (draws < shares, outer))
+        self.sample = Patch(space, draws < shares, layout.rules)
+        self.whole = Patch(space, np.ones_like(outer), layout.rules)
+        self.rim = rim = cache(partial(Rim, layout, space))
+        self.on_rim = cache(
+            lambda spots: Patch(space, np.isin(np.arange(space.size), rim(spots).nodes), layout.rules)
+        )
 
 
 class Identifier:
     def __init__(self, layout: Layout, field: Field, patches: Patches) -> None:
-        self.vocabulary, self._patches = Vocabulary(layout, field), patches
+        self.vocabulary, self._patches = Vocabulary(layout, field, patches.rim), patches
 
     def inner(self, known: Equation | None, seen: Seen, thorough: bool) -> Equation:
         """`known`, if it fits the newest solve as well as it did the others, or else a new one.
@@ -56,9 +63,23 @@ class Identifier:
             wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, thorough
         ):
             return equation
-        inside = float(np.quantile(np.r_[0, self._inside(equation, seen).ravel()], c.INNER_ERRORS))
+        errors = self._inside(equation, seen)
+        inside = float(np.quantile(np.r_[0, errors[:, ~spikes(errors)].ravel()], c.INNER_ERRORS))
+        equation = replace(equation, spots=self._spots(equation, seen, inside, known))
         rows = self._on_rim(equation, seen, c.WALL_SOLVES)
         return fit_walls(equation, rows, inside, seen.unknown, known)
+
+    def _spots(
+        self, equation: Equation, seen: Seen, inside: float, known: Equation | None
+    ) -> tuple[int, ...]:
+        """The inner nodes that hold a known wall, or whose errors stand out from all others."""
+        space, found = self.vocabulary.field.space, set(known.held_spots if known else ())
+        if space.degree and inside < c.FAIR_MISFIT:
+            whole, solutions = self._patches.whole, seen.solutions[: c.FEWEST_SOLVES]
+            rows = Differences(self.vocabulary, whole, solutions, seen.moving, equation.scheme)
+            lone = spikes(rows.balance(equation).excess[:, ~rows.outer])
+            found.update((rows.rows[~rows.outer][lone] % space.size).tolist())
+        return tuple(sorted(found))
 
     def search(self, seen: Seen) -> Search:
         rows = self._patches.sample.rows(self.vocabulary.field, seen.moving).size
@@ -71,14 +92,14 @@ class Identifier:
         return Differences(self.vocabulary, self._patches.sample, solutions, moving, scheme)
 
     def misfit(self, equation: Equation, seen: Seen) -> float:
-        return misfit(self._inside(equation, seen))
+        return inner_misfit(self._inside(equation, seen))
 
     def _inside(self, equation: Equation, seen: Seen) -> Array:
         rows = self.rows(seen.solutions[:2], seen.moving, equation.scheme)
         return rows.balance(equation).excess[:, ~rows.outer]
 
     def _on_rim(self, equation: Equation, seen: Seen, count: int) -> Differences:
-        rim, solutions = self._patches.rim, seen.solutions[:count]
+        rim, solutions = self._patches.on_rim(equation.spots), seen.solutions[:count]
         return Differences(self.vocabulary, rim, solutions, seen.moving, equation.scheme)
 
 

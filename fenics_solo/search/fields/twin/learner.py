@@ -14,6 +14,7 @@ from ...strategy import Memory, part
 from . import constants as c
 from . import laws
 from .atoms import Atoms, Catalogue, Functional
+from .digits import rounding_of
 from .equation import Equation
 from .physics import Physics
 from .prediction import Model
@@ -92,9 +93,13 @@ class Learner:
 
     @property
     def is_rough(self) -> bool:
-        """Whether an equation that may be needed fits poorly, even away from the boundary."""
-        equations = self._needed_equations or self.physics.equations.values()
-        return any(it.misfit > c.FAIR_MISFIT for it in equations)
+        """Whether an equation that may be needed fits poorly, even away from the boundary, or only
+        as well as few printed digits let it."""
+        newest = self.records.nearest(None).solution
+        return any(
+            it.misfit > (c.FAIR_MISFIT if rounding_of(it.vocabulary.field.of(newest)) is None else c.EXACT)
+            for it in self._needed_equations or self.physics.equations.values()
+        )
 
     @property
     def is_proven(self) -> bool:

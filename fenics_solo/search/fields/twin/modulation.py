@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from ....types import Array
 from . import constants as c
 from . import laws, moduli
-from .differences import Balance, Differences, misfit
+from .differences import Balance, Differences, inner_misfit
 from .equation import Equation, Group
 from .fitting import row_weights
 from .relevance import relevant_weights
@@ -54,7 +54,7 @@ def fit_moduli(
         if step > 1 and errors[-1] > c.MODULUS_GAIN * errors[-3]:
             break
     found = problem.equation(problem.selected(state, trust))
-    return replace(found, misfit=misfit(rows.balance(found).excess[:, ~rows.outer]))
+    return replace(found, misfit=inner_misfit(rows.balance(found).excess[:, ~rows.outer]))
 
 
 class _Problem:

@@ -198,7 +198,7 @@ class Physics:
             if (
                 not sought
                 and best
-                and best.misfit > (c.EXACT if self.hidden else c.PROVEN_MISFIT)
+                and best.misfit > c.EXACT
                 and self._design in best.fields
             ):
                 sought = True

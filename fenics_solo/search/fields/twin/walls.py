@@ -48,13 +48,13 @@ def fit_walls(
 
     No pull may hold a `barred` field.
     """
-    before = (known.walls, known.gaps) if known else ({}, {})
+    before = (known.walls, known.gaps) if known and known.spots == equation.spots else ({}, {})
     least = min(c.WALL_SHOWS * inside, c.NO_EQUATION)
     balance, walls, gaps = rows.balance(equation), {}, {}
     for component in range(rows.field.components):
         own = np.flatnonzero(rows.rows // rows.field.space.size == component)
         part = Balance(*(it[:, own] for it in balance))
-        rim = _Rim(rows, component, own, part, equation, barred)
+        rim = _Pulls(rows, component, own, part, equation, barred)
         if chosen := rim.chosen(least, *before):
             values, rest = rim.fitted(chosen)
             balance.errors[:, own] = rest.errors
@@ -63,7 +63,7 @@ def fit_walls(
     return replace(equation, walls=walls, gaps=gaps, wall_misfit=misfit(balance.excess))
 
 
-class _Rim:
+class _Pulls:
     """The `balance` of the `own` rows, which are one component's."""
 
     def __init__(
@@ -76,7 +76,7 @@ class _Rim:
         barred: Set[Field],
     ) -> None:
         self._rows, self._words, self._space = rows, rows.vocabulary, rows.field.space
-        self._is_mode, self._barred = equation.is_modal, barred
+        self._equation, self._is_mode, self._barred = equation, equation.is_modal, barred
         self._component, self._nodes = component, rows.rows[own] % self._space.size
         self._balance, (self._errors, self._flux, _), self._inside = (
             balance,
@@ -116,7 +116,7 @@ class _Rim:
         for number, values in walls.items():
             wall = self._words.walls[number]
             if wall.component == self._component and not wall.side:
-                rim = self._words.rim(wall)
+                rim = self._equation.rim.items(wall)
                 marks[rim.nodes(self._space)[rim.touches(self._space) & (values != 0)]] = True
         return marks[self._nodes]
 
@@ -172,7 +172,7 @@ class _Rim:
         return term.fields.isdisjoint(self._barred)
 
     def _spring(self, number: int) -> _Pull:
-        rim = self._words.rim(self._words.walls[number])
+        rim = self._equation.rim.items(self._words.walls[number])
         items = sparse.identity(rim.size, format="csc")[:, self._loaded(rim)].tocsr()
         return _Pull(number, items, self._table(number, 0.0) @ items)
 
@@ -189,7 +189,7 @@ class _Rim:
         """With one stiffness and one gap. A line search finds the logarithm of the deepest overlap,
         which a stiff penalty makes very small."""
         wall = self._words.walls[number]
-        rim, motion = self._words.rim(wall), Factor(self._rows.field, wall.component)
+        rim, motion = self._equation.rim.items(wall), Factor(self._rows.field, wall.component)
         motions = wall.side * np.array([s(rim, motion) for s in self._rows.samples])
         if not (loaded := self._loaded(rim)).any():
             return None
@@ -232,7 +232,7 @@ class _Rim:
 
     def _table(self, number: int, gap: float) -> sparse.csr_matrix:
         """The change of each row's error, for a unit of a wall term on each item of its rim."""
-        space, term = self._space, self._words.on_wall(number, gap=gap)
+        space, term = self._space, self._equation.on_wall(number, gap=gap)
         rim, ((sign, (_, *factors)),) = term.quadrature, term.products
         pulls = [
             s.product(rim, factors, sign * rim.weights * term.coefficient(s))

@@ -11,7 +11,7 @@
     stages, prediction                  its solution and its adjoint, for any design
     quantities, windows, atoms          what an objective may be made of
     changes, subsets, readout           which of that it is made of
-    norms, peaks, events                objectives that are no such sums
+    heights, norms, peaks, events       objectives that are no such sums
     records, learner, estimator         when all this is refitted, and when it may lead
     explanation, diagnosis              what the user is told
 

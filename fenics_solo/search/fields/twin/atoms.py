@@ -18,6 +18,7 @@ from ....fem.layout import Field, Kind, Layout
 from ....fem.quadrature import Quadrature
 from ....types import Array
 from . import constants as c
+from .digits import rounding_of
 from .equation import Equation
 from .prediction import Model
 from .quantities import Quantity, energies, quantities, summed
@@ -201,6 +202,7 @@ class Atoms:
                 self.named.append(
                     Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own)
                 )
+        self._precision = _precision(layout, equations, newest.solution)
         self._energies = energies(model)
         self.named += [
             Named(name if window == "dx" else f"{name} in {window}", integrals, weights)
@@ -210,6 +212,12 @@ class Atoms:
         solved = [np.r_[f.where] for f in model.fields if f.kind is Kind.SOLVED]
         nodes = np.concatenate([np.empty(0, dtype=int), *solved])
         self._nodes = nodes[moving[nodes]] if nodes.size <= c.MOST_NODAL_ATOMS else nodes[:0]
+
+    def tolerance(self, values: Array) -> float:
+        """The error, as a share of a typical change of `values`, within which a fit is exact."""
+        change = np.sqrt(np.mean(np.diff(values) ** 2)) + 1e-300
+        blur = self._precision * np.abs(values).max() / change
+        return float(np.clip(blur, c.EXACT_VALUE, c.PROVEN_MISFIT))
 
     @property
     def families(self) -> list[Family]:
@@ -259,3 +267,12 @@ class Atoms:
             nodal[self._nodes] = local[self.families[-1].where.stop :]
             found.linear = found.linear + nodal
         return found
+
+
+def _precision(layout: Layout, equations: Sequence[Equation], solution: Array) -> float:
+    """Of an atom: that of the printed fields, or of the equations that give loads and energies."""
+    shares = [it.worst_misfit for it in equations if it.worst_misfit < c.PROVEN_MISFIT]
+    for values in (it.vocabulary.field.of(solution) for it in equations if layout.opaque):
+        if (rounding := rounding_of(values)) is not None:
+            shares.append(rounding.max() / np.abs(values).max())
+    return max(shares, default=0.0)

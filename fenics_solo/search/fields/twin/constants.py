@@ -12,6 +12,7 @@ ROUNDING_REACH = 2  # times its effect through the leading term, as the others a
 EXCUSED = 0.03  # the weight of errors within that bound, which is some thirty times the usual
 LEAST_COEFFICIENT = 1e-6  # of the mean: a law cannot be fitted to more digits than this leaves
 VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by saying nothing
+FILLED, FAINT = 0.95, 1e-4  # so does one whose quantile is below the second, but for some spikes
 
 # What it may hold.
 LAW_DEGREE = 5  # SIMP powers go no higher
@@ -94,6 +95,8 @@ TIME_BELLS = 7  # over a transient's steps: more cannot be learned from 30 numbe
 # Peaks and events.
 PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
 EXACT_PEAK = 1e-4  # an error that needs no other form, as no model's void is known more closely
+PEAK_STAYS = 4  # solves in which a peak under a hidden mask lies at one place: two more than a line takes
+MASK_MARGIN = 1e-3  # of the range of the peaks: a place within it is no higher than its peak
 LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
 RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress
 PRESSURES = (

@@ -21,8 +21,8 @@ from ....fem.layout import Field
 from ....fem.mesh import Space
 from ....fem.quadrature import Quadrature, Rules
 from ....types import Array
+from . import constants as c
 from . import laws
-from .constants import EXCUSED, LEAST_COEFFICIENT, LEAST_FLUX, MOST_SPIKES, PROVEN_MISFIT, ROUNDED_FLUX, ROUNDING_REACH, ROWS_A_WEIGHT, SPIKE
 from .digits import rounding_of
 from .equation import Equation, Group, Scheme, Vocabulary
 from .terms import Term
@@ -52,7 +52,7 @@ class Balance(NamedTuple):
     def excess(self) -> Array:
         """Errors within the noise count a little, so that they still tell two equations apart."""
         sizes = np.abs(self.errors)
-        return np.maximum(sizes - self.noise, EXCUSED * sizes)
+        return np.maximum(sizes - self.noise, c.EXCUSED * sizes)
 
 
 class Differences:
@@ -117,7 +117,7 @@ class Differences:
             key=lambda g: (g.profile, bool(g.part), not terms[g.term].stiff, g.part, g),
         )
         weights = np.cumsum([self.vocabulary.width(group) for group in found])
-        most = self.rows.size * (len(self.samples) - 1) / ROWS_A_WEIGHT
+        most = self.rows.size * (len(self.samples) - 1) / c.ROWS_A_WEIGHT
         return sorted(found[: np.searchsorted(weights, most, "right")])
 
     def change(self, form: Iterable[Integral]) -> Array:
@@ -157,7 +157,7 @@ class Differences:
                     flux = weighted * (table * sizes[at.nodes(space)][:, None]).sum(axis=0)
                     local += (table * flux).sum(axis=1)
             found.append(np.ravel([at.assembled(space, it) for it in local])[self.rows])
-        return ROUNDING_REACH * (found[0] + np.array(found[1:]))
+        return c.ROUNDING_REACH * (found[0] + np.array(found[1:]))
 
     @cached_property
     def _roundings(self) -> list[Array | None]:
@@ -171,7 +171,7 @@ class Differences:
         newest, *older = map(np.abs, coefficients)
         for changes, other in zip(self._flux_changes(lead), older, strict=True):
             mean = (newest + other) / 2
-            weighted = self.cells.weights * (mean + LEAST_COEFFICIENT * np.mean(mean))
+            weighted = self.cells.weights * (mean + c.LEAST_COEFFICIENT * np.mean(mean))
             local = np.zeros((self.field.components, *self.cells.nodes(space).shape))
             for test, change in changes.items():
                 table, flux = np.abs(self.cells.table(space, test.axis)), weighted * change
@@ -212,8 +212,8 @@ class Differences:
         now = self._fluxes(lead, self.samples[0])
         for samples in self.samples[1:]:
             changes = {t: np.abs(now[t] - flux) for t, flux in self._fluxes(lead, samples).items()}
-            least = LEAST_FLUX * np.mean([change.mean() for change in changes.values()])
-            least += ROUNDED_FLUX * np.mean([np.abs(flux).mean() for flux in now.values()])
+            least = c.LEAST_FLUX * np.mean([change.mean() for change in changes.values()])
+            least += c.ROUNDED_FLUX * np.mean([np.abs(flux).mean() for flux in now.values()])
             yield {test: change + least for test, change in changes.items()}
 
     def columns(self, groups: Sequence[Group], regions: Array) -> dict[Group, Array]:
@@ -271,13 +271,21 @@ class Differences:
 def spikes(excess: Array) -> Array:
     """Marks the few inner rows whose errors dwarf all others', as under a spring or a point mass."""
     errors = excess.max(axis=0, initial=0)
-    usual = np.quantile(np.r_[0, errors], 1 - MOST_SPIKES, method="lower")
-    return errors > max(SPIKE * usual, PROVEN_MISFIT)
+    usual = np.quantile(np.r_[0, errors], 1 - c.MOST_SPIKES, method="lower")
+    return errors > max(c.SPIKE * usual, c.PROVEN_MISFIT)
 
 
 def inner_misfit(excess: Array) -> float:
     """Spikes are left to the walls."""
     return misfit(excess[:, ~spikes(excess)])
+
+
+def is_empty(coefficient: Array) -> bool:
+    """Whether it is so small in most cells that their rows say nothing."""
+    middle, high = np.quantile(np.abs(coefficient), (0.5, c.FILLED)) / (
+        np.abs(np.mean(coefficient)) + 1e-300
+    )
+    return bool(middle < c.VANISHED or high < c.FAINT)
 
 
 def misfit(relative: Array) -> float:

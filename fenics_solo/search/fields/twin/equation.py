@@ -103,9 +103,7 @@ class Overlap(NamedTuple):
 class Vocabulary:
     """What the equation of `field` may be made of. The groups refer to it by number."""
 
-    def __init__(
-        self, layout: Layout, field: Field, rim: Callable[[tuple[int, ...]], Rim]
-    ) -> None:
+    def __init__(self, layout: Layout, field: Field, rim: Callable[[tuple[int, ...]], Rim]) -> None:
         self.layout, self.field, self.terms, self.rim = layout, field, terms_of(field), rim
         self.walls = [
             Wall(term, i, on_nodes, side)
@@ -183,7 +181,11 @@ class Equation:
     def held_spots(self) -> list[int]:
         """Those on which a wall was found."""
         walls = [it for number, it in self.walls.items() if self.vocabulary.walls[number].on_nodes]
-        return [spot for k, spot in enumerate(self.spots, -len(self.spots)) if any(it[k] for it in walls)]
+        return [
+            spot
+            for k, spot in enumerate(self.spots, -len(self.spots))
+            if any(it[k] for it in walls)
+        ]
 
     @property
     def worst_misfit(self) -> float:

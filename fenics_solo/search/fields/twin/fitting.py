@@ -10,7 +10,7 @@ import numpy as np
 from ....types import Array
 from . import constants as c
 from . import laws
-from .differences import Balance, Differences, inner_misfit
+from .differences import Balance, Differences, inner_misfit, is_empty
 from .equation import Equation, Group
 from .relevance import relevant_weights
 
@@ -52,8 +52,7 @@ def fit(
             break
         trust = near * row_weights(balance, inner, rows.outer) / flux
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
-    empty = np.median(np.abs(coefficients[0])) < c.VANISHED
-    error = 1.0 if empty else inner_misfit(balance.excess[:, inner])
+    error = 1.0 if is_empty(coefficients[0]) else inner_misfit(balance.excess[:, inner])
     return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 
 

@@ -52,7 +52,9 @@ class Search:
             if it.field.changes(seen.moving) and it.field not in self._barred
         ]  # fmt: skip
         # The next time step is so like this one that laws of it could mimic any missing term.
-        self._lagged = [i for i in self._densities if words.densities[i].field in words.field.siblings]
+        self._lagged = [
+            i for i in self._densities if words.densities[i].field in words.field.siblings
+        ]
         self._usual = self._terms(*_COMMON)
         self._common = cache(lambda w: list(self._groups(self._terms(*_COMMON, since=w))))
 
@@ -137,7 +139,11 @@ class Search:
         ]
 
     def _groups(
-        self, terms: Iterable[int], profile: int = Profile.EVEN, which: int = 0, lagged: bool = False
+        self,
+        terms: Iterable[int],
+        profile: int = Profile.EVEN,
+        which: int = 0,
+        lagged: bool = False,
     ) -> Iterator[Group]:
         """Each term under a constant, and under a cubic law of each density."""
         for number in terms:

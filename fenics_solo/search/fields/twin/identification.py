@@ -32,7 +32,9 @@ class Patches:
         self.whole = Patch(space, np.ones_like(outer), layout.rules)
         self.rim = rim = cache(partial(Rim, layout, space))
         self.on_rim = cache(
-            lambda spots: Patch(space, np.isin(np.arange(space.size), rim(spots).nodes), layout.rules)
+            lambda spots: Patch(
+                space, np.isin(np.arange(space.size), rim(spots).nodes), layout.rules
+            )
         )
 
 

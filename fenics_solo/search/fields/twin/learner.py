@@ -97,7 +97,8 @@ class Learner:
         as well as few printed digits let it."""
         newest = self.records.nearest(None).solution
         return any(
-            it.misfit > (c.FAIR_MISFIT if rounding_of(it.vocabulary.field.of(newest)) is None else c.EXACT)
+            it.misfit
+            > (c.FAIR_MISFIT if rounding_of(it.vocabulary.field.of(newest)) is None else c.EXACT)
             for it in self._needed_equations or self.physics.equations.values()
         )
 

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from ....types import Array
 from . import constants as c
 from . import laws, moduli
-from .differences import Balance, Differences, inner_misfit
+from .differences import Balance, Differences, inner_misfit, is_empty
 from .equation import Equation, Group
 from .fitting import row_weights
 from .relevance import relevant_weights
@@ -54,6 +54,8 @@ def fit_moduli(
         if step > 1 and errors[-1] > c.MODULUS_GAIN * errors[-3]:
             break
     found = problem.equation(problem.selected(state, trust))
+    if is_empty(state.factors[0, 0]):
+        return found
     return replace(found, misfit=inner_misfit(rows.balance(found).excess[:, ~rows.outer]))
 
 

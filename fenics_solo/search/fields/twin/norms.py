@@ -1,4 +1,4 @@
-"""A smooth stand-in for a maximum."""
+"""Smooth stand-ins for a maximum."""
 
 from __future__ import annotations
 
@@ -15,3 +15,9 @@ def rounded_peak(heights: Array, sharpness: float) -> tuple[float, Array]:
     powers = (heights.clip(0) / top) ** (sharpness - 1)
     total = max(float(powers @ heights) / top, 1e-300)
     return top * total ** (1 / sharpness), powers * total ** (1 / sharpness - 1)
+
+
+def soft_maximum(heights: Array, width: float) -> tuple[float, Array]:
+    """width log Σ exp(h / width) (Kreisselmeier and Steinhauser 1979), and its derivative by each."""
+    shares = np.exp((heights - (top := heights.max())) / width)
+    return top + width * np.log(shares.sum()), shares / shares.sum()

@@ -1,175 +1,173 @@
-"""A readout that is a peak, or a p-norm, of some heights h in the twin's own fields:
+"""A readout that is a peak, a p-norm or a soft maximum of some heights in the twin's own fields:
 
-    f = offset + C ‖h‖_p^power
+    f = offset + C ‖h‖_p^power + w atom
 
-The heights are nodal values, or a stress in each cell that is relaxed by the density (Le, Norato,
-Bruns, Ha and Tortorelli 2010): h² = ρ^relaxation (|dev ε|² + pressure (tr ε)²).
+The atom, if there is one, is a plain integral such as a mass. A model may also leave out some places
+without saying which, as it does round a load. Those are the places that have been higher than f.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.spatial import KDTree
 
-from ....fem.integrals import Factor, Integral, Modulus, Samples
-from ....fem.layout import Field, Kind, Layout
-from ....fem.quadrature import MEAN
+from ....fem.integrals import Samples
+from ....fem.layout import Field, Layout
 from ....types import Array
 from . import constants as c
 from .atoms import Atoms, Sum
-from .kinematics import Power, squared_gradient, squared_strain
-from .norms import rounded_peak
-from .quantities import summed
-from .terms import is_vector, name_of
+from .heights import Heights, Stress, heights_of
+from .norms import rounded_peak, soft_maximum
 
 PEAK = -1  # begins a hint
+SUM, SOFT = 0, -1  # in place of a power: p itself, or a soft maximum whose width is the bluntness
 
 
 class Form(NamedTuple):
-    """`bluntness` is 1 / p. A `power` of 0 stands for p, which makes the norm a sum."""
+    """`bluntness` is 1 / p. With a `gain`, only places where gain (f - offset) bounds h count."""
 
     heights: int
     power: int
     bluntness: float = 0.0
     relaxation: float = 0.0
     pressure: float = 0.0
+    has_atom: int = False
+    gain: float = 0.0
+    offset: float = 0.0
 
-
-class NodalHeights:
-    """`sign` times a solution's entries `places` or, without a sign, the size of each column."""
-
-    parameters: Sequence[str] = ()
-
-    def __init__(self, name: str, fields: Sequence[Field], places: Array, sign: int) -> None:
-        self.name, self.fields, self._places, self.sign = name, fields, places, sign
-
-    def __call__(self, samples: Samples, form: Form) -> Array:
-        values = samples.solution[self._places]
-        return self.sign * values[0] if self.sign else np.linalg.norm(values, axis=0)
-
-    def partial(self, samples: Samples, form: Form, shares: Array) -> Array:
-        values, found = samples.solution[self._places], np.zeros(samples.solution.size)
-        found[self._places] = shares * (self.sign or values / (self(samples, form) + 1e-300))
-        return found
-
-
-class CellHeights:
-    """Of the strain in the `cells`, or of the gradient of a scalar. With `mean` that is averaged
-    before it is squared, and otherwise after."""
-
-    sign = 0
-
-    def __init__(
-        self, name: str, layout: Layout, u: Field, density: Factor | None, cells: Array, mean: bool
-    ) -> None:
-        self.name, self._at, self._cells = name, layout.cells, cells
-        self._density = None if density is None else density._replace(axis=MEAN)
-        self.fields = [u] + ([] if density is None else [density.field])
-        self.parameters = ["relaxation"] * (density is not None) + ["pressure"] * is_vector(u)
-        axis = MEAN * mean
-        trace = [Factor(u, i, axis + i + 1) for i in range(u.components * is_vector(u))]
-        self._pressure = [(1.0, pair) for pair in itertools.product(trace, trace)]
-        self._shear = (
-            squared_strain(u, -1 / u.components, axis) if trace else squared_gradient(u, axis)
-        )
-
-    def __call__(self, samples: Samples, form: Form) -> Array:
-        integral = self._squares(form)
-        squares = integral.coefficient(samples) * samples.polynomial(self._at, integral.products)
-        means = (squares * self._at.weights).sum(axis=0) / self._at.weights.sum(axis=0)
-        return np.sqrt(np.nan_to_num(means[self._cells]).clip(0))
-
-    def partial(self, samples: Samples, form: Form, shares: Array) -> Array:
-        window = np.zeros(self._at.size)
-        window[self._cells] = shares / (2 * self(samples, form) + 1e-150)
-        return Sum([self._squares(form).times(window / self._at.weights.sum(axis=0))]).partial(
-            samples
-        )
-
-    def _squares(self, form: Form) -> Integral:
-        products = [*self._shear, *((form.pressure * n, it) for n, it in self._pressure)]
-        relaxed = Power(form.relaxation, shift=c.LEAST_DENSITY)
-        moduli = [] if self._density is None else [Modulus([(1, (self._density,))], relaxed)]
-        return Integral(self._at, products, moduli=moduli)
-
-
-Heights = NodalHeights | CellHeights
+    @property
+    def stress(self) -> Stress:
+        return Stress(self.relaxation, self.pressure)
 
 
 @dataclass
 class Peak:
-    """Heights are measured from `base`, so that an offset does not blunt the stand-in."""
+    """Of the `counted` heights, measured from `base` so that an offset does not blunt the stand-in."""
 
     heights: Heights
     form: Form
-    scale: float = 1.0
+    counted: Array
     base: float = 0.0
+    scale: float = 1.0
+    beside: Sum = field(default_factory=Sum)
     sharpness: float = np.inf
 
     def fields(self, layout: Layout) -> set[Field]:
-        return set(self.heights.fields)
+        return set(self.heights.fields) | self.beside.fields(layout)
 
     def value(self, samples: Samples) -> float:
-        return self.scale * self._norm(samples)[0] ** self._power
+        return self.scale * self.of(self._heights(samples))[0] + self.beside.value(samples)
 
     def partial(self, samples: Samples) -> Array:
-        norm, shares = self._norm(samples)
-        outer = self.scale * self._power * norm ** (self._power - 1)
-        return self.heights.partial(samples, self.form, outer * shares)
+        shares = np.zeros(self.counted.size)
+        shares[self.counted] = self.scale * self.of(self._heights(samples))[1]
+        return self.heights.partial(samples, self.form.stress, shares) + self.beside.partial(
+            samples
+        )
 
-    @property
-    def _power(self) -> float:
-        return self.form.power or 1 / self.form.bluntness
-
-    def _norm(self, samples: Samples) -> tuple[float, Array]:
-        heights, bluntness = self.heights(samples, self.form), self.form.bluntness
+    def of(self, heights: Array) -> tuple[float, Array]:
+        """Before it is scaled, and its derivative by each height that counts."""
+        heights, (_, power, bluntness, *_) = heights[self.counted], self.form
+        if power == SOFT:
+            return soft_maximum(heights, bluntness)
         norm, shares = rounded_peak(
             heights - self.base, 1 / bluntness if bluntness else self.sharpness
         )
-        return norm + self.base, shares
+        norm, exponent = np.float64(norm + self.base), power or 1 / bluntness
+        return norm**exponent, exponent * norm ** (exponent - 1) * shares
+
+    def _heights(self, samples: Samples) -> Array:
+        return self.heights(self.heights.parts(samples), self.form.stress)
+
+
+class _Solves:
+    """The latest `values`, and what they may be made of."""
+
+    def __init__(self, atoms: Atoms, values: Array) -> None:
+        self.atoms, self.each, self.values = atoms, heights_of(atoms), values[-c.PEAK_SOLVES :]
+        samples = [Samples(it.solution) for it in atoms.records[-c.PEAK_SOLVES :]]
+        self._parts = cache(lambda k: np.array([self.each[k].parts(it) for it in samples]))
+        self._earlier = atoms.records[: -c.PEAK_SOLVES], values[: -c.PEAK_SOLVES]
+
+    def heights(self, form: Form) -> Array:
+        """As (solve, place)."""
+        return self.each[form.heights](self._parts(form.heights), form.stress)
+
+    def counted(self, form: Form, heights: Array) -> Array:
+        """Marks the places that have been no higher than the value, in any solve that is kept."""
+        if not form.gain:
+            return np.ones(heights.shape[1], dtype=bool)
+        (records, values), own = self._earlier, self.each[form.heights]
+        earlier = [own(own.parts(Samples(it.solution)), form.stress) for it in records]
+        peaks = form.gain * (np.r_[values, self.values] - form.offset)
+        limits = peaks + c.MASK_MARGIN * np.ptp(peaks)
+        return np.all(np.vstack([*earlier, heights]) <= limits[:, None], axis=0)
+
+    @cached_property
+    def plain_atoms(self) -> tuple[list[int], Array]:
+        """Those that are usual and linear, and their values."""
+        numbers = [
+            number
+            for number, it in enumerate(self.atoms.named)
+            if it.usual and all(len(part.products[0][1]) == 1 for part in it.integrals)
+        ]
+        return numbers, self.atoms.named_values[-c.PEAK_SOLVES :, numbers]
 
 
 class PeakReadout:
-    """`tried` is how many forms were tried, as each has had its chance to fit by luck."""
-
-    is_uncertain = False
+    """Fitted to the last `count` solves. `tried` forms have each had a chance to fit by luck."""
 
     def __init__(
-        self, heights: Heights, form: Form, solves: Sequence[Samples], values: Array, tried: int
+        self, solves: _Solves, form: Form, tried: float, count: int = c.PEAK_SOLVES
     ) -> None:
-        self._heights, self.form, self.has_kinks = heights, form, not form.bluntness
-        lowest = heights(solves[-1], form).min() if heights.sign and self.has_kinks else 0.0
-        self._base, changes = float(lowest), np.diff(values)
-        sizes = np.abs(changes) + c.SHORTEST_STEP * np.median(np.abs(changes)) + 1e-300
-        with np.errstate(all="ignore"):
-            column = (
-                np.diff([Peak(heights, form, base=self._base).value(it) for it in solves]) / sizes
-            )
-            self._scale = float(column @ (changes / sizes) / (column @ column))
-            self.errors = np.nan_to_num(changes / sizes - self._scale * column, nan=1.0)
-        self._free, self._tried = changes.size - 1 - len(self.parameters), tried
-        self.error = max(
-            float(np.linalg.norm(self.errors)) / np.sqrt(max(self._free, 1)), c.VALUE_NOISE
+        own, heights, values = (
+            solves.each[form.heights],
+            solves.heights(form),
+            solves.values[-count:],
         )
+        self.has_kinks, self._atoms, changes = not form.bluntness, solves.atoms, np.diff(values)
+        counted = solves.counted(form, heights)
+        base = float(heights[-1].min()) if own.sign and self.has_kinks else 0.0
+        peak = Peak(own, form, counted if counted.any() else ~counted, base)
+        self.is_uncertain = not peak.counted.all()
+        self._tops = np.where(peak.counted, heights, -np.inf).argmax(axis=1)
+        sizes = np.abs(changes) + c.SHORTEST_STEP * np.median(np.abs(changes)) + 1e-300
+        wanted, self._weights = changes / sizes, dict[int, float]()
+        with np.errstate(all="ignore"):
+            peaks = np.array([peak.of(it)[0] for it in heights[-count:]])
+            column = np.diff(peaks) / sizes
+            if form.has_atom:
+                numbers, table = solves.plain_atoms
+                table = np.diff(table[-count:], axis=0) / sizes[:, None]
+                best, weight = _beside(column, table, wanted)
+                wanted, self._weights = wanted - weight * table[:, best], {numbers[best]: weight}
+                tried *= len(numbers)
+            scale = column @ wanted / (column @ column)
+            self.errors = np.nan_to_num(wanted - scale * column, nan=1.0)
+            if form.gain:
+                form = form._replace(gain=1 / scale, offset=np.median(values - scale * peaks))
+        self.form, self._peak, self._tried = form, replace(peak, scale=float(scale)), tried
+        self._free = changes.size - 1 - len(self.parameters) - form.has_atom
+        spread = float(np.linalg.norm(self.errors)) / np.sqrt(max(self._free, 1))
+        self.error = max(spread, c.VALUE_NOISE)
 
     @property
     def parameters(self) -> list[str]:
-        return [*self._heights.parameters, *["bluntness"] * bool(self.form.bluntness)]
+        return [*self._peak.heights.parameters, *["bluntness"] * bool(self.form.bluntness)]
 
     @property
     def score(self) -> float:
         """As that of a subset of atoms."""
-        return (
-            self._free * (1 + 2 * np.log(self.error)) + 2 * np.log(self._tried)
-            if self._free > 0
-            else np.inf
-        )
+        if self._free <= 0:
+            return np.inf
+        return self._free * (1 + 2 * np.log(self.error)) + 2 * np.log(self._tried)
 
     @property
     def is_proven(self) -> bool:
@@ -177,96 +175,122 @@ class PeakReadout:
 
     @cached_property
     def hint(self) -> Array:
-        return np.array([PEAK, self._tried, *self.form] if self.is_proven else [])
+        """A mask is found only while the peak stays put, so it is kept even if it fits roughly."""
+        return np.array([PEAK, self._tried, *self.form] if self.is_proven or self.form.gain else [])
 
     @property
     def formula(self) -> str:
-        form = self.form
-        what = f"the {1 / form.bluntness:.3g}-norm" if form.bluntness else "the peak"
-        details = "".join(
-            f", with a {it} of {getattr(form, it):.3g}" for it in self._heights.parameters
+        form, peak = self.form, self._peak
+        what = "the peak"
+        if form.bluntness:
+            what = "a soft maximum" if form.power == SOFT else f"the {1 / form.bluntness:.3g}-norm"
+        power = {SUM: "a power of ", 2: "the square of "}.get(form.power, "")
+        text = f"{peak.scale:.4g} {power}{what} of {peak.heights.name}"
+        text += f" on all but {np.sum(~peak.counted)} places" * bool(form.gain)
+        text += "".join(
+            f", with a {it} of {getattr(form, it):.3g}" for it in peak.heights.parameters
         )
-        power = ["a power of ", "", "the square of "][form.power]
-        return f"{self._scale:.4g} {power}{what} of {self._heights.name}{details}"
+        atoms = (f", and {w:.4g} {self._atoms.named[k].name}" for k, w in self._weights.items())
+        return text + "".join(atoms)
 
     def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Peak:
-        return Peak(self._heights, self.form, self._scale, self._base, sharpness)
-
-
-def fit_peak(atoms: Atoms, values: Array) -> PeakReadout | None:
-    """The best of the usual forms, with its parameters then fitted by least squares."""
-    each, (solves, values) = list(heights_of(atoms)), _latest(atoms, values)
-    forms = [
-        Form(number, power, bluntness, relaxation, pressure)
-        for number, it in enumerate(each)
-        for power, bluntness in ((1, 0), (2, 0), (1, 1 / c.USUAL_NORM), (0, 1 / c.USUAL_NORM))
-        for relaxation in (c.RELAXATIONS if "relaxation" in it.parameters else [0])
-        for pressure in (c.PRESSURES if "pressure" in it.parameters else [0])
-    ]
-
-    def readout(form: Form, count: int = c.PEAK_SOLVES) -> PeakReadout:
-        return PeakReadout(each[form.heights], form, solves[-count:], values[-count:], len(forms))
-
-    def refined(start: PeakReadout) -> PeakReadout:
-        if (
-            not (names := start.parameters)
-            or start.score == np.inf
-            or start.error > 2 * c.NO_EQUATION
-        ):
-            return start
-
-        def at(numbers: Array) -> PeakReadout:
-            return readout(
-                start.form._replace(**dict(zip(names, np.abs(numbers).tolist(), strict=True)))
-            )
-
-        first = [getattr(start.form, name) + c.SHORTEST_STEP for name in names]
-        found = at(least_squares(lambda it: at(it).errors, first, x_scale="jac", max_nfev=12).x)
-        return min(start, found, key=lambda it: it.error)
-
-    ranked = sorted(forms, key=lambda form: readout(form, c.PEAK_SOLVES // 3).error)
-    starts = [
-        next((it for it in ranked if bool(it.bluntness) == blunt), None) for blunt in (False, True)
-    ]
-    best = min((refined(readout(it)) for it in starts if it), key=lambda it: it.score, default=None)
-    return best if best is not None and best.score < 0 else None
+        """A place that is held below the peak could never show that it does not count. So a draw
+        leaves out those that are nearer to one that is left out than to one that had the peak."""
+        peak, points = self._peak, self._peak.heights.points
+        if spread and self.is_uncertain:
+            near, far = (KDTree(points[it]).query(points)[0] for it in (self._tops, ~peak.counted))
+            peak = replace(peak, counted=peak.counted & (near <= far))
+        return replace(peak, beside=self._atoms.functional(self._weights), sharpness=sharpness)
 
 
 def recalled_peak(atoms: Atoms, values: Array, hint: Array) -> PeakReadout | None:
-    (_, tried, number, power, *rest), each = hint.tolist(), list(heights_of(atoms))
-    form = Form(int(number), int(power), *rest)
-    return (
-        PeakReadout(each[form.heights], form, *_latest(atoms, values), int(tried))
-        if number < len(each)
-        else None
+    (_, tried, *numbers), solves = hint.tolist(), _Solves(atoms, values)
+    form = Form(*numbers)
+    form = form._replace(
+        heights=int(form.heights), power=int(form.power), has_atom=int(form.has_atom)
     )
+    return PeakReadout(solves, form, tried) if form.heights < len(solves.each) else None
 
 
-def heights_of(atoms: Atoms) -> Iterator[Heights]:
-    model = atoms.model
-    solved = [f for f in atoms.watched if f.kind is Kind.SOLVED and f.space.degree]
-    for (name, fields), (window, weights) in itertools.product(
-        list(summed(solved).items())[-c.MOST_DATA :], atoms.on_cells.items()
-    ):
-        u, cells = fields[0], np.flatnonzero(weights)
-        where = "" if window == "dx" else f" in {window}"
-        nodes = np.arange(u.components)[:, None] * u.space.size + np.unique(u.space.nodes[:, cells])
-        places = np.hstack([field.start + nodes for field in fields])
-        yield NodalHeights(f"|{name}|{where}", fields, places, 0)
-        for i, sign in itertools.product(range(u.components), (1, -1)):
-            part = name if u.components == 1 else name_of(Factor(u, i))
-            yield NodalHeights(f"{'-' * (sign < 0)}{part}{where}", fields, places[i : i + 1], sign)
-        if len(fields) == 1 and u in model.terms:
-            ruling = [f for it in model.terms[u].values() for f in it.arguments if f.field is not u]
-            density = max(ruling, key=lambda f: f.field.start, default=None)
-            what = "stress" if is_vector(u) else "gradient"
-            yield CellHeights(f"the {what} of {name}{where}", model.layout, u, density, cells, True)
-            if u.space.degree > 1 or not u.space.mesh.is_simplex:
-                label = f"the root mean square {what} of {name}{where}"
-                yield CellHeights(label, model.layout, u, density, cells, False)
-
-
-def _latest(atoms: Atoms, values: Array) -> tuple[list[Samples], Array]:
-    return [Samples(it.solution) for it in atoms.records[-c.PEAK_SOLVES :]], values[
-        -c.PEAK_SOLVES :
+def fit_peak(atoms: Atoms, values: Array, known: PeakReadout | None) -> PeakReadout | None:
+    """The best of each kind of form, with its parameters then fitted by least squares."""
+    solves, found = _Solves(atoms, values), [known] if known else []
+    peaks = [
+        Form(number, 1, 0, relaxation, pressure)
+        for number, it in enumerate(solves.each)
+        for relaxation in (c.RELAXATIONS if "relaxation" in it.parameters else [0])
+        for pressure in (c.PRESSURES if "pressure" in it.parameters else [0])
     ]
+    for forms, tried in _kinds(solves, peaks):
+        start = min(
+            forms, key=lambda it: PeakReadout(solves, it, 1, c.PEAK_SOLVES // 3).error, default=None
+        )
+        found += [_refined(solves, start, tried)] if start else []
+        if found and found[-1].is_proven and not found[-1].form.bluntness:
+            break
+    best = min(found, key=lambda it: it.score, default=None)
+    return best if best is not None and best.score < 0 else None
+
+
+def _kinds(solves: _Solves, peaks: list[Form]) -> Iterator[tuple[list[Form], float]]:
+    """Forms that compete before any is refined, and how many chances they stand for."""
+    tried, blunt = 4 * len(peaks), 1 / c.USUAL_NORM
+    yield [it._replace(power=power) for it in peaks for power in (1, 2)], tried
+    yield [it._replace(power=power, bluntness=blunt) for it in peaks for power in (1, SUM)], tried
+    yield (
+        [
+            it._replace(power=SOFT, bluntness=blunt * np.ptp(solves.heights(it)[-1]) + 1e-300)
+            for it in peaks
+        ],
+        tried,
+    )
+    yield [it._replace(has_atom=True) for it in peaks if solves.plain_atoms[0]], tried
+    if masked := min(filter(None, (_masked(solves, it) for it in peaks)), default=None):
+        yield [masked[1]], tried * solves.heights(masked[1]).size
+
+
+def _masked(solves: _Solves, form: Form) -> tuple[float, Form] | None:
+    """In a few of the solves, the value is taken to have been the height of one and the same place.
+
+    If it always was, it is no peak, and a nodal value is an atom of its own.
+    """
+    heights, values, found = solves.heights(form), solves.values, []
+    newest, size = values.size - 1, c.PEAK_STAYS
+    in_a_row = (range(k, k + size) for k in range(newest - size + 1))
+    of_late = itertools.combinations(range(newest)[-2 * size + 3 :], size - 1)
+    for first, *others in (*in_a_row, *((newest, *it) for it in of_late)):
+        with np.errstate(all="ignore"):
+            rates = (heights[others] - heights[first]) / (values[others] - values[first])[:, None]
+            errors = np.nan_to_num(rates.std(axis=0) / np.abs(rates.mean(axis=0)), nan=np.inf)
+        found.append((errors.min(), first, place := errors.argmin(), rates[:, place].mean()))
+    error, first, place, gain = min(found, default=(np.inf, 0, 0, 0))
+    if error > c.FAIR_MISFIT:
+        return None
+    offset = values[first] - heights[first, place] / gain
+    always = np.ptp(heights[:, place] / gain - values) < c.FAIR_MISFIT * np.ptp(values)
+    if always and not solves.each[form.heights].parameters:
+        return None
+    return error, form._replace(gain=gain, offset=offset)
+
+
+def _refined(solves: _Solves, form: Form, tried: float) -> PeakReadout:
+    start = PeakReadout(solves, form, tried)
+    if not (names := start.parameters) or start.score == np.inf or start.error > 2 * c.NO_EQUATION:
+        return start
+    units = np.array([form.bluntness if name == "bluntness" else 1 for name in names])
+
+    def at(numbers: Array) -> PeakReadout:
+        changed = dict(zip(names, np.abs(numbers * units).tolist(), strict=True))
+        return PeakReadout(solves, form._replace(**changed), tried)
+
+    first = [getattr(form, name) for name in names] / units + c.SHORTEST_STEP
+    found = at(least_squares(lambda it: at(it).errors, first, x_scale="jac", max_nfev=12).x)
+    return min(start, found, key=lambda it: it.error)
+
+
+def _beside(column: Array, table: Array, wanted: Array) -> tuple[int, float]:
+    """The column of `table` that best explains what `column` leaves of `wanted`, and its weight."""
+    rest = table - np.outer(column, column @ table) / (column @ column)
+    weights = np.nan_to_num(wanted @ rest / (rest * rest).sum(axis=0))
+    best = int(np.argmax(np.nan_to_num(weights * (wanted @ rest))))
+    return best, float(weights[best])

@@ -195,12 +195,7 @@ class Physics:
                 continue
             loaded, mode = self._guesses(field, known)
             best = loaded or mode
-            if (
-                not sought
-                and best
-                and best.misfit > c.EXACT
-                and self._design in best.fields
-            ):
+            if not sought and best and best.misfit > c.EXACT and self._design in best.fields:
                 sought = True
                 if self._seek_filter(field, best):
                     loaded, mode = self._guesses(field, known)

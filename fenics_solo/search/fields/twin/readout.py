@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -61,7 +62,7 @@ class ExactReadout:
         )
         weights = dict(zip(chosen, (fit.weights * table.units).tolist(), strict=True))
         self._functional, self.error = atoms.functional(weights), fit.error
-        self.is_proven = fit.error < c.EXACT_VALUE and fit.score < -c.PROOF
+        self.is_proven = fit.error < atoms.tolerance(values) and fit.score < -c.PROOF
         self.formula = _formula(atoms, weights)
 
     def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Sum:
@@ -134,22 +135,23 @@ class LearnedReadout:
 
 def fit_readout(atoms: Atoms, values: Array, hint: Array) -> Readout:
     """`values` has one for each solve."""
-    known: Readout | None = None
-    if hint.size and hint[0] == PEAK:
-        known = recalled_peak(atoms, values, hint)
-    elif 0 < hint.size < len(values) - 1 and hint.max() < len(atoms.named):
+    peak = recalled_peak(atoms, values, hint) if hint.size and hint[0] == PEAK else None
+    known: Readout | None = peak
+    if 0 < hint.size < len(values) - 1 and 0 <= hint[0] and hint.max() < len(atoms.named):
         known = ExactReadout(atoms, hint.astype(int).tolist(), values)
     if known is not None and known.is_proven:
         return known
     named = Changes(atoms.named_values, values)
     live = named.distinct()
     costs = _costs(live.size)
-    best = best_subset(named.atoms[:, live], named.data, costs)
-    if best.error < c.EXACT_VALUE and best.columns:
+    best = best_subset(
+        named.atoms[:, live], named.data, costs, tolerance := atoms.tolerance(values)
+    )
+    if best.error < tolerance and best.columns:
         exact = ExactReadout(atoms, live[list(best.columns)].tolist(), values)
         if exact.is_proven:
             return exact
-    for fit in (fit_event, fit_peak):
+    for fit in (fit_event, partial(fit_peak, known=peak)):
         found = fit(atoms, values)
         if found and (found.is_proven or found.error < min(c.ROUGH_MISFIT, c.GAIN * best.error)):
             return found
@@ -185,7 +187,7 @@ def _learned(atoms: Atoms, named: Changes, live: Array, plain: Subset, values: A
         whitening = _whitening(remainder.kernel)
         best = scored(whitening @ table, whitening @ named.data, costs, best.columns)
     columns = everything[pool[list(best.columns)]]
-    hint = 1.0 * live[list(plain.columns) if plain.error < c.EXACT_VALUE else []]
+    hint = 1.0 * live[list(plain.columns) if plain.error < atoms.tolerance(values) else []]
     return LearnedReadout(atoms, named, local, columns, remainder, best.error, hint)
 
 

@@ -43,7 +43,7 @@ def scored(table: Array, data: Array, costs: Array, columns: Sequence[int]) -> S
     )
 
 
-def best_subset(table: Array, data: Array, costs: Array) -> Subset:
+def best_subset(table: Array, data: Array, costs: Array, tolerance: float) -> Subset:
     """By a beam search that begins with all pairs, as in (u - 1)² neither term fits alone."""
     best = scored(table, data, costs, ())
     beam: list[tuple[int, ...]] = [(i,) for i in range(table.shape[1])]
@@ -51,7 +51,7 @@ def best_subset(table: Array, data: Array, costs: Array) -> Subset:
     for size in range(1, min(c.MOST_ATOMS, len(data) - 1, table.shape[1]) + 1):
         tried = singles if size == 1 else _extensions(table, data, costs, beam, c.BEAM)
         best = min([best, *(scored(table, data, costs, it) for it in tried)], key=_score)
-        if best.error < c.EXACT_VALUE or not tried:
+        if best.error < tolerance or not tried:
             break
         beam = tried if size > 1 or len(beam) > c.MOST_PAIRED else beam
     return best

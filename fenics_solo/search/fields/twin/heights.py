@@ -1,0 +1,180 @@
+"""The heights h whose peak an objective may be.
+
+They are nodal values, or a stress in each cell that is relaxed by the density (Le, Norato, Bruns,
+Ha and Tortorelli 2010): h² = ρ^relaxation (|dev ε|² + pressure (tr ε)²). The `parts` of a solution
+give them for any `Stress`, so that many of those can be tried.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....fem.integrals import Factor, Integral, Modulus, Product, Samples
+from ....fem.layout import FEWEST_STEPS, Field, Kind, Layout
+from ....fem.quadrature import MEAN
+from ....types import Array
+from . import constants as c
+from .atoms import Atoms, Sum
+from .kinematics import Power, squared_gradient, squared_strain
+from .quantities import summed
+from .terms import is_vector, name_of
+
+
+class Stress(NamedTuple):
+    relaxation: float = 0.0
+    pressure: float = 0.0
+
+
+class NodalHeights:
+    """`sign` times a solution's entries `places` or, without a sign, the size of each column."""
+
+    parameters: Sequence[str] = ()
+
+    def __init__(self, name: str, fields: Sequence[Field], places: Array, sign: int) -> None:
+        self.name, self.fields, self._places, self.sign = name, fields, places, sign
+
+    @property
+    def points(self) -> Array:
+        u, count = self.fields[0], self._places.shape[1] // len(self.fields)
+        return np.tile(u.space.places[(self._places[0, :count] - u.start) % u.space.size], (len(self.fields), 1))
+
+    def parts(self, samples: Samples) -> Array:
+        values = samples.solution[self._places]
+        return self.sign * values[0] if self.sign else np.linalg.norm(values, axis=0)
+
+    def __call__(self, parts: Array, stress: Stress) -> Array:
+        return parts
+
+    def partial(self, samples: Samples, stress: Stress, shares: Array) -> Array:
+        values, found = samples.solution[self._places], np.zeros(samples.solution.size)
+        found[self._places] = shares * (self.sign or values / (self.parts(samples) + 1e-300))
+        return found
+
+
+class CellHeights:
+    """Of the strain in the `cells`, or of the gradient of a scalar, under each of some load `cases`.
+
+    With `mean` that is averaged before it is squared, and otherwise after.
+    """
+
+    sign = 0
+
+    def __init__(
+        self,
+        name: str,
+        layout: Layout,
+        cases: Sequence[Field],
+        density: Factor | None,
+        cells: Array,
+        mean: bool,
+    ) -> None:
+        self.name, self._at, self._cells = name, layout.cells, cells
+        self._density = None if density is None else density._replace(axis=MEAN)
+        self.fields = [*cases] + ([] if density is None else [density.field])
+        self.parameters = ["relaxation"] * (density is not None) + ["pressure"] * is_vector(
+            cases[0]
+        )
+        self._squares = [_squares(u, MEAN * mean) for u in cases]
+        self._volumes = self._at.weights.sum(axis=0)
+
+    @property
+    def points(self) -> Array:
+        return np.tile(self._at.positions.mean(axis=1).T[self._cells], (len(self._squares), 1))
+
+    def parts(self, samples: Samples) -> Array:
+        """As (part, height): |dev ε|², (tr ε)² and the density."""
+        at, ones = self._at, np.ones(self._at.size)
+        density = ones if self._density is None else samples(at, self._density)[0]
+        found = [
+            [
+                *(
+                    Integral(at, it).by_item(samples) / self._volumes if it else 0 * ones
+                    for it in own
+                ),
+                density,
+            ]
+            for own in self._squares
+        ]
+        return np.hstack(np.array(found)[..., self._cells])
+
+    def __call__(self, parts: Array, stress: Stress) -> Array:
+        shear, dilatation, density = np.moveaxis(parts, -2, 0)
+        with np.errstate(all="ignore"):
+            squares = _relaxed(stress)(density) * (shear + stress.pressure * dilatation)
+        return np.sqrt(np.nan_to_num(squares).clip(0))
+
+    def partial(self, samples: Samples, stress: Stress, shares: Array) -> Array:
+        rates = shares / (2 * self(self.parts(samples), stress) + 1e-150)
+        windows = np.zeros((len(self._squares), self._at.size))
+        windows[:, self._cells] = rates.reshape(len(windows), -1)
+        density = self._density
+        moduli = [] if density is None else [Modulus([(1, (density,))], _relaxed(stress))]
+        integrals = [
+            Integral(
+                self._at,
+                [*shear, *((stress.pressure * n, it) for n, it in dilatation)],
+                window,
+                moduli=moduli,
+            )
+            for (shear, dilatation), window in zip(
+                self._squares, windows / self._volumes, strict=True
+            )
+        ]
+        return Sum(integrals).partial(samples)
+
+
+Heights = NodalHeights | CellHeights
+
+
+def heights_of(atoms: Atoms) -> list[Heights]:
+    """The order is part of the stored format."""
+    solved = [f for f in atoms.watched if f.kind is Kind.SOLVED and f.space.degree]
+    found: list[Heights] = []
+    worst_cases: list[Heights] = []
+    for (name, fields), (window, weights) in itertools.product(
+        list(summed(solved).items())[-c.MOST_DATA :], atoms.on_cells.items()
+    ):
+        cells, where = np.flatnonzero(weights), "" if window == "dx" else f" in {window}"
+        found += _on_nodes(name, where, fields, cells)
+        if len(fields) < FEWEST_STEPS and all(u in atoms.model.terms for u in fields):
+            (worst_cases if fields[1:] else found).extend(
+                _on_cells(name + where, atoms, fields, cells)
+            )
+    return found + worst_cases
+
+
+def _on_nodes(name: str, where: str, fields: Sequence[Field], cells: Array) -> Iterator[Heights]:
+    u = fields[0]
+    nodes = np.arange(u.components)[:, None] * u.space.size + np.unique(u.space.nodes[:, cells])
+    places = np.hstack([field.start + nodes for field in fields])
+    yield NodalHeights(f"|{name}|{where}", fields, places, 0)
+    for i, sign in itertools.product(range(u.components), (1, -1)):
+        part = name if u.components == 1 else name_of(Factor(u, i))
+        yield NodalHeights(f"{'-' * (sign < 0)}{part}{where}", fields, places[i : i + 1], sign)
+
+
+def _on_cells(name: str, atoms: Atoms, cases: Sequence[Field], cells: Array) -> Iterator[Heights]:
+    u, layout = cases[0], atoms.model.layout
+    ruling = [f for it in atoms.model.terms[u].values() for f in it.arguments if f.field is not u]
+    density = max(ruling, key=lambda f: f.field.start, default=None)
+    what = f"{'stress' if is_vector(u) else 'gradient'} of {name}"
+    yield CellHeights(f"the {what}", layout, cases, density, cells, True)
+    if u.space.degree > 1 or not u.space.mesh.is_simplex:
+        yield CellHeights(f"the root mean square {what}", layout, cases, density, cells, False)
+
+
+def _squares(u: Field, axis: int) -> tuple[Sequence[Product], Sequence[Product]]:
+    if not is_vector(u):
+        return squared_gradient(u, axis), []
+    trace = [Factor(u, i, axis + i + 1) for i in range(u.components)]
+    return squared_strain(u, -1 / u.components, axis), [
+        (1.0, it) for it in itertools.product(trace, trace)
+    ]
+
+
+def _relaxed(stress: Stress) -> Power:
+    return Power(stress.relaxation, shift=c.LEAST_DENSITY)

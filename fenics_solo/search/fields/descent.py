@@ -208,7 +208,7 @@ class Descent:
         self.progress.note(len(solved), centre.cost, -rise * accepted, predicted and bool(rise < 0))
         self.drafting.note(trial.steps)
         estimator.adapt(rise, predicted, trial.steps, trial.gain)
-        uncertainty = sizes[1:] + np.abs(change.errors[1:])
+        uncertainty = sizes[1:] * estimator.is_noisy + np.abs(change.errors[1:])
         estimator.trust = estimator.trust.aimed(change.after[1:], multipliers > 0, uncertainty)
         if accepted:
             origin, asymptotes = centre.latent, self._asymptotes

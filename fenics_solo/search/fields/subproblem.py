@@ -22,6 +22,7 @@ class Stride(NamedTuple):
 
     `multipliers` are the learned constraints', and `row_multipliers` the linear rows'. Moving along
     `lean` eases the active rows. Under a feature size, `worth` is what material gains at a place.
+    Unless the limits are `in_reach` of one step, the multipliers are no prices.
     """
 
     origin: Array
@@ -33,6 +34,7 @@ class Stride(NamedTuple):
     row_multipliers: Array = np.empty(0)
     lean: Array | None = None
     worth: Array | None = None
+    in_reach: bool = True
 
     def end(self, stretch: float = 1) -> Array:
         return np.clip(self.origin + stretch * self.move, 0, 1)
@@ -54,7 +56,8 @@ class Subproblem:
             else Drawing(sizing, point, self.drafting.sharpness).cut(c.OUTLINE)
         )
 
-    def solve(self, point: Array, at: Sensitivity, asymptotes: Asymptotes, size: float) -> Stride:
+    def solve(self, point: Array, at: Sensitivity, asymptotes: Asymptotes, size: float, margins: Array) -> Stride:
+        """It aims at the `margins` inside the learned inequalities."""
         space, (slope, *slopes) = self.regions.space, at.slopes
         rows, few = space.rows, len(space.rows) <= FEW_ROWS
         order = np.argsort(rows.lengths, kind="stable")
@@ -68,7 +71,6 @@ class Subproblem:
             slope, *slopes = drawing.by_latent(-worths, self.drafting.level)
             # For many rows the blur is left out, which keeps them sparse.
             by_point = matrix if few else matrix @ sparse.diags(drawing.rate(c.OUTLINE))
-        margins = self.estimator.trust.margins
         limits = [
             Linearised(s, margin - value, np.inf)
             if i < self.estimator.inequalities
@@ -87,5 +89,5 @@ class Subproblem:
         return Stride(
             point, step.move, asymptotes, at, step.pull, np.abs(learned),
             np.abs(linear[np.argsort(order)]), -np.sign(linear @ matrix),
-            None if worths is None else np.maximum(np.r_[1, learned] @ worths, 0),
+            None if worths is None else np.maximum(np.r_[1, learned] @ worths, 0), step.in_reach,
         )  # fmt: skip

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +47,8 @@ class Walker:
         self, point: Array, first: Sensitivity, asymptotes: Asymptotes, steps: int, size: float
     ) -> Walk:
         """To the least merit within so many `steps` from `point`, where the estimate is `first`."""
-        if self.subproblem.estimator.is_noisy:  # and so known only at the centre
-            return Walk(self.subproblem.solve(point, first, asymptotes, size), 0.0)
+        if (estimator := self.subproblem.estimator).is_noisy:  # and so known only at the centre
+            return Walk(self.subproblem.solve(point, first, asymptotes, size, estimator.trust.margins), 0.0)
         if self.smooth and not len(self.subproblem.regions.space.rows) + first.values[1:].size:
             return self._quasi_newton(point, first, asymptotes, steps, size)
         return self._moving_asymptotes(point, first, asymptotes, steps, size)
@@ -58,27 +58,37 @@ class Walker:
     ) -> Walk:
         """A smooth step whose merit is above all of the last few is taken again, with nearer
         asymptotes (after Svanberg 2002, and Grippo, Lampariello and Lucidi 1986)."""
-        solve, start = self.subproblem.solve, self._visit(None, point, first)
-        recent, best, stride = [start], None, solve(point, first, asymptotes, size)
+        problem, start = self.subproblem, self._visit(None, point, first)
+        recent, visits, trust = [start], [], problem.estimator.trust
+        stride = priced = problem.solve(point, first, asymptotes, size, trust.margins)
+        aim = replace(trust, margins=0 * trust.margins)  # at what the steps themselves overshoot
         for left in reversed(range(steps)):
             here = self._reached(stride)
-            merit = np.inf if here is None else self._merit(here, stride)
-            if best is None or merit < self._merit(best, stride):
-                best = here
+            visits += [here] if here else []
             if not left:
                 break
             if here is None or (
-                self.smooth and merit > max(self._merit(it, stride) for it in recent)
+                self.smooth and self._merit(here, stride) > max(self._merit(it, stride) for it in recent)
             ):
+                point, at = stride.origin, stride.sensitivity
                 asymptotes = stride.asymptotes.tightened(stride.move, size)
-                stride = solve(stride.origin, stride.sensitivity, asymptotes, size)
             else:
-                recent = [*recent, here][-c.MERITS_KEPT :]
+                point, at, recent = stride.end(), here.sensitivity, [*recent, here][-c.MERITS_KEPT :]
                 asymptotes = stride.asymptotes.after(stride.move, bold=True, noisy=False)
-                stride = solve(stride.end(), here.sensitivity, asymptotes, size)
-        if best is None or best.stride is None:
-            return Walk(stride, 0.0)
-        return Walk(best.stride, self._merit(start, stride) - self._merit(best, stride))
+                changes = np.abs(at.values - stride.sensitivity.values)[1:]
+                aim = aim.aimed(at.values[1:] - trust.margins, stride.multipliers > 0, changes)
+            stride = problem.solve(point, at, asymptotes, size, trust.margins + aim.margins)
+            priced = stride if stride.in_reach or not priced.in_reach else priced
+        return self._best(start, visits, priced) or Walk(stride, 0.0)
+
+    def _best(self, start: _Visit, visits: list[_Visit], priced: Stride) -> Walk | None:
+        """A design that meets the learned constraints can be a result, so it may gain less."""
+        walks = [
+            (Walk(it.stride, self._merit(start, priced) - self._merit(it, priced)), self._violations(it).any())
+            for it in visits if it.stride is not None
+        ]
+        enough = c.FEASIBLE_GAIN * max((it.gain for it, _ in walks), default=0)
+        return max(walks, key=lambda it: (not it[1] and it[0].gain > enough, it[0].gain), default=[None])[0]
 
     def _reached(self, stride: Stride) -> _Visit | None:
         with suppress(np.linalg.LinAlgError):
@@ -94,9 +104,11 @@ class Walker:
 
     def _merit(self, visit: _Visit, stride: Stride) -> float:
         """f + Σ μ_i violation_i, which is exact for μ_i above the multipliers."""
-        values = visit.sensitivity.values
-        breach = stride.multipliers @ violations(values, self.subproblem.estimator.inequalities)
-        return values[0] + c.PENALTY * (breach + stride.row_multipliers @ visit.excess)
+        breach = stride.multipliers @ self._violations(visit) + stride.row_multipliers @ visit.excess
+        return visit.sensitivity.values[0] + c.PENALTY * breach
+
+    def _violations(self, visit: _Visit) -> Array:
+        return violations(visit.sensitivity.values, self.subproblem.estimator.inequalities)
 
     def _quasi_newton(
         self, point: Array, first: Sensitivity, asymptotes: Asymptotes, steps: int, size: float

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,23 @@ class Predictor:
 
     def _values(self, samples: Samples) -> Array:
         return np.array([it.value(samples) for it in self._functionals])
+
+
+class _Steered(NamedTuple):
+    """A limit on a peak holds for the `true` one, and only its slopes are a `rounded` one's (Le,
+    Norato, Bruns, Ha and Tortorelli 2010)."""
+
+    true: Functional
+    rounded: Functional
+
+    def fields(self, layout: Layout) -> set[Field]:
+        return self.true.fields(layout)
+
+    def value(self, samples: Samples) -> float:
+        return self.true.value(samples)
+
+    def partial(self, samples: Samples) -> Array:
+        return self.rounded.partial(samples)
 
 
 class Learner:
@@ -189,6 +207,9 @@ class Learner:
         """With the readouts drawn, or at their means, the laws softened, and peaks rounded off."""
         assert self.model is not None
         model, functionals = self.model, [it.draw(rng, spread, sharpness) for it in self.readouts]
+        for k, readout in enumerate(self.readouts):
+            if k and readout.has_kinks:
+                functionals[k] = _Steered(readout.draw(rng, spread, np.inf), functionals[k])
         if softness:
             model = Model(self.layout, self._relations, self._supports, anchor.solution, softness)
         return Predictor(model, self.model, functionals, anchor, sharpness)

@@ -8,7 +8,6 @@ from enum import Enum
 from functools import cached_property
 from typing import Protocol
 
-import numpy as np
 from scipy import sparse
 
 from ..types import Array
@@ -33,7 +32,7 @@ class Field:
 
     A solved one shares its `solve` with the other parts of a mixed function, and may depend on
     its `inputs`. If it may be a mode, it has an `eigenvalue`. A given one holds its own `values`.
-    Its `siblings` came in one array with it: time steps, load cases or modes.
+    Its `siblings` are the other time steps, load cases or modes of the same quantity.
     """
 
     name: str

@@ -181,6 +181,9 @@ class SolutionReader:
                 for field in behind[variable]:
                     others = dict.fromkeys([*inputs, *behind[variable]])
                     field.inputs = [other for other in others if other is not field]
+        for steps in _time_steps(self._fields):
+            for field in steps:
+                field.siblings = steps
 
     @staticmethod
     def _given(block: Block, tape: TapeView) -> Iterator[Any]:
@@ -283,3 +286,12 @@ def _latest(fields: Sequence[Field]) -> list[Field]:
     )
     old = {field for it in ordered for field in it[1:-_EARLIER_STEPS]}
     return [field for field in fields if field not in old]
+
+
+def _time_steps(fields: Sequence[Field]) -> Iterator[list[Field]]:
+    """Many solved fields on one space that one field drives, as a density does."""
+    driven = defaultdict(list)
+    for u in fields:
+        for driver in (it for it in u.inputs if it.kind is not Kind.GIVEN):
+            driven[driver, u.space, u.components].append(u)
+    return (steps for steps in driven.values() if len(steps) >= FEWEST_STEPS)

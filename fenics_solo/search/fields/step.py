@@ -111,7 +111,9 @@ class Step:
         self.move = np.where(
             move <= self._limits[0], limits[0], np.where(move >= self._limits[1], limits[1], move)
         )
-        self.in_reach = bool(np.all(np.abs(multipliers[: len(scaled)]) < np.sinh(c.HIGHEST_MULTIPLIER) / 2))
+        self.in_reach = bool(
+            np.all(np.abs(multipliers[: len(scaled)]) < np.sinh(c.HIGHEST_MULTIPLIER) / 2)
+        )
         own, of_rows = np.split(multipliers * units[0], [len(scaled)])
         own = own / units[1:]
         self.multipliers = np.r_[own, of_rows]

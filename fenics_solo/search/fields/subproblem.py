@@ -56,7 +56,9 @@ class Subproblem:
             else Drawing(sizing, point, self.drafting.sharpness).cut(c.OUTLINE)
         )
 
-    def solve(self, point: Array, at: Sensitivity, asymptotes: Asymptotes, size: float, margins: Array) -> Stride:
+    def solve(
+        self, point: Array, at: Sensitivity, asymptotes: Asymptotes, size: float, margins: Array
+    ) -> Stride:
         """It aims at the `margins` inside the learned inequalities."""
         space, (slope, *slopes) = self.regions.space, at.slopes
         rows, few = space.rows, len(space.rows) <= FEW_ROWS

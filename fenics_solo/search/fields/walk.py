@@ -48,7 +48,9 @@ class Walker:
     ) -> Walk:
         """To the least merit within so many `steps` from `point`, where the estimate is `first`."""
         if (estimator := self.subproblem.estimator).is_noisy:  # and so known only at the centre
-            return Walk(self.subproblem.solve(point, first, asymptotes, size, estimator.trust.margins), 0.0)
+            return Walk(
+                self.subproblem.solve(point, first, asymptotes, size, estimator.trust.margins), 0.0
+            )
         if self.smooth and not len(self.subproblem.regions.space.rows) + first.values[1:].size:
             return self._quasi_newton(point, first, asymptotes, steps, size)
         return self._moving_asymptotes(point, first, asymptotes, steps, size)
@@ -68,12 +70,17 @@ class Walker:
             if not left:
                 break
             if here is None or (
-                self.smooth and self._merit(here, stride) > max(self._merit(it, stride) for it in recent)
+                self.smooth
+                and self._merit(here, stride) > max(self._merit(it, stride) for it in recent)
             ):
                 point, at = stride.origin, stride.sensitivity
                 asymptotes = stride.asymptotes.tightened(stride.move, size)
             else:
-                point, at, recent = stride.end(), here.sensitivity, [*recent, here][-c.MERITS_KEPT :]
+                point, at, recent = (
+                    stride.end(),
+                    here.sensitivity,
+                    [*recent, here][-c.MERITS_KEPT :],
+                )
                 asymptotes = stride.asymptotes.after(stride.move, bold=True, noisy=False)
                 changes = np.abs(at.values - stride.sensitivity.values)[1:]
                 aim = aim.aimed(at.values[1:] - trust.margins, stride.multipliers > 0, changes)
@@ -84,11 +91,17 @@ class Walker:
     def _best(self, start: _Visit, visits: list[_Visit], priced: Stride) -> Walk | None:
         """A design that meets the learned constraints can be a result, so it may gain less."""
         walks = [
-            (Walk(it.stride, self._merit(start, priced) - self._merit(it, priced)), self._violations(it).any())
-            for it in visits if it.stride is not None
+            (
+                Walk(it.stride, self._merit(start, priced) - self._merit(it, priced)),
+                self._violations(it).any(),
+            )
+            for it in visits
+            if it.stride is not None
         ]
         enough = c.FEASIBLE_GAIN * max((it.gain for it, _ in walks), default=0)
-        return max(walks, key=lambda it: (not it[1] and it[0].gain > enough, it[0].gain), default=[None])[0]
+        return max(
+            walks, key=lambda it: (not it[1] and it[0].gain > enough, it[0].gain), default=[None]
+        )[0]
 
     def _reached(self, stride: Stride) -> _Visit | None:
         with suppress(np.linalg.LinAlgError):
@@ -104,7 +117,9 @@ class Walker:
 
     def _merit(self, visit: _Visit, stride: Stride) -> float:
         """f + Σ μ_i violation_i, which is exact for μ_i above the multipliers."""
-        breach = stride.multipliers @ self._violations(visit) + stride.row_multipliers @ visit.excess
+        breach = (
+            stride.multipliers @ self._violations(visit) + stride.row_multipliers @ visit.excess
+        )
         return visit.sensitivity.values[0] + c.PENALTY * breach
 
     def _violations(self, visit: _Visit) -> Array:

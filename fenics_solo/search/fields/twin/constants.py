@@ -16,6 +16,7 @@ FILLED, FAINT = 0.95, 1e-4  # so does one whose quantile is below the second, bu
 
 # What it may hold.
 LAW_DEGREE = 5  # SIMP powers go no higher
+HIGHEST_POWER = 2  # of a field in its own conductivity. Losses go two higher, as radiation does
 LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
 PROFILE_DEGREES = {1: 12, 2: 8, 3: 4}  # by dimension: some forty polynomials in space
 MOST_TURNS = 6  # earlier steps at which a load may have turned: each costs a fit
@@ -49,6 +50,9 @@ FAIR_MISFIT = 0.01  # what the spline of a modulus may leave. More is rough
 ROUGH_MISFIT = 0.05  # up to it, a rough fit is the right kind of model with its details wrong
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
 OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
+POWERS_GAIN = (
+    0.01  # and powers of the field to this share: else a modulus, being positive, is safer
+)
 DRIFT = 2.0  # the factor on a misfit that calls for a refit and, if that fails, for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
@@ -95,7 +99,9 @@ TIME_BELLS = 7  # over a transient's steps: more cannot be learned from 30 numbe
 # Peaks and events.
 PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
 EXACT_PEAK = 1e-4  # an error that needs no other form, as no model's void is known more closely
-PEAK_STAYS = 4  # solves in which a peak under a hidden mask lies at one place: two more than a line takes
+PEAK_STAYS = (
+    4  # solves in which a peak under a hidden mask lies at one place: two more than a line takes
+)
 MASK_MARGIN = 1e-3  # of the range of the peaks: a place within it is no higher than its peak
 LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
 RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress

@@ -19,7 +19,7 @@ from ....fem.quadrature import MEAN
 from ....types import Array
 from . import constants as c
 from .atoms import Atoms, Sum
-from .kinematics import Power, squared_gradient, squared_strain
+from .kinematics import squared_gradient, squared_strain
 from .quantities import summed
 from .terms import is_vector, name_of
 
@@ -40,7 +40,10 @@ class NodalHeights:
     @property
     def points(self) -> Array:
         u, count = self.fields[0], self._places.shape[1] // len(self.fields)
-        return np.tile(u.space.places[(self._places[0, :count] - u.start) % u.space.size], (len(self.fields), 1))
+        return np.tile(
+            u.space.places[(self._places[0, :count] - u.start) % u.space.size],
+            (len(self.fields), 1),
+        )
 
     def parts(self, samples: Samples) -> Array:
         values = samples.solution[self._places]
@@ -103,16 +106,17 @@ class CellHeights:
 
     def __call__(self, parts: Array, stress: Stress) -> Array:
         shear, dilatation, density = np.moveaxis(parts, -2, 0)
-        with np.errstate(all="ignore"):
-            squares = _relaxed(stress)(density) * (shear + stress.pressure * dilatation)
-        return np.sqrt(np.nan_to_num(squares).clip(0))
+        squares = _Relaxed(stress.relaxation)(density) * (shear + stress.pressure * dilatation)
+        return np.sqrt(squares.clip(0))
 
     def partial(self, samples: Samples, stress: Stress, shares: Array) -> Array:
         rates = shares / (2 * self(self.parts(samples), stress) + 1e-150)
         windows = np.zeros((len(self._squares), self._at.size))
         windows[:, self._cells] = rates.reshape(len(windows), -1)
         density = self._density
-        moduli = [] if density is None else [Modulus([(1, (density,))], _relaxed(stress))]
+        moduli = (
+            [] if density is None else [Modulus([(1, (density,))], _Relaxed(stress.relaxation))]
+        )
         integrals = [
             Integral(
                 self._at,
@@ -176,5 +180,13 @@ def _squares(u: Field, axis: int) -> tuple[Sequence[Product], Sequence[Product]]
     ]
 
 
-def _relaxed(stress: Stress) -> Power:
-    return Power(stress.relaxation, shift=c.LEAST_DENSITY)
+class _Relaxed(NamedTuple):
+    """A filter may leave a density a little below zero, and that counts as void."""
+
+    power: float
+
+    def __call__(self, density: Array) -> Array:
+        return (density.clip(0) + c.LEAST_DENSITY) ** self.power
+
+    def rate(self, density: Array) -> Array:
+        return (density >= 0) * self.power * _Relaxed(self.power - 1)(density)

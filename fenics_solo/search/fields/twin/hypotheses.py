@@ -62,7 +62,8 @@ class Search:
         """`known` refitted, unless that has come to fit worse or a `thorough` search is due."""
         if known is None:
             return self._fresh(None)
-        best, limit = self.refitted(known), max(c.DRIFT * known.misfit, c.PROVEN_MISFIT)
+        best = self.refitted(known)
+        limit = c.EXACT if known.misfit < c.EXACT else max(c.DRIFT * known.misfit, c.PROVEN_MISFIT)
         if not best.moduli:  # a law shows more of its shape as the densities spread
             best = self._positive(_better(best, partial(self._by_steep_laws, best)))
         if best.misfit > limit:  # the rougher the design, the more the scheme shows
@@ -74,7 +75,8 @@ class Search:
         return fresh if fresh.misfit < (c.GAIN if best.moduli else c.DRIFT) * best.misfit else best
 
     def _fresh(self, earlier: Equation | None) -> Equation:
-        fresh = plain = self.plain()
+        plain = self.plain()
+        fresh = _better(plain, partial(self._by_terms, Use.POWER, plain), c.POWERS_GAIN)
         for hypothesis in (
             partial(self._by_terms, Use.DISCRETE), self._by_steep_laws, self._by_given,
             partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE), self._by_lagged_laws,
@@ -114,6 +116,9 @@ class Search:
         for lead in others:  # as for a pressure. Misfits of wrong equations cannot be compared
             plain = _better(plain, partial(self._fit, replace(plain, lead=lead), []), c.OTHER_LEAD)
         return self._by_schemes(plain)
+
+    def finite(self) -> Equation:
+        return self._by_terms(Use.FINITE, self.plain())
 
     def refitted(self, known: Equation) -> Equation:
         if known.moduli:

@@ -42,10 +42,11 @@ class Identifier:
     def __init__(self, layout: Layout, field: Field, patches: Patches) -> None:
         self.vocabulary, self._patches = Vocabulary(layout, field, patches.rim), patches
 
-    def inner(self, known: Equation | None, seen: Seen, thorough: bool) -> Equation:
+    def inner(self, known: Equation | None, seen: Seen, thorough: bool, hopeless: bool) -> Equation:
         """`known`, if it fits the newest solve as well as it did the others, or else a new one.
 
-        Richer hypotheses are tried if `thorough`, or if it has come to fit much worse.
+        Richer hypotheses are tried if `thorough`, or if it has come to fit much worse. If they
+        are `hopeless`, a fair refit will do.
         """
         known = None if known is None or known.fields & seen.unknown else known
         if (
@@ -55,7 +56,10 @@ class Identifier:
             and (known.misfit < c.FAIR_MISFIT or known.covers(seen.solutions[0]))
         ):
             return known
-        return self.search(seen).best(known, thorough)
+        search = self.search(seen)
+        if known and hopeless and (refitted := search.refitted(known)).misfit < c.FAIR_MISFIT:
+            return refitted
+        return search.best(known, thorough)
 
     def walled(
         self, equation: Equation, seen: Seen, known: Equation | None, thorough: bool

@@ -48,6 +48,11 @@ class Means:
         self._volumes, self._sources = cells.assembled(source.space, shares), KDTree(self._places)
         self._reach, self._distances = 0.0, sparse.csr_matrix((0, 0))
 
+    @property
+    def identity(self) -> Kernel:
+        """One that reaches no neighbour."""
+        return Kernel(c.EXACT * self._spacing)
+
     def matrix(self, kernel: Kernel, fixed: Array) -> sparse.csr_matrix:
         if self._reach < (reach := SHAPES[kernel.shape][1] * kernel.radius):
             self._reach, self._distances = reach, self._within(self._sources, reach)
@@ -81,6 +86,8 @@ class Means:
             return min(kernel, kernel._replace(radius=float(found.x)), key=error)
 
         best = known or self._scanned(error)
+        if error(best) > c.PROVEN_MISFIT:  # designs that were too alike may have misled it
+            best = min(best, self._scanned(error), key=error)
         # Between two radii of the scan, the right one may lie in a narrow dip.
         if error(best) <= promising or best.radius > c.RADIUS_RATIO * self._spacing:
             best = refined(best)

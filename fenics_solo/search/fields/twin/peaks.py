@@ -150,7 +150,11 @@ class PeakReadout:
                 wanted, self._weights = wanted - weight * table[:, best], {numbers[best]: weight}
                 tried *= len(numbers)
             scale = column @ wanted / (column @ column)
-            self.errors = np.nan_to_num(wanted - scale * column, nan=1.0)
+            # A peak that explains next to nothing has only fitted the atom's errors.
+            faint = np.linalg.norm(scale * column) < c.ROUGH_MISFIT * np.linalg.norm(
+                changes / sizes
+            )
+            self.errors = np.nan_to_num(wanted - scale * column, nan=1.0) + faint
             if form.gain:
                 form = form._replace(gain=1 / scale, offset=np.median(values - scale * peaks))
         self.form, self._peak, self._tried = form, replace(peak, scale=float(scale)), tried

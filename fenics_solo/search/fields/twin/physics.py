@@ -22,6 +22,7 @@ from .kernels import Kernel, Means
 from .modes import alone, eigenvalue_of, is_vibrating
 from .prediction import Relations, Supports
 from .records import Record, Records, far_apart
+from .terms import is_vector
 
 
 class Physics:
@@ -142,7 +143,16 @@ class Physics:
     def _update(self, field: Field, seen: Seen, thorough: bool) -> None:
         identifier, known = self.identifiers[field], self.equations.get(field)
         modal = known is not None and known.is_modal
-        equation = identifier.inner(known, alone(field, seen) if modal else seen, thorough)
+        # What no search could fit in the step before, none will in this one.
+        earlier = self.equations.get(self._earlier.get(field, field))
+        hopeless = (
+            self._earlier.get(field) in field.siblings
+            and earlier is not None
+            and earlier.worst_misfit > c.PROVEN_MISFIT
+        )
+        equation = identifier.inner(
+            known, alone(field, seen) if modal else seen, thorough, hopeless
+        )
         if modal and equation is not known:
             seen = self._take_mode(equation)
         self.equations[field] = identifier.walled(equation, seen, known, thorough)
@@ -197,7 +207,7 @@ class Physics:
             best = loaded or mode
             if not sought and best and best.misfit > c.EXACT and self._design in best.fields:
                 sought = True
-                if self._seek_filter(field, best):
+                if self._seek_filter(field, best) or self._seek_beside_finite_strain(field, best):
                     loaded, mode = self._guesses(field, known)
                 # A mass is a small share of the flux, and shows only under the right filter.
                 if (
@@ -227,6 +237,12 @@ class Physics:
         mode = identifier.search(alone(field, seen)).plain() if loaded.misfit > c.EXACT else None
         return loaded, mode if mode is not None and mode.is_modal else None
 
+    def _seek_beside_finite_strain(self, field: Field, best: Equation) -> bool:
+        """Where a filter and large rotations are both missing, neither alone halves the misfit."""
+        if self.hidden is not None or best.misfit < c.FAIR_MISFIT or not is_vector(field):
+            return False
+        return self._seek_filter(field, self.identifiers[field].search(self._seen(field)).finite())
+
     def _seek_filter(self, field: Field, equation: Equation) -> bool:
         design, identifier, records = self._design, self.identifiers[field], self._records
         assert design is not None
@@ -248,9 +264,9 @@ class Physics:
             )
 
         known = self.hidden.kernel if self.hidden else None
-        promising = 1.0 if known else c.PROMISING * equation.misfit
-        kernel, misfit = means.best(error, known, bool(fixed.any()), promising)
-        if found := misfit < c.PROMISING * (error(known) if known else equation.misfit):
+        promising = c.PROMISING * error(known or means.identity)
+        kernel, misfit = means.best(error, known, bool(fixed.any()), 1.0 if known else promising)
+        if found := misfit < promising:
             self.hidden = Filter(means, kernel, fixed, ones, misfit=misfit)
             records.rewrite(self.dressed)
         return found
@@ -289,6 +305,7 @@ class Physics:
 def _form_of(u: Field) -> Hashable:
     """Equal for fields whose terms correspond one to one."""
     inputs = tuple(
-        (w.kind, w.space, w.components, w.solve == u.solve, u in w.inputs) for w in u.inputs
+        (w.kind, w.space, w.components, w.solve == u.solve, u in w.inputs, w in u.siblings)
+        for w in u.inputs
     )
     return u.space, u.components, u.eigenvalue is None, inputs

@@ -137,7 +137,7 @@ def fit_readout(atoms: Atoms, values: Array, hint: Array) -> Readout:
     """`values` has one for each solve."""
     peak = recalled_peak(atoms, values, hint) if hint.size and hint[0] == PEAK else None
     known: Readout | None = peak
-    if 0 < hint.size < len(values) - 1 and 0 <= hint[0] and hint.max() < len(atoms.named):
+    if 0 < hint.size < len(values) - 1 and hint[0] >= 0 and hint.max() < len(atoms.named):
         known = ExactReadout(atoms, hint.astype(int).tolist(), values)
     if known is not None and known.is_proven:
         return known

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....fem.layout import Field, Layout
+from ....fem.layout import Field, Kind, Layout
 from ....types import Array
 from ...strategy import Memory, nested, part
 from . import constants as c
@@ -72,6 +72,9 @@ class Records:
     def rewrite(self, change: Callable[[Record], Record]) -> None:
         self.numbered = {number: change(it) for number, it in self.numbered.items()}
         self.revisions += 1
+        self.moving = self.moving.copy()
+        for eigenvalue in self._layout.each(Kind.EIGENVALUE):  # its mode may have been given up
+            self.moving[eigenvalue.where] = False
         newest, *others = self.solutions()
         for other in others:
             self._note(newest, other)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from itertools import combinations, islice, product
+from itertools import combinations, combinations_with_replacement, islice, product
 
 from ....fem.integrals import Factor, Modulus, Product
 from ....fem.layout import Field, Kind
 from ....fem.quadrature import MEAN
-from .constants import MOST_TURNS
+from .constants import HIGHEST_POWER, MOST_TURNS
 from .kinematics import finite_strain, since
 
 AXES = "xyz"
@@ -23,6 +23,7 @@ class Use(Enum):
     RARE = auto()  # offered only if the others leave a misfit
     DISCRETE = auto()  # likewise: what reduced integration or stabilisation make of those
     FINITE = auto()  # likewise: what large rotations add
+    POWER = auto()  # likewise: what properties add that are polynomials of the field itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,8 @@ def terms_of(u: Field) -> list[Term]:
     found += _discretised(found, u) if u.space.degree else []
     found += [] if u.eigenvalue is None else list(_modal(found, u, Factor(u.eigenvalue)))
     elastic = [it for it in found if it.stiff and it.use in (Use.LEAD, Use.USUAL)]
-    return found + [_increment(term, u, w) for w in earlier_steps(u) for term in elastic]
+    found += [_increment(term, u, w) for w in earlier_steps(u) for term in elastic]
+    return found + list(_powers(u) if u.components == 1 and u.space.degree else ())
 
 
 def earlier_steps(u: Field) -> list[Field]:
@@ -133,6 +135,20 @@ def _increment(term: Term, u: Field, w: Field) -> Term:
     """
     products = since(term.products, u, w)
     return replace(term, name=f"{term.name} since {w.name}", products=products, since=w)
+
+
+def _powers(u: Field) -> Iterator[Term]:
+    """A conductivity, a capacity or a loss that follows u, or that lags and follows the step w."""
+    steps = [w for w in u.inputs if w in u.siblings and w.start < u.start]
+    fields = [Factor(it) for it in (u, *sorted(steps, key=lambda w: w.start)[-1:])]
+    diffusion = _stiffness(u, u)[0].products
+    for s, power in product(fields, range(1, HIGHEST_POWER + 1)):
+        products = [(n, (*factors, *[s] * power)) for n, factors in diffusion]
+        yield Term(f"diffusion by {name_of(s)}^{power}", products, Use.POWER)
+    for power in range(2, HIGHEST_POWER + 3):
+        for factors in combinations_with_replacement(fields, power):
+            name = " ".join(f"{name_of(s)}^{n}" for s in fields if (n := factors.count(s)))
+            yield Term(f"reaction in {name}", [(1, (_test(u), *factors))], Use.POWER)
 
 
 def _discretised(terms: Sequence[Term], u: Field) -> list[Term]:

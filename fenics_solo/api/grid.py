@@ -20,7 +20,8 @@ from ..types import Array
 _ELEMENTS = {
     (1, 2): ("interval", 2, 1), (1, 3): ("interval", 2, 2),
     (2, 3): ("triangle", 3, 1), (2, 6): ("triangle", 3, 2),
-    (2, 4): ("quadrilateral", 4, 1), (2, 8): ("quadrilateral", 4, 2), (2, 9): ("quadrilateral", 4, 2),
+    (2, 4): ("quadrilateral", 4, 1),
+    (2, 8): ("quadrilateral", 4, 2), (2, 9): ("quadrilateral", 4, 2),
     (3, 4): ("tetrahedron", 4, 1), (3, 10): ("tetrahedron", 4, 2),
     (3, 8): ("hexahedron", 8, 1), (3, 20): ("hexahedron", 8, 2), (3, 27): ("hexahedron", 8, 2),
 }  # fmt: skip

@@ -11,7 +11,8 @@
     stages, prediction                  its solution and its adjoint, for any design
     quantities, windows, atoms          what an objective may be made of
     changes, subsets, readout           which of that it is made of
-    heights, norms, peaks, events       objectives that are no such sums
+    heights, norms, peaks, peak_search  objectives that are peaks
+    events                              and times of events
     records, learner, estimator         when all this is refitted, and when it may lead
     explanation, diagnosis              what the user is told
 

@@ -269,7 +269,7 @@ class Differences:
 
 
 def spikes(excess: Array) -> Array:
-    """Marks the few inner rows whose errors dwarf all others', as under a spring or a point mass."""
+    """Marks the few inner rows whose errors dwarf all others', as under a spring or a mass."""
     errors = excess.max(axis=0, initial=0)
     usual = np.quantile(np.r_[0, errors], 1 - c.MOST_SPIKES, method="lower")
     return errors > max(c.SPIKE * usual, c.PROVEN_MISFIT)

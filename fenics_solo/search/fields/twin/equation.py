@@ -4,7 +4,8 @@
 
 Each coefficient c_t is a sum of groups, and a group is a profile in space times a part of a law.
 The stiff terms may also share some moduli. Each k_w has a value on every outer facet, or on every
-node of the rim: the outer ones, and any inner *spots* that hold a spring or a mass. The load is the same in every solve, and is never fitted.
+node of the rim: the outer ones, and any inner *spots* that hold a spring or a mass. The load is
+the same in every solve, and is never fitted.
 """
 
 from __future__ import annotations

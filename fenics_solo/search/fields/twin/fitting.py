@@ -52,7 +52,7 @@ def fit(
             break
         trust = near * row_weights(balance, inner, rows.outer) / flux
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
-    error = 1.0 if is_empty(coefficients[0]) else inner_misfit(balance.excess[:, inner])
+    error = 1.0 if is_empty(np.asarray(coefficients[0])) else inner_misfit(balance.excess[:, inner])
     return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 
 

@@ -59,7 +59,7 @@ class NodalHeights:
 
 
 class CellHeights:
-    """Of the strain in the `cells`, or of the gradient of a scalar, under each of some load `cases`.
+    """Of the strain in the `cells`, or of a scalar's gradient, under each of some load `cases`.
 
     With `mean` that is averaged before it is squared, and otherwise after.
     """
@@ -102,7 +102,7 @@ class CellHeights:
             ]
             for own in self._squares
         ]
-        return np.hstack(np.array(found)[..., self._cells])
+        return np.hstack([np.array(it)[:, self._cells] for it in found])
 
     def __call__(self, parts: Array, stress: Stress) -> Array:
         shear, dilatation, density = np.moveaxis(parts, -2, 0)

@@ -79,7 +79,8 @@ class Search:
         fresh = _better(plain, partial(self._by_terms, Use.POWER, plain), c.POWERS_GAIN)
         for hypothesis in (
             partial(self._by_terms, Use.DISCRETE), self._by_steep_laws, self._by_given,
-            partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE), self._by_lagged_laws,
+            partial(self._by_terms, Use.RARE), partial(self._by_terms, Use.FINITE),
+            self._by_lagged_laws,
         ):  # fmt: skip
             fresh = _better(fresh, partial(hypothesis, fresh))
         fresh = self._positive(self._by_schemes(fresh) if fresh is not plain else fresh)

@@ -18,6 +18,6 @@ def rounded_peak(heights: Array, sharpness: float) -> tuple[float, Array]:
 
 
 def soft_maximum(heights: Array, width: float) -> tuple[float, Array]:
-    """width log Σ exp(h / width) (Kreisselmeier and Steinhauser 1979), and its derivative by each."""
+    """width log Σ exp(h / width) (Kreisselmeier and Steinhauser 1979), and its derivatives."""
     shares = np.exp((heights - (top := heights.max())) / width)
     return top + width * np.log(shares.sum()), shares / shares.sum()

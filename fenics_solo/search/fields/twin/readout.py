@@ -23,7 +23,8 @@ from . import constants as c
 from .atoms import Atoms, Family, Functional, Sum
 from .changes import Changes
 from .events import fit_event
-from .peaks import PEAK, fit_peak, recalled_peak
+from .peak_search import fit_peak
+from .peaks import PEAK, recalled_peak
 from .subsets import Subset, best_subset, cost_among, forward_subset, scored
 
 

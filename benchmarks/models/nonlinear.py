@@ -33,7 +33,7 @@ from models.taped import least
 NEWTON = {"newton_solver": {"linear_solver": "mumps", "maximum_iterations": 40}}
 
 
-def _plate(rows: int, length: int, share: float, radius: float) -> tuple[Any, Any, Any]:
+def plate(rows: int, length: int, share: float, radius: float) -> tuple[Any, Any, Any]:
     """A uniform design, its filtered density, and a space of motions."""
     adjoint.set_working_tape(adjoint.Tape())
     mesh = adjoint.RectangleMesh(Point(0, 0), Point(length, 1), length * rows, rows, "right/left")
@@ -41,7 +41,7 @@ def _plate(rows: int, length: int, share: float, radius: float) -> tuple[Any, An
     return design, smoothed(design, radius), VectorFunctionSpace(mesh, "P", 1)
 
 
-def _hooke(u: Any) -> Any:
+def hooke(u: Any) -> Any:
     return 0.77 * sym(grad(u)) + 0.33 * div(u) * Identity(2)
 
 
@@ -53,35 +53,35 @@ def _ramp(value: Any) -> Any:
     return conditional(value > 0, value, 0)
 
 
-def _clamp(motions: Any, where: str = "near(x[0], 0)") -> Any:
+def clamp(motions: Any, where: str = "near(x[0], 0)") -> Any:
     return DirichletBC(motions, Constant((0, 0)), where)
 
 
 def sharp(rows: int = 28) -> Any:
     """A force inverter whose filtered density is steeply projected."""
-    design, smooth, motions = _plate(rows, 2, 0.4, 0.025)
+    design, smooth, motions = plate(rows, 2, 0.4, 0.025)
     u, v, motion = TrialFunction(motions), TestFunction(motions), Function(motions)
     inlet, outlet = (indicator(f"{it} && x[1] < 0.07") for it in ("x[0] < 0.03", "x[0] > 1.97"))
     modulus = 1e-5 + (1 + exp(16 * (0.5 - smooth))) ** -3
-    stiffness = modulus * inner(_hooke(u), grad(v)) * dx(degree=2)
+    stiffness = modulus * inner(hooke(u), grad(v)) * dx(degree=2)
     stiffness += (inlet + 0.05 * outlet) * u[0] * v[0] * ds
     axis = DirichletBC(motions.sub(1), Constant(0), "near(x[1], 0)")
     solve(
         stiffness == inlet * v[0] * ds,
         motion,
-        [axis, _clamp(motions, "near(x[0], 0) && x[1] > 0.92")],
+        [axis, clamp(motions, "near(x[0], 0) && x[1] > 0.92")],
     )
     return least(assemble(outlet * motion[0] * ds), design, (0.0, 1.0), 0.4, scale=0.1)
 
 
 def yielding(rows: int = 24) -> Any:
     """A punch presses one top corner of a metal that yields, and the other is to rise."""
-    design, density, motions = _plate(rows, 2, 0.4, 0.018)
+    design, density, motions = plate(rows, 2, 0.4, 0.018)
     u, v, corner = Function(motions), TestFunction(motions), indicator("x[0] > 1.97 && x[1] > 0.91")
     secant = 0.25 + 0.75 / sqrt(1 + inner(_deviator(u), _deviator(u)) / 0.02**2)
     stress = (1e-4 + density**3) * (0.77 * secant * _deviator(u) + 0.71 * div(u) * Identity(2))
     punch = DirichletBC(motions.sub(1), Constant(-0.3), "near(x[1], 1) && x[0] < 0.09")
-    held = [_clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.13"), punch]
+    held = [clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.13"), punch]
     balance = inner(stress, grad(v)) * dx(degree=2) + 0.05 * corner * u[1] * v[1] * ds
     solve(balance == 0, u, held, solver_parameters=NEWTON)
     return least(assemble(corner * u[1] * ds), design, (0.0, 1.0), 0.4, scale=-1 / 40)
@@ -89,7 +89,7 @@ def yielding(rows: int = 24) -> Any:
 
 def radiator(n: int = 40) -> Any:
     """The conductivity falls with the temperature, and the top radiates. A chip is to be at 0.9."""
-    design, density, _ = _plate(n, 1, 0.3, 0.012)
+    design, density, _ = plate(n, 1, 0.3, 0.012)
     space, heater = density.function_space(), indicator("hypot(x[0] - 0.25, x[1] - 0.3) < 0.08")
     u, v = interpolate(Constant(1), space), TestFunction(space)
     conductivity = (0.01 + density**3) / sqrt(1 + 0.3 * u**2)
@@ -105,31 +105,31 @@ def radiator(n: int = 40) -> Any:
 
 def contact(rows: int = 20) -> Any:
     """A cantilever that comes to rest on a floor, under a load at the middle of its top."""
-    design, density, motions = _plate(rows, 3, 0.35, 0.03)
+    design, density, motions = plate(rows, 3, 0.35, 0.03)
     u, v = Function(motions), TestFunction(motions)
     floor, loaded = (
         indicator(f"x[1] < {0.8 / rows} && x[0] > 2"),
         indicator(f"x[1] > {1 - 0.8 / rows} && fabs(x[0] - 1.5) < 0.1"),
     )
-    balance = (1e-3 + density**3) * inner(_hooke(u), grad(v)) * dx + 0.01 * loaded * v[1] * ds
+    balance = (1e-3 + density**3) * inner(hooke(u), grad(v)) * dx + 0.01 * loaded * v[1] * ds
     balance -= 5 * floor * _ramp(-u[1] - 0.03) * v[1] * ds(degree=4)
-    solve(balance == 0, u, _clamp(motions), solver_parameters=NEWTON)
+    solve(balance == 0, u, clamp(motions), solver_parameters=NEWTON)
     return least(assemble(-loaded * u[1] * ds), design, (0.0, 1.0), 0.35)
 
 
 def stop(rows: int = 24) -> Any:
     """A frame is pushed sideways against a wall, and its top is to stay level."""
-    design, density, motions = _plate(rows, 2, 0.3, 0.025)
+    design, density, motions = plate(rows, 2, 0.3, 0.025)
     u, v = Function(motions), TestFunction(motions)
     pushed, top = indicator("x[0] < 0.04 && x[1] > 0.8"), indicator("x[1] > 0.97")
-    balance = (1e-3 + density**3) * inner(_hooke(u), grad(v)) * dx - 0.01 * pushed * v[0] * ds
+    balance = (1e-3 + density**3) * inner(hooke(u), grad(v)) * dx - 0.01 * pushed * v[0] * ds
     balance += 0.001 * top * v[1] * ds + 2 * indicator("x[0] > 1.96") * _ramp(u[0] - 0.01) * v[
         0
     ] * ds(degree=2)
     solve(
         balance == 0,
         u,
-        _clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.3"),
+        clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.3"),
         solver_parameters=NEWTON,
     )
     return least(assemble((10 * pushed * u[0] - top * u[1]) * ds), design, (0.0, 1.0), 0.3)
@@ -137,7 +137,7 @@ def stop(rows: int = 24) -> Any:
 
 def rotation(rows: int = 16) -> Any:
     """A cantilever of St Venant-Kirchhoff material, whose tip sinks by a fifth of its length."""
-    design, density, motions = _plate(rows, 4, 0.5, 0.04)
+    design, density, motions = plate(rows, 4, 0.5, 0.04)
     u, v, tip = (
         Function(motions),
         TestFunction(motions),
@@ -149,7 +149,7 @@ def rotation(rows: int = 16) -> Any:
     solve(
         inner(stress, grad(v)) * dx + 0.002 * tip * v[1] * ds == 0,
         u,
-        _clamp(motions),
+        clamp(motions),
         solver_parameters=NEWTON,
     )
     return least(assemble(-tip * u[1] * ds), design, (0.0, 1.0), 0.5)
@@ -157,7 +157,7 @@ def rotation(rows: int = 16) -> Any:
 
 def rubber(rows: int = 20) -> Any:
     """A neo-Hookean lever: one end is pulled out, and the far corner is to rise."""
-    design, density, motions = _plate(rows, 2, 0.4, 0.03)
+    design, density, motions = plate(rows, 2, 0.4, 0.03)
     u, v, corner = Function(motions), TestFunction(motions), indicator("x[0] > 1.96 && x[1] > 0.89")
     stretch = Identity(2) + grad(u)
     inverse = dolfin.inv(stretch).T
@@ -165,7 +165,7 @@ def rubber(rows: int = 20) -> Any:
     pulled = indicator("x[0] > 1.96 && x[1] < 0.11")
     balance = (1e-2 + density**3) * inner(stress, grad(v)) * dx(degree=3)
     balance += (0.5 * pulled * (u[0] - 0.15) * v[0] + 0.02 * corner * u[1] * v[1]) * ds
-    solve(balance == 0, u, _clamp(motions), solver_parameters=NEWTON)
+    solve(balance == 0, u, clamp(motions), solver_parameters=NEWTON)
     return least(assemble(corner * u[1] * ds), design, (0.0, 1.0), 0.4, scale=-0.1)
 
 
@@ -197,32 +197,32 @@ def _history(
 
 def plastic(rows: int = 16, levels: Sequence[float] = (0.5, 1, 0.4)) -> Any:
     """A cantilever is loaded in two steps, and partly unloaded. Its tip is to end high."""
-    design, density, motions = _plate(rows, 2, 0.5, 0.035)
+    design, density, motions = plate(rows, 2, 0.5, 0.035)
     tip = indicator("x[0] > 1.95 && fabs(x[1] - 0.5) < 0.13")
     *_, last = _history(
-        density, motions, _clamp(motions), lambda v: -0.006 * tip * v[1] * ds, levels
+        density, motions, clamp(motions), lambda v: -0.006 * tip * v[1] * ds, levels
     )
     return least(assemble(-tip * last[1] * ds), design, (0.0, 1.0), 0.5)
 
 
 def springback(rows: int = 16) -> Any:
     """A bracket is overloaded and nearly released, and is to keep little of its bend."""
-    design, density, motions = _plate(rows, 2, 0.45, 0.035)
+    design, density, motions = plate(rows, 2, 0.45, 0.035)
     foot = indicator("x[1] < 0.05 && x[0] > 1.7")
     _, released = _history(
-        density, motions, _clamp(motions), lambda v: -0.004 * foot * v[1] * ds, (1, 0.1)
+        density, motions, clamp(motions), lambda v: -0.004 * foot * v[1] * ds, (1, 0.1)
     )
     return least(assemble(-foot * released[1] * ds), design, (0.0, 1.0), 0.45)
 
 
 def forming(rows: int = 16) -> Any:
     """A span is pressed in four steps, and is to give little over all of them."""
-    design, density, motions = _plate(rows, 3, 0.4, 0.035)
+    design, density, motions = plate(rows, 3, 0.4, 0.035)
     top, ends = indicator("x[1] > 0.95 && fabs(x[0] - 1.2) < 0.2"), "near(x[0], 0) || near(x[0], 3)"
     steps = _history(
         density,
         motions,
-        _clamp(motions, ends),
+        clamp(motions, ends),
         lambda v: -0.012 * top * v[1] * ds,
         (0.25, 0.5, 0.75, 1),
     )

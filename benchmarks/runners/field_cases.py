@@ -27,7 +27,7 @@ from fenics_solo.evaluation.objective import Objective
 from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
-from models import coupled, imperfect, layouts, nonlinear, outside, scripts, taped
+from models import coupled, imperfect, layouts, nonlinear, outside, scripts, taped, transients
 from models.problems import (
     CHANNEL_BUDGETS,
     CHANNEL_TARGETS,
@@ -48,8 +48,8 @@ Chosen = dict[str, Any]
 
 @dataclass
 class Case:
-    """Without `targets`, the target is 99% of what adjoint MMA gains or, for the laws, 5% from its
-    end. `energy` is the gate and the column that the fixed rule reads."""
+    """Without `targets`, the target is 99% of what adjoint MMA gains or, for the laws and in time,
+    5% from its end. `energy` is the gate and the column that the fixed rule reads."""
 
     search: Callable[[Chosen], Any]
     adjoint: Callable[[], Any]
@@ -287,6 +287,10 @@ CASES = {
     "rotation": briefly(nonlinear.rotation, 2048, "laws", 0.2578),
     "plastic": briefly(nonlinear.plastic, 1024, "laws", 0.1241),
     "springback": briefly(nonlinear.springback, 1024, "laws", 0.1604),
+    "wave": briefly(transients.wave, 1152, "time"),
+    "hotplate": briefly(transients.hotplate, 1152, "time"),
+    "ringing": briefly(transients.ringing, 576, "time"),
+    "brake": briefly(transients.brake, 1152, "time"),
     "stop": briefly(nonlinear.stop, 2304, "laws, held out"),
     "rubber": briefly(nonlinear.rubber, 1600, "laws, held out"),
     "forming": briefly(nonlinear.forming, 1536, "laws, held out"),
@@ -364,6 +368,6 @@ def targets_of(name: str) -> tuple[float, ...]:
     if CASES[name].targets:
         return CASES[name].targets
     (mma,) = select(load(FIELD_RESULTS), name, "mma")
-    if CASES[name].table == "laws, held out":
+    if CASES[name].table in ("laws, held out", "time"):
         return (float(f"{mma['final'] + 0.05 * abs(mma['final']):.4g}"),)
     return (float(f"{mma['final'] + 0.01 * (mma['trace'][0][1] - mma['final']):.4g}"),)

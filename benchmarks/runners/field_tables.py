@@ -29,7 +29,7 @@ def publish() -> None:
         write(table, [*TIMED, "local's solves", "break-even, s"], rows)
     rows = [_timed_row(name, records) for name in named("twin, held out")]
     write("twin, held out", [*TIMED, "MMA's end"], rows)
-    for table in "slow", "rows", "outside", "laws", "laws, held out":
+    for table in "slow", "rows", "outside", "laws", "laws, held out", "time":
         write(table, [*TIMED, "MMA's end"], [_timed_row(name, records) for name in named(table)])
     write(
         "batches",

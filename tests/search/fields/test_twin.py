@@ -19,7 +19,7 @@ from fenics_solo.fem import layout
 from fenics_solo.search.fields.twin import learner, stages
 from lens import Lens
 from mechanism import Inverter
-from models import coupled, nonlinear, scripts, taped
+from models import coupled, nonlinear, scripts, taped, transients
 from support import DATA, search
 from tapes import Conduction, filled, inequality, parameters, square
 
@@ -183,7 +183,7 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
     [
         (lambda: nonlinear.radiator(12), "wall term"),
         (lambda: nonlinear.contact(10), "wall term"),
-        (lambda: taped.nonlinear(12), "a law that is"),
+        (lambda: taped.nonlinear(12), "diffusion by u1^1"),
     ],
     ids=["radiation", "contact", "conductivity"],
 )
@@ -191,6 +191,17 @@ def test_it_learns_a_nonlinear_law(build, found):
     result = solved(problem := build(), max_evaluations=9)
     assert "The twin le" in result.explanation and found in result.explanation
     assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
+
+
+@pytest.mark.parametrize(
+    ("build", "found"),
+    [(transients.wave, "diffusion of u"), (transients.hotplate, "diffusion by u")],
+    ids=["second order", "nonlinear"],
+)
+def test_time_steps_get_their_true_equation(build, found):
+    result = solved(problem := build(10, steps=8), max_evaluations=5)
+    assert "The twin leads" in result.explanation and found in result.explanation
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.01)
 
 
 def test_unloading_follows_the_strain_since_the_load_turned():

@@ -214,9 +214,10 @@ class Atoms:
         self._nodes = nodes[moving[nodes]] if nodes.size <= c.MOST_NODAL_ATOMS else nodes[:0]
 
     def tolerance(self, values: Array) -> float:
-        """The error, as a share of a typical change of `values`, within which a fit is exact."""
-        change = np.sqrt(np.mean(np.diff(values) ** 2)) + 1e-300
-        blur = self._precision * np.abs(values).max() / change
+        """The error, as a share of the changes of `values`, within which a fit is exact."""
+        changes = np.abs(np.diff(values))
+        sizes = np.maximum(changes, c.SHORTEST_STEP * changes.max()) + 1e-150
+        blur = self._precision * np.abs(values).max() * np.sqrt(np.mean(sizes**-2))
         return float(np.clip(blur, c.EXACT_VALUE, c.PROVEN_MISFIT))
 
     @property

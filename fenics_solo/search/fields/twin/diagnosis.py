@@ -44,7 +44,7 @@ def advice(learner: Learner) -> str:
             "that it depends on, check their node order, and tighten an iterative solver's "
             "tolerance. Its physics may also lie outside the twin's terms."
         )
-    if not all(readout.is_proven for readout in learner.readouts):
+    if not learner.has_proven_readouts:
         return (
             "The equations fit, but the objective or a constraint is no short sum of integrals. "
             "Give its masks and data as Functions or Expressions, and in `state` for a black box."

@@ -57,6 +57,7 @@ class Twin:
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
         self.settled, self.steps, self._strikes = False, 0, 0
         self._errors: list[float] = []  # of its latest forecasts
+        self._misled = False  # by equations that fit, and yet made the last of those wrong
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost = np.nan
@@ -75,7 +76,7 @@ class Twin:
         learner = self._learner
         if learner is None or learner.physics.excited or self._status not in _IN_DOUBT:
             return False
-        return learner.records.count >= c.FEWEST_SOLVES and learner.is_rough
+        return learner.records.count >= c.FEWEST_SOLVES and (learner.is_rough or self._misled)
 
     @property
     def has_converged(self) -> bool:
@@ -183,6 +184,8 @@ class Twin:
             )
             errors.append(float(np.max(np.abs(forecast - record.outputs) / sizes)))
         self._errors = [*self._errors, *errors][-c.FORECASTS_KEPT :]
+        unexplained = learner.has_proven_readouts and not learner.physics.excited
+        self._misled = unexplained and self._error > c.USEFUL_FORECAST
 
     def _review(self, learner: Learner) -> None:
         waking = (
@@ -206,7 +209,9 @@ class Twin:
         if self._space.levels and learner.slopes_overshoot():
             self.rest("its slopes say little of the jumps between the allowed values")
             self._status = Status.DISMISSED if learner.has_exact_equations else Status.RESTING
-        elif learner.is_proven or (len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST):
+        elif (learner.is_proven and not self._misled) or (
+            len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST
+        ):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
         elif learner.records.count >= max(self._until, c.SOLVES_KEPT * learner.has_exact_equations):
@@ -221,11 +226,13 @@ class Twin:
         assert self._learner is not None
         self._status, self._reason = Status.RESTING, "its equations fit only roughly"
         self._learner.physics.excited, self._until = True, self._learner.records.count + 1
+        self._misled = False
 
     def converge(self) -> None:
-        """It sees no better design. That says nothing if its last forecast was wrong."""
+        """It sees no better design. That says nothing if its last forecast was wrong, or if it
+        has made none."""
         assert self._learner is not None
-        if self._error > c.USEFUL_FORECAST and not self._learner.is_proven:
+        if not self._errors or (self._error > c.USEFUL_FORECAST and not self._learner.is_proven):
             self._status, self._until = Status.LEARNING, self._learner.records.count + c.LATER_TRIAL
         else:
             self.rest("")
@@ -365,6 +372,7 @@ class Twin:
             "steps": np.array(self.steps), "strikes": np.array(self._strikes),
             "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
             "sharpness": np.array(self._sharpness), "arrays": np.array(json.dumps(self._shapes)),
+            "misled": np.array(self._misled),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -375,7 +383,7 @@ class Twin:
             self._begin({k: tuple(it) for k, it in json.loads(str(memory["arrays"])).items()})
         if self._learner is None or not self._learner.recall(part(memory, "learned")):
             return
-        self._sharpness = float(memory["sharpness"])
+        self._sharpness, self._misled = float(memory["sharpness"]), bool(memory.get("misled"))
         self.trust = TrustRegion.recalled(memory, largest=c.MOST_STEPS)
         self._status = Status(str(memory["status"]))
         self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()

@@ -68,7 +68,8 @@ class Search:
             best = self._positive(_better(best, partial(self._by_steep_laws, best)))
         if best.misfit > limit:  # the rougher the design, the more the scheme shows
             best = self._by_schemes(best)
-        enough = c.FAIR_MISFIT if best.moduli else c.EXACT
+        # A time step is close to the one before, so that even a wrong equation fits it fairly.
+        enough = c.FAIR_MISFIT if best.moduli and not self._words.field.siblings[1:] else c.EXACT
         if best.misfit < enough or (best.misfit < limit and not thorough):
             return best
         fresh = self._fresh(best)

@@ -121,9 +121,13 @@ class Learner:
         )
 
     @property
+    def has_proven_readouts(self) -> bool:
+        return self.is_fitted and all(readout.is_proven for readout in self.readouts)
+
+    @property
     def is_proven(self) -> bool:
         """Whether the solves so far leave no doubt, even before it has predicted one."""
-        return self.has_exact_equations and all(readout.is_proven for readout in self.readouts)
+        return self.has_exact_equations and self.has_proven_readouts
 
     @property
     def has_curved_law(self) -> bool:

@@ -15,7 +15,8 @@ from .peaks import SOFT, SUM, Form, PeakReadout, Solves
 
 
 def fit_peak(atoms: Atoms, values: Array, known: PeakReadout | None) -> PeakReadout | None:
-    solves, found = Solves(atoms, values), [known] if known else []
+    solves = Solves(atoms, values)
+    found = [_refined(solves, known.form, known.tried)] if known else []
 
     def lately(form: Form) -> float:
         return PeakReadout(solves, form, 1, c.PEAK_SOLVES // 3).error

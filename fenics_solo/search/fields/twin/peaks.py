@@ -125,7 +125,7 @@ class PeakReadout:
         own, heights = solves.each[form.heights], solves.heights(form)
         counted = solves.counted(form) if form.gain else np.ones(heights.shape[1], dtype=bool)
         self.has_kinks, self.is_uncertain = not form.bluntness, not counted.all()
-        self._solves, self._weights, self._tried = solves, dict[int, float](), tried
+        self._solves, self._weights, self.tried = solves, dict[int, float](), tried
         base = float(heights[-1].min()) if own.sign and self.has_kinks else 0.0
         self._peak, values = Peak(own, form, counted, base), solves.values[-count:]
         with np.errstate(all="ignore"):
@@ -169,7 +169,7 @@ class PeakReadout:
         """As that of a subset of atoms."""
         if self._free <= 0:
             return np.inf
-        return self._free * (1 + 2 * np.log(self.error)) + 2 * np.log(self._tried)
+        return self._free * (1 + 2 * np.log(self.error)) + 2 * np.log(self.tried)
 
     @property
     def is_proven(self) -> bool:
@@ -177,8 +177,8 @@ class PeakReadout:
 
     @cached_property
     def hint(self) -> Array:
-        """A mask is found only while the peak stays put, so it is kept even if it fits roughly."""
-        return np.array([PEAK, self._tried, *self.form] if self.is_proven or self.form.gain else [])
+        """Even a rough form is kept: a mask shows only while its peak stays put."""
+        return np.array([PEAK, self.tried, *self.form])
 
     @property
     def formula(self) -> str:

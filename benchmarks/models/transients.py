@@ -29,7 +29,7 @@ def wave(n: int = 24, steps: int = 24) -> Any:
 
 
 def hotplate(n: int = 24, steps: int = 10) -> Any:
-    """A heater is to stay cool. The conductivity rises with the temperature, and the top radiates."""
+    """A heater is to stay cool. The conductivity follows the temperature, and the top radiates."""
     design, density, _ = plate(n, 1, 0.3, 0.6 / n)
     space, total = density.function_space(), 0
     v, last = TestFunction(space), Function(space)

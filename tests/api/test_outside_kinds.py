@@ -8,10 +8,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import splu
 from scipy.special import logsumexp
 from skfem.models.poisson import laplace, unit_load
+from test_outside import altered, error_of_sensitivity, solved
 
 from fenics_solo import minimize
 from models import layouts, outside
-from test_outside import altered, error_of_sensitivity, solved
 
 
 def slope_error(fun, result):

@@ -34,7 +34,7 @@ SHRINK, GROW, YOUNG_GROW = 0.7, 1.4, 1.1  # slowly, while the local law is still
 PREDICTED = 0.2  # the relative error within which a change counts as predicted
 TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
 PENALTY = 2.0  # times its multiplier, on a learned constraint's violation in the merit function
-FEASIBLE_GAIN = 0.5  # of the greatest on a walk: a feasible design that gains so much is preferred
+FEASIBLE_WORTH = 2.0  # the factor on the gain of a feasible design, when a walk chooses its end
 MARGIN, MARGIN_MEMORY = 1.5, 0.6  # steps aim inside a limit by this times the recent overshoot
 
 # Exploration, which is all by draws from an estimator's posterior.

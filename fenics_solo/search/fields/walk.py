@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,8 @@ class Walker:
     ) -> Walk:
         """To the least merit within so many `steps` from `point`, where the estimate is `first`."""
         if (estimator := self.subproblem.estimator).is_noisy:  # and so known only at the centre
-            return Walk(
-                self.subproblem.solve(point, first, asymptotes, size, estimator.trust.margins), 0.0
-            )
+            margins = estimator.trust.margins
+            return Walk(self.subproblem.solve(point, first, asymptotes, size, margins), 0.0)
         if self.smooth and not len(self.subproblem.regions.space.rows) + first.values[1:].size:
             return self._quasi_newton(point, first, asymptotes, steps, size)
         return self._moving_asymptotes(point, first, asymptotes, steps, size)
@@ -60,48 +60,36 @@ class Walker:
     ) -> Walk:
         """A smooth step whose merit is above all of the last few is taken again, with nearer
         asymptotes (after Svanberg 2002, and Grippo, Lampariello and Lucidi 1986)."""
-        problem, start = self.subproblem, self._visit(None, point, first)
-        recent, visits, trust = [start], [], problem.estimator.trust
-        stride = priced = problem.solve(point, first, asymptotes, size, trust.margins)
+        solve, trust = self.subproblem.solve, self.subproblem.estimator.trust
+        start, best = self._visit(None, point, first), dict[bool, _Visit]()  # by its feasibility
         aim = replace(trust, margins=0 * trust.margins)  # at what the steps themselves overshoot
+        stride = priced = solve(point, first, asymptotes, size, trust.margins)
+        recent = [start]
         for left in reversed(range(steps)):
-            here = self._reached(stride)
-            visits += [here] if here else []
+            if here := self._reached(stride):
+                feasible = not self._violations(here).any()
+                rivals = best.get(feasible, here), here
+                best[feasible] = min(rivals, key=partial(self._merit, priced))
             if not left:
                 break
-            if here is None or (
-                self.smooth
-                and self._merit(here, stride) > max(self._merit(it, stride) for it in recent)
-            ):
+            merit = partial(self._merit, stride)
+            if here is None or (self.smooth and merit(here) > max(map(merit, recent))):
                 point, at = stride.origin, stride.sensitivity
                 asymptotes = stride.asymptotes.tightened(stride.move, size)
             else:
-                point, at, recent = (
-                    stride.end(),
-                    here.sensitivity,
-                    [*recent, here][-c.MERITS_KEPT :],
-                )
+                recent = [*recent, here][-c.MERITS_KEPT :]
+                point, at = stride.end(), here.sensitivity
                 asymptotes = stride.asymptotes.after(stride.move, bold=True, noisy=False)
                 changes = np.abs(at.values - stride.sensitivity.values)[1:]
                 aim = aim.aimed(at.values[1:] - trust.margins, stride.multipliers > 0, changes)
-            stride = problem.solve(point, at, asymptotes, size, trust.margins + aim.margins)
+            stride = solve(point, at, asymptotes, size, trust.margins + aim.margins)
             priced = stride if stride.in_reach or not priced.in_reach else priced
-        return self._best(start, visits, priced) or Walk(stride, 0.0)
-
-    def _best(self, start: _Visit, visits: list[_Visit], priced: Stride) -> Walk | None:
-        """A design that meets the learned constraints can be a result, so it may gain less."""
-        walks = [
-            (
-                Walk(it.stride, self._merit(start, priced) - self._merit(it, priced)),
-                self._violations(it).any(),
-            )
-            for it in visits
-            if it.stride is not None
-        ]
-        enough = c.FEASIBLE_GAIN * max((it.gain for it, _ in walks), default=0)
-        return max(
-            walks, key=lambda it: (not it[1] and it[0].gain > enough, it[0].gain), default=[None]
-        )[0]
+        gains = {k: self._merit(priced, start) - self._merit(priced, it) for k, it in best.items()}
+        if not gains:
+            return Walk(stride, 0.0)
+        # Only a feasible design can be the result, so its gain counts for more.
+        chosen = max(gains, key=lambda feasible: gains[feasible] * c.FEASIBLE_WORTH**feasible)
+        return Walk(best[chosen].stride or stride, gains[chosen])
 
     def _reached(self, stride: Stride) -> _Visit | None:
         with suppress(np.linalg.LinAlgError):
@@ -115,11 +103,10 @@ class Walker:
         excess = space.rows.excess(self.subproblem.outline(point)) * (self.smooth or drafts)
         return _Visit(stride, sensitivity, np.abs(excess))
 
-    def _merit(self, visit: _Visit, stride: Stride) -> float:
+    def _merit(self, stride: Stride, visit: _Visit) -> float:
         """f + Σ μ_i violation_i, which is exact for μ_i above the multipliers."""
-        breach = (
-            stride.multipliers @ self._violations(visit) + stride.row_multipliers @ visit.excess
-        )
+        breach = stride.multipliers @ self._violations(visit)
+        breach += stride.row_multipliers @ visit.excess
         return visit.sensitivity.values[0] + c.PENALTY * breach
 
     def _violations(self, visit: _Visit) -> Array:

@@ -66,6 +66,7 @@ WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it
 WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
 INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
 SPIKE, MOST_SPIKES = 10, 0.01  # times the error that so small a share exceeds: an inner spring
+NODES_AT_ONCE = 20_000  # among which those are sought: on a large mesh it then takes no more memory
 WALL_NOISE = 1e-8  # the least that this misfit is taken to be
 WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
 WALL_TIE = 1.1  # times the least misfit: within it, the simpler pull is taken

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -29,13 +29,16 @@ class Patches:
         )
         # A few thousand rows say as much as a million.
         self.sample = Patch(space, draws < shares, layout.rules)
-        self.whole = Patch(space, np.ones_like(outer), layout.rules)
-        self.rim = rim = cache(partial(Rim, layout, space))
-        self.on_rim = cache(
-            lambda spots: Patch(
-                space, np.isin(np.arange(space.size), rim(spots).nodes), layout.rules
-            )
-        )
+        self._space, self._rules, self.rim = space, layout.rules, cache(partial(Rim, layout, space))
+        self.on_rim = cache(lambda spots: self._round(self.rim(spots).nodes))
+
+    def everywhere(self) -> Iterator[Patch]:
+        """In pieces, so that they take little memory."""
+        nodes = np.arange(self._space.size)
+        return map(self._round, np.array_split(nodes, 1 + nodes.size // c.NODES_AT_ONCE))
+
+    def _round(self, nodes: Array) -> Patch:
+        return Patch(self._space, np.isin(np.arange(self._space.size), nodes), self._rules)
 
 
 class Identifier:
@@ -80,9 +83,9 @@ class Identifier:
     ) -> tuple[int, ...]:
         """The inner nodes that hold a known wall, or whose errors stand out from all others."""
         space, found = self.vocabulary.field.space, set(known.held_spots if known else ())
-        if space.degree and inside < c.FAIR_MISFIT:
-            whole, solutions = self._patches.whole, seen.solutions[: c.FEWEST_SOLVES]
-            rows = Differences(self.vocabulary, whole, solutions, seen.moving, equation.scheme)
+        solutions = seen.solutions[: c.FEWEST_SOLVES]
+        for patch in self._patches.everywhere() if space.degree and inside < c.FAIR_MISFIT else ():
+            rows = Differences(self.vocabulary, patch, solutions, seen.moving, equation.scheme)
             lone = spikes(rows.balance(equation).excess[:, ~rows.outer])
             found.update((rows.rows[~rows.outer][lone] % space.size).tolist())
         return tuple(sorted(found))

@@ -144,15 +144,11 @@ class Physics:
         identifier, known = self.identifiers[field], self.equations.get(field)
         modal = known is not None and known.is_modal
         # What no search could fit in the step before, none will in this one.
-        earlier = self.equations.get(self._earlier.get(field, field))
-        hopeless = (
-            self._earlier.get(field) in field.siblings
-            and earlier is not None
-            and earlier.worst_misfit > c.PROVEN_MISFIT
-        )
-        equation = identifier.inner(
-            known, alone(field, seen) if modal else seen, thorough, hopeless
-        )
+        step = self._earlier.get(field)
+        before = self.equations.get(step) if step and step in field.siblings else None
+        hopeless = before is not None and before.worst_misfit > c.PROVEN_MISFIT
+        rows = alone(field, seen) if modal else seen
+        equation = identifier.inner(known, rows, thorough, hopeless)
         if modal and equation is not known:
             seen = self._take_mode(equation)
         self.equations[field] = identifier.walled(equation, seen, known, thorough)
@@ -297,7 +293,8 @@ class Physics:
             if stored := part(memory, f"filter {number}"):
                 self.filters[field] = Filter.recalled(self._means(field), stored)
             elif "shared" in (stored := part(memory, f"equation {number}")):
-                self.equations[field] = self.equations[self._earlier[field]].of(words)
+                if (earlier := self._earlier.get(field)) in self.equations:  # else it is refitted
+                    self.equations[field] = self.equations[earlier].of(words)
             elif stored:
                 self.equations[field] = Equation.recalled(words, stored)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ....types import Array
 from . import constants as c
 from . import laws
-from .differences import Balance, Differences, inner_misfit, is_empty
+from .differences import Balance, Differences, inner_misfit, is_empty, misfit
 from .equation import Equation, Group
 from .relevance import relevant_weights
 
@@ -52,7 +52,9 @@ def fit(
             break
         trust = near * row_weights(balance, inner, rows.outer) / flux
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
-    error = 1.0 if is_empty(np.asarray(coefficients[0])) else inner_misfit(balance.excess[:, inner])
+    # Among regions, a spike may be a cell that is in the wrong one.
+    error = (misfit if regions.any() else inner_misfit)(balance.excess[:, inner])
+    error = 1.0 if is_empty(np.asarray(coefficients[0])) else error
     return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 
 

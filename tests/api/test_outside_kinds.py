@@ -11,7 +11,7 @@ from skfem.models.poisson import laplace, unit_load
 from test_outside import altered, error_of_sensitivity, solved
 
 from fenics_solo import minimize
-from models import layouts, outside
+from models import imperfect, layouts, outside
 
 
 def slope_error(fun, result):
@@ -151,3 +151,9 @@ def test_the_least_volume_under_a_limit_on_the_peak_stress_is_feasible():
     limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 3)
     result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=12)
     assert result.feasible and result.fun < 0.35 and "The twin leads" in result.explanation
+
+
+def test_powers_of_a_temperature_in_kelvins_do_not_pass_for_an_exact_equation():
+    model = imperfect.grainy(layouts.Sink(14))
+    said = solved(model, altered(model, lambda field: 293 + 1e-3 * field), max_evaluations=3)
+    assert "u: diffusion" in said.explanation and "diffusion by" not in said.explanation

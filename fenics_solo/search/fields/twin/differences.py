@@ -25,7 +25,7 @@ from . import constants as c
 from . import laws
 from .digits import rounding_of
 from .equation import Equation, Group, Scheme, Vocabulary
-from .terms import Term
+from .terms import Term, Use
 
 Coefficients = Sequence["Array | float"]  # of a term at the points, in each solve
 
@@ -141,8 +141,11 @@ class Differences:
     def beside(self, lead: int, changes: Iterable[tuple[int, Array]]) -> list[Array]:
         """Of some terms' changes, those of the field's own other terms. The inputs' are no measure
         of a row, as any amount of them could cancel by the inputs' own equations."""
-        terms = self.vocabulary.terms
-        return [it for n, it in changes if n != lead and self.field in terms[n].fields]
+        terms, found = self.vocabulary.terms, defaultdict(list)
+        for n, change in changes:
+            if n != lead and self.field in terms[n].fields:  # its powers too may cancel one another
+                found[-1 if terms[n].use is Use.POWER else n].append(change)
+        return [np.sum(it, axis=0) for it in found.values()]
 
     def noise(self, lead: int, coefficients: Coefficients) -> Array:
         """What printing few digits can do to a row: about Σ |K| δu, for both solves."""

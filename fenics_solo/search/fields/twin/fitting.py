@@ -46,7 +46,7 @@ def fit(
             sum(np.tensordot(it, basis(g, samples)) for g, it in own.items())
             for samples in rows.samples
         ]
-        balance = rows.weighed(lead, coefficients, _by_term(columns, weights))
+        balance = rows.weighed(lead, coefficients, changes := _by_term(columns, weights))
         flux = balance.flux
         if np.abs(balance.errors).max() < c.NOISE and round_:
             break
@@ -54,7 +54,8 @@ def fit(
     shaped = {g: w.reshape(-1, laws.WIDTHS[g.part]) for g, w in weights.items()}
     # Among regions, a spike may be a cell that is in the wrong one.
     error = (misfit if regions.any() else inner_misfit)(balance.excess[:, inner])
-    error = 1.0 if is_empty(np.asarray(coefficients[0])) else error
+    if is_empty(np.asarray(coefficients[0])) or _is_cancelled(rows, lead, changes):
+        error = 1.0
     return Equation(words, lead, shaped, rows.intervals, regions, error, rows.scheme)
 
 
@@ -67,6 +68,13 @@ def row_weights(balance: Balance, inner: Array, outer: Array) -> Array:
     if outer.any():
         scales[outer] += np.quantile(errors[:, outer], c.BARE_WALLS)
     return 1 / np.hypot(errors, scales + balance.noise / c.ROUNDING_REACH**2)
+
+
+def _is_cancelled(rows: Differences, lead: int, changes: dict[int, Array]) -> bool:
+    """Powers of a field that hardly varies, as in kelvins, can undo the leading term."""
+    powers = [it for n, it in changes.items() if rows.vocabulary.terms[n].is_diffusive_power]
+    own, net = (np.median(np.abs(it)) for it in (changes[lead], sum(powers, changes[lead])))
+    return bool(net < c.ROUGH_MISFIT * own)
 
 
 def _constrained(

@@ -247,7 +247,10 @@ class Search:
         others = [
             g
             for g in offered
-            if not (words.terms[g.term].stiff or g.profile) and g.part <= laws.CUBIC
+            if not (
+                words.terms[g.term].stiff or words.terms[g.term].is_diffusive_power or g.profile
+            )
+            and g.part <= laws.CUBIC
         ]
         return fit_moduli(self.rows(start.scheme), start, wanted, [*map(Group, stiff), *others])
 

@@ -46,6 +46,9 @@ class Means:
         self._places, self._tree = source.space.places, KDTree(target.space.places)
         shares = np.broadcast_to(cells.weights.sum(axis=0), source.space.nodes.shape)
         self._volumes, self._sources = cells.assembled(source.space, shares), KDTree(self._places)
+        self._widest = (
+            np.ptp(self._places, axis=0).max() / 2
+        )  # any smooth field is like a wider one
         self._reach, self._distances = 0.0, sparse.csr_matrix((0, 0))
 
     @property
@@ -91,7 +94,7 @@ class Means:
         # Between two radii of the scan, the right one may lie in a narrow dip.
         if error(best) <= promising or best.radius > c.RADIUS_RATIO * self._spacing:
             best = refined(best)
-        if error(best) > promising:
+        if error(best) > promising or best.radius > self._widest:
             return best, error(best)
         if error(best) > c.EXACT_FILTER:
             uneven = np.ptp(self._volumes) > c.EXACT * self._volumes.max()
@@ -110,13 +113,10 @@ class Means:
 
     def _scanned(self, error: Callable[[Kernel], float]) -> Kernel:
         """Outwards from the nearest neighbours, until the error has risen twice."""
-        tried, widest = (
-            [Kernel(c.RADIUS_RATIO * self._spacing)],
-            np.ptp(self._places, axis=0).max() / 2,
-        )
+        tried = [Kernel(c.RADIUS_RATIO * self._spacing)]
         while (
             min(tried, key=error) in tried[-2:]
-            and (radius := c.RADIUS_RATIO * tried[-1].radius) < widest
+            and (radius := c.RADIUS_RATIO * tried[-1].radius) < self._widest
             and self._tree.n * (3 * radius / self._spacing) ** self._tree.m < c.MOST_FILTER_ENTRIES
         ):
             tried.append(Kernel(radius))

@@ -48,6 +48,10 @@ class Term:
         """It holds a field, and no derivative."""
         return not self.is_load and not any(f.axis for _, factors in self.products for f in factors)
 
+    @property
+    def is_diffusive_power(self) -> bool:
+        return self.use is Use.POWER and not self.is_mass
+
     @cached_property
     def fields(self) -> set[Field]:
         return {f.field for _, (_, *factors) in self.products for f in factors}

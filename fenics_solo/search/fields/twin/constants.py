@@ -50,9 +50,7 @@ FAIR_MISFIT = 0.01  # what the spline of a modulus may leave. More is rough
 ROUGH_MISFIT = 0.05  # up to it, a rough fit is the right kind of model with its details wrong
 GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
 OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
-POWERS_GAIN = (
-    0.01  # and powers of the field to this share: else a modulus, being positive, is safer
-)
+POWERS_GAIN = 0.01  # and powers of the field to this one, as a modulus is safer: it is positive
 DRIFT = 2.0  # the factor on a misfit that calls for a refit and, if that fails, for a new search
 INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
 RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
@@ -100,9 +98,7 @@ TIME_BELLS = 7  # over a transient's steps: more cannot be learned from 30 numbe
 # Peaks and events.
 PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
 EXACT_PEAK = 1e-4  # an error that needs no other form, as no model's void is known more closely
-PEAK_STAYS = (
-    4  # solves in which a peak under a hidden mask lies at one place: two more than a line takes
-)
+PEAK_STAYS = 4  # solves with a masked peak at one place: two more than it takes to fit them
 MASK_MARGIN = 1e-3  # of the range of the peaks: a place within it is no higher than its peak
 LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
 RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress

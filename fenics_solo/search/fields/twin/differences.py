@@ -285,9 +285,8 @@ def inner_misfit(excess: Array) -> float:
 
 def is_empty(coefficient: Array) -> bool:
     """Whether it is so small in most cells that their rows say nothing."""
-    middle, high = np.quantile(np.abs(coefficient), (0.5, c.FILLED)) / (
-        np.abs(np.mean(coefficient)) + 1e-300
-    )
+    mean = np.abs(np.mean(coefficient)) + 1e-300
+    middle, high = np.quantile(np.abs(coefficient), (0.5, c.FILLED)) / mean
     return bool(middle < c.VANISHED or high < c.FAINT)
 
 

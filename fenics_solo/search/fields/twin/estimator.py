@@ -206,12 +206,11 @@ class Twin:
         if self._status is not Status.LEARNING:
             return
         recent = self._errors[-c.CONVINCING :]
+        convincing = len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST
         if self._space.levels and learner.slopes_overshoot():
             self.rest("its slopes say little of the jumps between the allowed values")
             self._status = Status.DISMISSED if learner.has_exact_equations else Status.RESTING
-        elif (learner.is_proven and not self._misled) or (
-            len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST
-        ):
+        elif convincing or (learner.is_proven and not self._misled):
             self._status, self._strikes, self.settled = Status.LEADING, 0, False
             self.trust = self.trust.with_radius(c.FIRST_RADIUS)
         elif learner.records.count >= max(self._until, c.SOLVES_KEPT * learner.has_exact_equations):

@@ -39,11 +39,8 @@ class NodalHeights:
 
     @property
     def points(self) -> Array:
-        u, count = self.fields[0], self._places.shape[1] // len(self.fields)
-        return np.tile(
-            u.space.places[(self._places[0, :count] - u.start) % u.space.size],
-            (len(self.fields), 1),
-        )
+        u, own = self.fields[0], np.split(self._places[0], len(self.fields))[0]
+        return np.tile(u.space.places[(own - u.start) % u.space.size], (len(self.fields), 1))
 
     def parts(self, samples: Samples) -> Array:
         values = samples.solution[self._places]
@@ -78,9 +75,7 @@ class CellHeights:
         self.name, self._at, self._cells = name, layout.cells, cells
         self._density = None if density is None else density._replace(axis=MEAN)
         self.fields = [*cases] + ([] if density is None else [density.field])
-        self.parameters = ["relaxation"] * (density is not None) + ["pressure"] * is_vector(
-            cases[0]
-        )
+        self.parameters = ["relaxation"] * bool(density) + ["pressure"] * is_vector(cases[0])
         self._squares = [_squares(u, MEAN * mean) for u in cases]
         self._volumes = self._at.weights.sum(axis=0)
 
@@ -91,18 +86,13 @@ class CellHeights:
     def parts(self, samples: Samples) -> Array:
         """As (part, height): |dev ε|², (tr ε)² and the density."""
         at, ones = self._at, np.ones(self._at.size)
+
+        def mean(square: Sequence[Product]) -> Array:
+            return Integral(at, square).by_item(samples) / self._volumes if square else 0 * ones
+
         density = ones if self._density is None else samples(at, self._density)[0]
-        found = [
-            [
-                *(
-                    Integral(at, it).by_item(samples) / self._volumes if it else 0 * ones
-                    for it in own
-                ),
-                density,
-            ]
-            for own in self._squares
-        ]
-        return np.hstack([np.array(it)[:, self._cells] for it in found])
+        cases = (np.array([*map(mean, own), density]) for own in self._squares)
+        return np.hstack([it[:, self._cells] for it in cases])
 
     def __call__(self, parts: Array, stress: Stress) -> Array:
         shear, dilatation, density = np.moveaxis(parts, -2, 0)
@@ -113,21 +103,11 @@ class CellHeights:
         rates = shares / (2 * self(self.parts(samples), stress) + 1e-150)
         windows = np.zeros((len(self._squares), self._at.size))
         windows[:, self._cells] = rates.reshape(len(windows), -1)
-        density = self._density
-        moduli = (
-            [] if density is None else [Modulus([(1, (density,))], _Relaxed(stress.relaxation))]
-        )
-        integrals = [
-            Integral(
-                self._at,
-                [*shear, *((stress.pressure * n, it) for n, it in dilatation)],
-                window,
-                moduli=moduli,
-            )
-            for (shear, dilatation), window in zip(
-                self._squares, windows / self._volumes, strict=True
-            )
-        ]
+        relaxed, integrals = _Relaxed(stress.relaxation), []
+        moduli = [Modulus([(1, (self._density,))], relaxed)] if self._density else []
+        for (shear, dilatation), window in zip(self._squares, windows / self._volumes, strict=True):
+            products = [*shear, *((stress.pressure * n, it) for n, it in dilatation)]
+            integrals.append(Integral(self._at, products, window, moduli=moduli))
         return Sum(integrals).partial(samples)
 
 
@@ -145,9 +125,8 @@ def heights_of(atoms: Atoms) -> list[Heights]:
         cells, where = np.flatnonzero(weights), "" if window == "dx" else f" in {window}"
         found += _on_nodes(name, where, fields, cells)
         if len(fields) < FEWEST_STEPS and all(u in atoms.model.terms for u in fields):
-            (worst_cases if fields[1:] else found).extend(
-                _on_cells(name + where, atoms, fields, cells)
-            )
+            own = worst_cases if fields[1:] else found
+            own += _on_cells(name + where, atoms, fields, cells)
     return found + worst_cases
 
 
@@ -175,9 +154,8 @@ def _squares(u: Field, axis: int) -> tuple[Sequence[Product], Sequence[Product]]
     if not is_vector(u):
         return squared_gradient(u, axis), []
     trace = [Factor(u, i, axis + i + 1) for i in range(u.components)]
-    return squared_strain(u, -1 / u.components, axis), [
-        (1.0, it) for it in itertools.product(trace, trace)
-    ]
+    dilatation = [(1.0, pair) for pair in itertools.product(trace, trace)]
+    return squared_strain(u, -1 / u.components, axis), dilatation
 
 
 class _Relaxed(NamedTuple):

@@ -52,9 +52,8 @@ class Search:
             if it.field.changes(seen.moving) and it.field not in self._barred
         ]  # fmt: skip
         # The next time step is so like this one that laws of it could mimic any missing term.
-        self._lagged = [
-            i for i in self._densities if words.densities[i].field in words.field.siblings
-        ]
+        steps = words.field.siblings
+        self._lagged = [i for i in self._densities if words.densities[i].field in steps]
         self._usual = self._terms(*_COMMON)
         self._common = cache(lambda w: list(self._groups(self._terms(*_COMMON, since=w))))
 

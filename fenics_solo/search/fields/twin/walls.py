@@ -1,4 +1,4 @@
-"""Springs, films, radiation, contact and loads: what the inner terms leave at the boundary.
+"""Springs, films, radiation, contact and loads: what the inner terms leave at the rim.
 
 Each is ∫ k(x) pull v ds, with a value of k on every facet that shows a misfit, or the same on
 single nodes. Between solves that is a sparse linear system for those values. Pulls are added one by

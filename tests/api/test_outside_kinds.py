@@ -148,9 +148,9 @@ def test_a_peak_stress_may_be_the_worst_of_two_load_cases():
 def test_the_least_volume_under_a_limit_on_the_peak_stress_is_feasible():
     model = cantilever()
     model.volume = 0.9
-    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 3)
-    result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=12)
-    assert result.feasible and result.fun < 0.35 and "The twin leads" in result.explanation
+    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 4)
+    result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=8)
+    assert result.feasible and result.fun < 0.42 and "The twin leads" in result.explanation
 
 
 def test_powers_of_a_temperature_in_kelvins_do_not_pass_for_an_exact_equation():

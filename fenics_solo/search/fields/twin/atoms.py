@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -30,7 +30,10 @@ Key = tuple[list[Field], list[Field], list[Field], int]
 
 
 class Functional(Protocol):
-    """An output as a function of the solution, up to a constant."""
+    """An output, up to a constant: a function of the solution, plus `direct` times the design."""
+
+    @property
+    def direct(self) -> Array | float: ...
 
     def fields(self, layout: Layout) -> set[Field]: ...
 
@@ -41,10 +44,11 @@ class Functional(Protocol):
 
 @dataclass
 class Sum:
-    """Σ integrals + linear · solution"""
+    """Σ integrals + linear · solution + direct · design"""
 
     integrals: list[Integral] = field(default_factory=list)
     linear: Array | float = 0.0
+    direct: Array | float = 0.0
 
     def fields(self, layout: Layout) -> set[Field]:
         held = np.broadcast_to(self.linear, layout.size) != 0
@@ -64,13 +68,14 @@ class Sum:
 class Named(NamedTuple):
     """`integrals` under a `window`, or with no integrals the product of that with the solution.
 
-    Most objectives are made of the few `usual` ones.
+    Most objectives are made of the few `usual` ones. A `direct` one is of the design instead.
     """
 
     name: str
     integrals: Sequence[Integral]
     window: Array
     usual: bool = True
+    direct: bool = False
 
 
 class Family(NamedTuple):
@@ -209,6 +214,7 @@ class Atoms:
             for name, integrals in self._energies.items()
             for window, weights in on_cells.items()
         ]
+        self.named += _masses(model)
         solved = [np.r_[f.where] for f in model.fields if f.kind is Kind.SOLVED]
         nodes = np.concatenate([np.empty(0, dtype=int), *solved])
         self._nodes = nodes[moving[nodes]] if nodes.size <= c.MOST_NODAL_ATOMS else nodes[:0]
@@ -229,24 +235,23 @@ class Atoms:
         """As (solve, atom)."""
         on_facets = np.array(list(self.on_facets.values())).T
         on_cells = np.array(list(self._catalogue.windows.values()))
-        works = [atom.window for atom in self.named if not atom.integrals]
+        works = [atom.window for atom in self.named if not (atom.integrals or atom.direct)]
+        masses = [atom.window for atom in self.named if atom.direct]
         rows, terms = [], {it for own in self._energies.values() for it in own}
-        for solution, (inside, outside) in zip(
-            self._solutions.values(), self._catalogue.named(self._solutions), strict=True
+        for (design, solution, *_), (inside, outside) in zip(
+            self.records, self._catalogue.named(self._solutions), strict=True
         ):
             samples, row = Samples(solution), [inside.ravel(), (outside @ on_facets).ravel()]
             row.append(np.array([work @ solution for work in works]))
             parts = {it: on_cells @ it.by_item(samples) for it in terms}
             row += [np.sum([parts[it] for it in own], axis=0) for own in self._energies.values()]
-            rows.append(np.concatenate(row))
+            rows.append(np.concatenate([*row, [mass @ design for mass in masses]]))
         return np.array(rows)
 
     def values_of(self, chosen: Sequence[int]) -> Array:
         """Some columns of `named_values`, at the cost of those alone."""
         each = [self.functional({number: 1.0}) for number in chosen]
-        return np.array(
-            [[f.value(s) for f in each] for s in map(Samples, self._solutions.values())]
-        )
+        return np.array([outputs(each, Samples(it.solution), it.design) for it in self.records])
 
     @cached_property
     def local_values(self) -> Array:
@@ -257,9 +262,13 @@ class Atoms:
         """The sum with these weights."""
         found = Sum()
         for number, weight in named.items():
-            _, integrals, window, _ = self.named[number]
-            found.integrals += [it.times(weight * window[None]) for it in integrals]
-            found.linear = found.linear if integrals else found.linear + weight * window
+            _, integrals, window, _, direct = self.named[number]
+            if integrals:
+                found.integrals += [it.times(weight * window[None]) for it in integrals]
+            elif direct:
+                found.direct = found.direct + weight * window
+            else:
+                found.linear = found.linear + weight * window
         if local is not None:
             for *_, integral, bells, where in self.families:
                 if local[where].any():
@@ -268,6 +277,22 @@ class Atoms:
             nodal[self._nodes] = local[self.families[-1].where.stop :]
             found.linear = found.linear + nodal
         return found
+
+
+def outputs(functionals: Sequence[Functional], samples: Samples, design: Array) -> Array:
+    return np.array([it.value(samples) + np.sum(it.direct * design) for it in functionals])
+
+
+def _masses(model: Model) -> Iterator[Named]:
+    """Those of an outside code that no integral of the solution gives: the plain sum of the design
+    on cells of unlike sizes, and its integral before a hidden filter."""
+    layout, cells = model.layout, model.layout.cells
+    for x in (f for f in layout.each(Kind.DESIGN) if layout.opaque and f.components == 1):
+        rows = layout.matrix[x.where]
+        yield Named(f"Σ {x.name}", [], rows.T @ np.ones(x.space.size), direct=True)
+        if model.relations.hidden is not None:
+            sizes = cells.assembled(x.space, cells.tested(x.space, 0, cells.weights))
+            yield Named(f"∫ {x.name} dx before the filter", [], rows.T @ sizes, direct=True)
 
 
 def _precision(layout: Layout, equations: Sequence[Equation], solution: Array) -> float:

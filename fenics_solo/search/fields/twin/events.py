@@ -40,7 +40,7 @@ class Event:
     error: float
     is_proven: bool
     sharpness: float = np.inf
-    hint, has_kinks, is_uncertain = np.empty(0), False, False
+    hint, has_kinks, is_uncertain, direct = np.empty(0), False, False, 0.0
 
     def draw(self, rng: np.random.Generator | None, spread: float, sharpness: float) -> Event:
         return replace(self, sharpness=sharpness)

@@ -14,7 +14,7 @@ from ....types import Array
 from ...strategy import Memory, part
 from . import constants as c
 from . import laws
-from .atoms import Atoms, Catalogue, Functional
+from .atoms import Atoms, Catalogue, Functional, outputs
 from .digits import rounding_of
 from .equation import Equation
 from .physics import Physics
@@ -41,20 +41,20 @@ class Predictor:
         self._context = loaded.anchored(
             loaded.stages(wanted), anchor.solution, anchor.lacking, sharpness
         )
-        self._offsets = anchor.outputs - self._values(Samples(self._guess))
+        self._offsets = anchor.outputs - outputs(functionals, Samples(self._guess), anchor.design)
 
     def __call__(self, design: Array, slopes: bool) -> tuple[Array, list[Array]]:
         solution, adjoints = self._model.solve(self._stages, design, self._context, self._guess)
         samples, self._guess = Samples(solution), solution
-        values = self._offsets + self._values(samples)
-        partials = (it.partial(samples) for it in self._functionals if slopes)
-        found = [self._model.sensitivity(adjoints, partial) for partial in partials]
+        values = self._offsets + outputs(self._functionals, samples, design)
+        found = [
+            self._model.sensitivity(adjoints, it.partial(samples)) + it.direct
+            for it in self._functionals
+            if slopes
+        ]
         if not (np.isfinite(values).all() and np.isfinite(found).all()):
             raise np.linalg.LinAlgError("its prediction is not finite")
         return values, found
-
-    def _values(self, samples: Samples) -> Array:
-        return np.array([it.value(samples) for it in self._functionals])
 
 
 class _Steered(NamedTuple):
@@ -63,6 +63,10 @@ class _Steered(NamedTuple):
 
     true: Functional
     rounded: Functional
+
+    @property
+    def direct(self) -> Array | float:
+        return self.true.direct
 
     def fields(self, layout: Layout) -> set[Field]:
         return self.true.fields(layout)
@@ -181,9 +185,9 @@ class Learner:
             records.numbered,
             self._supports.free,
         )
-        outputs = np.array([it.outputs for it in records]).T
-        hints = self._hints if len(self._hints) == len(outputs) else [np.empty(0)] * len(outputs)
-        self.readouts = [fit_readout(atoms, *pair) for pair in zip(outputs, hints, strict=True)]
+        values = np.array([it.outputs for it in records]).T
+        hints = self._hints if len(self._hints) == len(values) else [np.empty(0)] * len(values)
+        self.readouts = [fit_readout(atoms, *pair) for pair in zip(values, hints, strict=True)]
         wanted = {f for it in self.readouts for f in it.draw(None, 0, np.inf).fields(layout)}
         self.needed = [field for stage in model.stages(wanted) for field in stage.fields]
 

@@ -56,6 +56,10 @@ class Peak:
     beside: Sum = field(default_factory=Sum)
     sharpness: float = np.inf
 
+    @property
+    def direct(self) -> Array | float:
+        return self.beside.direct
+
     def fields(self, layout: Layout) -> set[Field]:
         return set(self.heights.fields) | self.beside.fields(layout)
 

@@ -76,7 +76,7 @@ class Model:
         solution: Array,
         softness: float = 0,
     ) -> None:
-        self.layout, self._relations, self._supports = layout, relations, supports
+        self.layout, self.relations, self._supports = layout, relations, supports
         samples, moving, equations = Samples(solution), supports.free, relations.equations
         self.terms = {f: it.inside(layout.rules, samples, softness) for f, it in equations.items()}
         varying = {f for f in layout.each(Kind.SOLVED) if f.changes(moving)}
@@ -131,7 +131,7 @@ class Model:
     ) -> tuple[Array, list[Adjoint]]:
         """The solution, with the supports of `guess`, and the adjoint of each stage."""
         solution, context = guess.copy(), replace(context, factors={})
-        solution[: self.layout.offset.size] = self._relations.designed(self.layout, design)
+        solution[: self.layout.offset.size] = self.relations.designed(self.layout, design)
         solution[self._supports.driven] = solution[self._supports.drivers]
         with np.errstate(all="ignore"):  # a trial of Newton's may overflow
             return solution, [stage.solve(solution, context) for stage in stages]
@@ -140,7 +140,7 @@ class Model:
         """df/dx from ∂f/∂z, by the adjoints from the last stage to the first."""
         (_, driven, drivers), hidden, tests = (
             self._supports,
-            self._relations.hidden,
+            self.relations.hidden,
             np.zeros(partial.size),
         )
         for adjoint in reversed(adjoints):

@@ -6,6 +6,7 @@ import skfem
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import splu
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 from skfem.models.poisson import laplace, unit_load
 from test_outside import altered, error_of_sensitivity, solved
@@ -151,6 +152,33 @@ def test_the_least_volume_under_a_limit_on_the_peak_stress_is_feasible():
     limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 4)
     result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=8)
     assert result.feasible and result.fun < 0.42 and "The twin leads" in result.explanation
+
+
+def test_a_limit_on_a_peak_is_sharpened_before_the_twin_gives_up():
+    model = cantilever()
+    model.volume = 0.9
+    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 2)
+    result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=13)
+    assert result.fun < 0.44 and "The twin leads" in result.explanation
+
+
+@pytest.mark.parametrize("by_size", [False, True], ids=["a plain sum", "before the filter"])
+def test_a_mass_of_the_design_itself_is_read_exactly(by_size):
+    grid = skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 13) ** 1.5] * 2)
+    basis, centres = skfem.Basis(grid, skfem.ElementQuad1()), grid.p.T[grid.t].mean(axis=0)
+    cells, load = laplace.coo_data(basis), unit_load.assemble(basis)
+    cone = np.maximum(0.2 - cdist(centres, centres), 0)
+    masses = basis.dx.sum(axis=1) if by_size else np.full(144, 1 / 144)
+
+    def fun(x):
+        moduli = 0.01 + (cone @ x / cone.sum(axis=1)) ** 3
+        matrix = cells.fromlocal(cells.tolocal() * moduli[:, None, None]).tocsr()
+        heat = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda p: p[0] == 0)))
+        return load @ heat + 5 * masses @ x, {"T": heat}
+
+    given = {"mesh": (grid.p.T, grid.t.T), "state": True, "progress": False, "seed": 0}
+    result = minimize(fun, np.full(144, 0.4), bounds=(0, 1), max_evaluations=8, **given)
+    assert "The cost is, exactly" in result.explanation and slope_error(fun, result) < 1e-3
 
 
 def test_powers_of_a_temperature_in_kelvins_do_not_pass_for_an_exact_equation():

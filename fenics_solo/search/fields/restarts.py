@@ -61,7 +61,8 @@ class Restarts:
             # The twin has found no new design. It has settled or, if it had, it gives way.
             if settled and twin.leads:
                 twin.converge()
-            twin.settled, descent.phase = True, Phase.DESCEND
+            twin.settle()
+            descent.phase = Phase.DESCEND
 
     def _jump(self, batch: Batch) -> None:
         """The point now stands for another design, so the next step is taken whatever it costs."""

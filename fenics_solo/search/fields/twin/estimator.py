@@ -333,14 +333,22 @@ class Twin:
         self.settled = (
             self._error < c.GOOD_FORECAST and gain < c.SETTLED * scale * steps / c.MOST_STEPS
         )
-        if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
-            doublings = 1 if self.settled else steps / c.SHARPENING
-            self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
+        self._sharpen(1 if self.settled else steps / c.SHARPENING)
         self._strikes = (
             0 if self._error < c.GOOD_FORECAST or rise < -c.SETTLED * scale else self._strikes + 1
         )
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
+
+    def settle(self) -> None:
+        """After a walk that found nothing worth a solve."""
+        self.settled = True
+        self._sharpen(1)
+
+    def _sharpen(self, doublings: float) -> None:
+        """The optimum of a rounded peak is not yet that of the true one."""
+        if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
+            self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
 
     def blunt(self) -> None:
         """Round off peaks as at first, for a descent that begins afresh."""

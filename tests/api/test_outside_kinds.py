@@ -162,6 +162,21 @@ def test_a_limit_on_a_peak_is_sharpened_before_the_twin_gives_up():
     assert result.fun < 0.44 and "The twin leads" in result.explanation
 
 
+@pytest.mark.parametrize(
+    ("build", "share", "seed", "solves"),
+    [(lambda: outside.Column(32, 8), 0.4, 1, 6), (lambda: outside.Tuner(30, 10), 0.7, 0, 12)],
+    ids=["after a uniform design", "after a law that turned negative"],
+)
+def test_the_least_volume_under_a_limit_on_an_eigenvalue(build, share, seed, solves):
+    model = build()
+    model.volume = 0.9
+    least = share * model(np.full(model.size, 0.9))[0]
+    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, least)
+    options = {"constraints": limit, "max_evaluations": solves, "seed": seed}
+    result = solved(model, lambda x: (x.mean(), model(x)[1]), **options)
+    assert result.feasible and result.fun < 0.45
+
+
 @pytest.mark.parametrize("by_size", [False, True], ids=["a plain sum", "before the filter"])
 def test_a_mass_of_the_design_itself_is_read_exactly(by_size):
     grid = skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 13) ** 1.5] * 2)

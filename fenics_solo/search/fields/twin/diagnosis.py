@@ -34,8 +34,8 @@ def advice(learner: Learner) -> str:
         )
     if unfit and _lags(learner, unfit[0]):
         return (
-            f"{unfit[0].name} fits the design before its own, so it is of an earlier solve. "
-            "Read it once the solver has finished, and delete old files first."
+            f"{unfit[0].name} fits the design before its own, so it seems to be of an earlier "
+            "solve. Read it once the solver has finished, and delete old files first."
         )
     if unfit or not learner.is_fitted:
         name = unfit[0].name if unfit else "the fields"

@@ -57,7 +57,7 @@ class Twin:
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
         self.settled, self.steps, self._strikes = False, 0, 0
         self._errors: list[float] = []  # of its latest forecasts
-        self._misled = False  # by equations that fit, and yet made the last of those wrong
+        self._misled = False  # by equations that fit, and yet gave a wrong forecast or none
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost = np.nan
@@ -240,6 +240,7 @@ class Twin:
     def fail(self, error: BaseException) -> None:
         self.rest(f"it could not be fitted or solved ({describe(error)})")
         if self._learner is not None:
+            self._misled = self._learner.is_fitted and not self._learner.physics.excited
             self._learner.forget_fit()
 
     def radii(self) -> Iterator[float]:

@@ -24,9 +24,15 @@ from .stages import Adjoint, Context, Unknowns
 
 
 def alone(field: Field, seen: Seen) -> Seen:
-    """The newest solve against no motion at all. An eigenvalue that is not known is taken for 1."""
+    """One solve against no motion at all. An eigenvalue that is not known is taken for 1.
+
+    It is the newest whose design varies widely, as any law fits a uniform one.
+    """
     assert field.eigenvalue is not None
-    where, moving, newest = field.eigenvalue.where, seen.moving.copy(), seen.solutions[0]
+    designs = [it for it in field.inputs if it.kind is Kind.DESIGN]
+    ranges = np.array([sum(np.ptp(x.of(it)) for x in designs) for it in seen.solutions])
+    newest = seen.solutions[np.argmax(ranges >= c.FAR * ranges.max())]
+    where, moving = field.eigenvalue.where, seen.moving.copy()
     moving[where] = True
     return Seen(_against_rest(field, newest, newest[where][0] or 1), moving, seen.unknown)
 

@@ -16,7 +16,7 @@ from .quadrature import Quadrature, Rules
 
 FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
 MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
-MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6 GB
+MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6.5 GB
 
 
 class Kind(Enum):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .hypotheses import Seen
 from .learner import Learner
 
 _SCATTERED = 0.5  # of a field's variance lies within its cells, where a solution has a hundredth
+_LAGGING = 0.7  # of the misfit: no less, as a hidden filter still leaves about half
 
 
 def advice(learner: Learner) -> str:
@@ -64,29 +64,16 @@ def _is_first(learner: Learner, field: Field) -> bool:
 
 
 def _lags(learner: Learner, field: Field) -> bool:
-    """Whether its equation fits well if each solve has the design of the one before.
-
-    A short search comes first, which a hidden filter leaves only a little better than it was.
-    """
+    """Whether its equation fits clearly better if each solve has the design of the one before."""
     physics, count = learner.physics, learner.layout.offset.size
     solutions = [it.solution for it in learner.records.having(field)]
     seen = Seen(solutions, learner.records.moving, physics.barred() - {field})
-    earlier = [np.r_[before[:count], now[count:]] for now, before in pairwise(solutions)]
+    pairs = zip(seen.solutions, seen.solutions[1:], strict=False)
+    earlier = [np.r_[before[:count], now[count:]] for now, before in pairs]
     with suppress(Exception):  # the result is worth more than this advice
         lagged, own = (
             physics.identifiers[field].search(seen._replace(solutions=it)).plain().misfit
             for it in (earlier, seen.solutions)
         )
-        if learner.layout.opaque and lagged < own and _is_first(learner, field):
-            limit = min(c.FAIR_MISFIT, c.GAIN * physics.equations[field].misfit)
-            return _shifted(learner).physics.equations[field].misfit < limit
+        return learner.layout.opaque and lagged < _LAGGING * own and _is_first(learner, field)
     return False
-
-
-def _shifted(learner: Learner) -> Learner:
-    """What is learned afresh from the latest solves, each with the design of the one before."""
-    shifted = Learner(learner.layout)
-    for before, now in pairwise(list(learner.records)[-c.WALL_SOLVES :]):
-        shifted.add(now._replace(design=before.design), None)
-    shifted.physics.update(thorough=True)
-    return shifted

@@ -56,10 +56,16 @@ def error_of_sensitivity(model, result):
     ids=["hidden filter", "shown filter", "elastic", "mode", "two modes", "event"],
 )
 def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
-    """On so small a mesh, two modes take more than eight solves on about half of the seeds."""
-    result = solved(model := build(), max_evaluations=8, seed=1)
+    result = solved(model := build(), max_evaluations=8)
     assert "The twin le" in result.explanation and found in result.explanation
     assert error_of_sensitivity(model, result) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(2, 5))
+def test_a_modes_mass_is_found_however_small_a_share_of_its_flux(seed):
+    result = solved(model := outside.Tuner(24, 8), max_evaluations=8, seed=seed)
+    assert result.explanation.count("lumped masses") == 2
+    assert error_of_sensitivity(model, result) < 1e-5
 
 
 def test_a_cubic_law_stays_one_while_the_densities_spread():

@@ -45,6 +45,7 @@ MOST_FILTER_ENTRIES = (
 NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
 ROUND_OFF = 1e-3  # of that noise: a column below it is zero
 EXACT = 1e-6  # a misfit that needs no richer hypothesis
+EXACT_MODE = 1e-9  # a mode's mass sets its eigenvalue, and may be a thousandth of its flux
 NO_EQUATION = 0.2  # and one that means that the field has none of these terms
 FAIR_MISFIT = 0.01  # what the spline of a modulus may leave. More is rough
 ROUGH_MISFIT = 0.05  # up to it, a rough fit is the right kind of model with its details wrong

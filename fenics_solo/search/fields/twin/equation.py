@@ -29,6 +29,7 @@ from ....fem.mesh import Space
 from ....fem.quadrature import LUMPED, MEAN, Quadrature, Rules, at_nodes
 from ....types import Array
 from ...strategy import Memory
+from . import constants as c
 from . import laws
 from .moduli import Invariant, Spline, invariants
 from .terms import Term, terms_of, wall_terms
@@ -207,6 +208,15 @@ class Equation:
     def is_modal(self) -> bool:
         words = self.vocabulary
         return any(words.field.eigenvalue in words.terms[g.term].fields for g in self.weights)
+
+    @property
+    def tolerance(self) -> float:
+        """The misfit that needs no richer hypothesis."""
+        return c.EXACT_MODE if self.is_modal else c.EXACT
+
+    @property
+    def is_exact(self) -> bool:
+        return self.misfit < self.tolerance
 
     def covers(self, solution: Array) -> bool:
         """Whether its densities all lie where its laws were fitted."""

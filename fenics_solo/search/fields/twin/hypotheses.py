@@ -62,13 +62,14 @@ class Search:
         if known is None:
             return self._fresh(None)
         best = self.refitted(known)
-        limit = c.EXACT if known.misfit < c.EXACT else max(c.DRIFT * known.misfit, c.PROVEN_MISFIT)
+        limit = known.tolerance if known.is_exact else max(c.DRIFT * known.misfit, c.PROVEN_MISFIT)
         if not best.moduli:  # a law shows more of its shape as the densities spread
             best = self._positive(_better(best, partial(self._by_steep_laws, best)))
         if best.misfit > limit:  # the rougher the design, the more the scheme shows
             best = self._by_schemes(best)
         # A time step is close to the one before, so that even a wrong equation fits it fairly.
-        enough = c.FAIR_MISFIT if best.moduli and not self._words.field.siblings[1:] else c.EXACT
+        steady = not self._words.field.siblings[1:]
+        enough = c.FAIR_MISFIT if best.moduli and steady else best.tolerance
         if best.misfit < enough or (best.misfit < limit and not thorough):
             return best
         fresh = self._fresh(best)
@@ -330,7 +331,7 @@ class Search:
 
 
 def _better(known: Equation, other: Callable[[], Equation], gain: float = c.GAIN) -> Equation:
-    if known.misfit < c.EXACT:
+    if known.is_exact:
         return known
     found = other()
     return found if found.misfit < gain * known.misfit else known

@@ -54,9 +54,13 @@ class Identifier:
         known = None if known is None or known.fields & seen.unknown else known
         if (
             known is not None
-            and _holds(self.misfit(known, seen), known.misfit, thorough)
-            # A rough fit's misfit would hide that its laws have been left behind.
-            and (known.misfit < c.FAIR_MISFIT or known.covers(seen.solutions[0]))
+            and _holds(self.misfit(known, seen), known.misfit, known.tolerance, thorough)
+            # A rough fit's misfit would hide that its laws have been left behind. So would a
+            # mode's, as its eigenvalue rests on a small share of the flux.
+            and (
+                (known.misfit < c.FAIR_MISFIT and not known.is_modal)
+                or known.covers(seen.solutions[0])
+            )
         ):
             return known
         search = self.search(seen)
@@ -69,7 +73,7 @@ class Identifier:
     ) -> Equation:
         """Likewise for its walls."""
         if equation is known and _holds(
-            wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, thorough
+            wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, c.EXACT, thorough
         ):
             return equation
         errors = self._inside(equation, seen)
@@ -112,5 +116,5 @@ class Identifier:
         return Differences(self.vocabulary, rim, solutions, seen.moving, equation.scheme)
 
 
-def _holds(now: float, before: float, thorough: bool) -> bool:
-    return now < c.EXACT or (now < c.DRIFT * before and not thorough)
+def _holds(now: float, before: float, exact: float, thorough: bool) -> bool:
+    return now < exact or (now < c.DRIFT * before and not thorough)

@@ -116,11 +116,12 @@ class Learner:
     @property
     def is_rough(self) -> bool:
         """Whether an equation that may be needed fits poorly, even away from the boundary, or only
-        as well as few printed digits let it."""
+        as well as few printed digits let it. A mode shows little of a nearly uniform design."""
         newest = self.records.nearest(None).solution
         return any(
-            it.misfit
-            > (c.FAIR_MISFIT if rounding_of(it.vocabulary.field.of(newest)) is None else c.EXACT)
+            not it.is_exact
+            if it.is_modal or rounding_of(it.vocabulary.field.of(newest)) is not None
+            else it.misfit > c.FAIR_MISFIT
             for it in self._needed_equations or self.physics.equations.values()
         )
 
@@ -161,7 +162,7 @@ class Learner:
         modelled = relations, [it.tobytes() for it in self._supports]
         if self.model is None or modelled != self._modelled:
             self.model, self._modelled = Model(layout, relations, self._supports, newest), modelled
-        model, self._relations = self.model, relations
+        model = self.model
         if not any(f not in relations.filters for f in model.fields):
             self.readouts, self.needed = [], []
             return
@@ -219,7 +220,7 @@ class Learner:
             if k and readout.has_kinks:
                 functionals[k] = _Steered(readout.draw(rng, spread, np.inf), functionals[k])
         if softness:
-            model = Model(self.layout, self._relations, self._supports, anchor.solution, softness)
+            model = Model(self.layout, model.relations, self._supports, anchor.solution, softness)
         return Predictor(model, self.model, functionals, anchor, sharpness)
 
     def memory(self) -> Memory:

@@ -31,10 +31,10 @@ def alone(field: Field, seen: Seen) -> Seen:
     assert field.eigenvalue is not None
     designs = [it for it in field.inputs if it.kind is Kind.DESIGN]
     ranges = np.array([sum(np.ptp(x.of(it)) for x in designs) for it in seen.solutions])
-    newest = seen.solutions[int(np.argmax(ranges >= c.FAR * ranges.max()))]
+    varied = seen.solutions[int(np.argmax(ranges >= c.FAR * ranges.max()))]
     where, moving = field.eigenvalue.where, seen.moving.copy()
     moving[where] = True
-    return Seen(_against_rest(field, newest, newest[where][0] or 1), moving, seen.unknown)
+    return Seen(_against_rest(field, varied, varied[where][0] or 1), moving, seen.unknown)
 
 
 def eigenvalue_of(

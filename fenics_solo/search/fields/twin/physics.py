@@ -93,6 +93,7 @@ class Physics:
 
     def update(self, thorough: bool) -> None:
         """With `thorough`, richer hypotheses are tried on whatever does not fit exactly."""
+        exact = self._exact()
         self._update_filters(thorough)
         if thorough and self._layout.opaque:
             self._update_equations(thorough, on_cells=True)
@@ -100,8 +101,13 @@ class Physics:
         self._update_equations(thorough)
         barred = self.barred()
         outdated = any(it.fields & (barred - {f}) for f, it in self.equations.items())
-        if outdated or (thorough and self.hidden is not None and self._seek_hidden()):
+        # Among designs that are nearly alike, a filter or a load may have fitted by luck.
+        doubt = self.hidden is not None if thorough else bool(exact - self._exact())
+        if outdated or (doubt and self._layout.opaque and self._seek_hidden()):
             self._update_equations(thorough=False)
+
+    def _exact(self) -> set[Field]:
+        return {f for f, it in self.equations.items() if it.is_exact}
 
     def barred(self) -> set[Field]:
         """What no other equation may hold, as it cannot be predicted."""
@@ -192,16 +198,17 @@ class Physics:
 
     def _seek_hidden(self) -> bool:
         """Modes, and a filter for the first field that does not fit. Returns whether any is new."""
-        # A filter that has fitted exactly is not to blame for another field's misfit.
+        # A filter under which one field fits exactly is not to blame for another's misfit.
         revisions = self._records.revisions
-        sought = bool(self.filters or (self.hidden and self.hidden.misfit < c.EXACT))
+        vouched = any(self._design in self.equations[f].fields for f in self._exact())
+        sought = bool(self.filters or (self.hidden and vouched))
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
             identifier, known = self.identifiers[field], self.equations.get(field)
-            if known is not None and identifier.misfit(known, self._seen(field)) < c.EXACT:
+            if known is not None and identifier.misfit(known, self._seen(field)) < known.tolerance:
                 continue
             loaded, mode = self._guesses(field, known)
             best = loaded or mode
-            if not sought and best and best.misfit > c.EXACT and self._design in best.fields:
+            if not sought and best and not best.is_exact and self._design in best.fields:
                 sought = True
                 if self._seek_filter(field, best) or self._seek_beside_finite_strain(field, best):
                     loaded, mode = self._guesses(field, known)

@@ -95,9 +95,8 @@ class _Pulls:
         if not self._shows.any():
             return []
         chosen = self._greedy(springs := list(self._springs()))
-        for contact in (
-            self._contacts(gaps) if self._left(chosen) > c.WALL_SHOWS * self._inside else ()
-        ):
+        unexplained = self._left(chosen) > c.WALL_SHOWS * self._inside
+        for contact in self._contacts(gaps) if unexplained and not self._is_mode else ():
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
         if not chosen:

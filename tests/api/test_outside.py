@@ -141,19 +141,37 @@ def test_fields_that_cannot_be_this_meshs_are_refused_and_the_value_is_kept(faul
     assert load_run(tmp_path).history.values.tolist() == [model(np.full(196, model.volume))[0]]
 
 
-@pytest.mark.parametrize("fault", ["order", "earlier solve"])
-def test_misplaced_fields_are_named_and_the_run_goes_on(fault):
-    """Under a hidden filter, about one run in three says only that no equation fits."""
-    model, seen = sink(), []
-    order = np.random.default_rng(0).permutation(225)
-
-    def change(field):
-        seen.append(field)
-        return field[order] if fault == "order" else seen[-2:][0]
-
-    result = solved(model, altered(model, change), max_evaluations=8, seed=1)
-    assert fault in result.explanation and "0 were chosen by the twin" in result.explanation
+def test_fields_in_another_node_order_are_named_and_the_run_goes_on():
+    model, order = sink(), np.random.default_rng(0).permutation(225)
+    result = solved(model, altered(model, lambda field: field[order]), max_evaluations=8)
+    assert (
+        "another order" in result.explanation and " 0 were chosen by the tw" in result.explanation
+    )
     assert result.nfev == 8
+
+
+@pytest.mark.parametrize(
+    ("build", "old_files", "sign"),
+    [
+        (sink, 0, "is the same in two solves"),
+        (sink, 1, "fits the design before its own"),
+        (lambda: outside.Nodal(layouts.Beam(24, 8)), 1, "fits the design before its own"),
+        (lambda: outside.Quench(12), 1, "fits the design before its own"),
+    ],
+    ids=["no old file", "heat", "elastic", "steps"],
+)
+def test_fields_of_an_earlier_solve_are_named_and_the_run_goes_on(build, old_files, sign):
+    model = build()
+    written = [model(np.linspace(0.2, 0.6, model.size))[1]] * old_files
+
+    def fun(design):
+        value, fields = model(design)
+        written.append(fields)
+        return value, written[-2:][0]
+
+    result = solved(model, fun)
+    assert f"{sign}, so it seems to be of an earlier solve" in result.explanation
+    assert " 0 were chosen by the twin" in result.explanation and result.nfev == 6
 
 
 @pytest.mark.parametrize(

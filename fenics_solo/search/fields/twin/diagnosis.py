@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
-
-from ....fem.layout import Field, Kind
+from ....fem.layout import Field, Kind, Layout
+from ...strategy import fingerprint
 from . import constants as c
 from .hypotheses import Seen
 from .learner import Learner
+from .records import Record
 
 _SCATTERED = 0.5  # of a field's variance lies within its cells, where a solution has a hundredth
-_LAGGING = 0.7  # of the misfit: no less, as a hidden filter still leaves about half
 
 
 def advice(learner: Learner) -> str:
@@ -24,25 +24,25 @@ def advice(learner: Learner) -> str:
             "Read them anew each time."
         )
     unfit = [f for f in nodal if f in equations and equations[f].worst_misfit > c.PROVEN_MISFIT]
-    suspects = (
+    suspects = [
         f for f in nodal if f in unfit or (f not in equations and f.changes(records.moving))
-    )
+    ]
     for field in (f for f in suspects if _is_scattered(learner, f)):
         return (
             f"{field.name} jumps from node to node, so its rows seem to be in another order than "
             "the mesh's points. Sort them by node number."
         )
-    if unfit and _lags(learner, unfit[0]):
+    if suspects and learner.layout.opaque and (sign := _sign_of_age(learner, suspects[0])):
         return (
-            f"{unfit[0].name} fits the design before its own, so it seems to be of an earlier "
-            "solve. Read it once the solver has finished, and delete old files first."
+            f"{suspects[0].name} {sign}, so it seems to be of an earlier solve. "
+            "Read it once the solver has finished, and delete old files first."
         )
     if unfit or not learner.is_fitted:
-        name = unfit[0].name if unfit else "the fields"
+        name = suspects[0].name if suspects else "the fields"
         return (
-            f"The equation of {name} does not fit. Name in `state` every field "
-            "that it depends on, check their node order, and tighten an iterative solver's "
-            "tolerance. Its physics may also lie outside the twin's terms."
+            f"The equation of {name} does not fit. Name in `state` every field that it depends "
+            "on, check their node order and that they are this solve's, and tighten an iterative "
+            "solver's tolerance. Its physics may also lie outside the twin's terms."
         )
     if not learner.has_proven_readouts:
         return (
@@ -58,22 +58,42 @@ def _is_scattered(learner: Learner, field: Field) -> bool:
     return bool(within.sum() > _SCATTERED * values.var(axis=1).sum())
 
 
-def _is_first(learner: Learner, field: Field) -> bool:
-    """A later time step may fit the wrong design by luck, as its predecessor says so much."""
-    return all(field not in steps[2:] for steps in learner.layout.series)
+def _sign_of_age(learner: Learner, field: Field) -> str:
+    if _repeats(learner, field):
+        return "is the same in two solves"
+    return "fits the design before its own" if _lags(learner, field) else ""
+
+
+def _repeats(learner: Learner, field: Field) -> bool:
+    """Whether two solves have given it to the last digit, though their values differ."""
+    values: dict[bytes, float] = {}
+    return any(
+        values.setdefault(fingerprint(field.of(it.solution)), it.outputs[0]) != it.outputs[0]
+        for it in learner.records
+    )
 
 
 def _lags(learner: Learner, field: Field) -> bool:
-    """Whether its equation fits clearly better if each solve has the design of the one before."""
-    physics, count = learner.physics, learner.layout.offset.size
-    solutions = [it.solution for it in learner.records.having(field)]
-    seen = Seen(solutions, learner.records.moving, physics.barred() - {field})
-    pairs = zip(seen.solutions, seen.solutions[1:], strict=False)
-    earlier = [np.r_[before[:count], now[count:]] for now, before in pairs]
+    """Whether it fits clearly better if each solve has the design of the one before."""
+    records = learner.records.numbered
+    numbers = [it for it in records if it - 1 in records][: c.WALL_SOLVES]
+    own = [records[it] for it in numbers]
+    shifted = [records[it]._replace(design=records[it - 1].design) for it in numbers]
     with suppress(Exception):  # the result is worth more than this advice
-        lagged, own = (
-            physics.identifiers[field].search(seen._replace(solutions=it)).plain().misfit
-            for it in (earlier, seen.solutions)
+        misfit = _unseen_misfit(learner.layout, field, shifted)
+        return misfit < c.ROUGH_MISFIT and misfit < c.GAIN * _unseen_misfit(
+            learner.layout, field, own
         )
-        return learner.layout.opaque and lagged < _LAGGING * own and _is_first(learner, field)
     return False
+
+
+def _unseen_misfit(layout: Layout, field: Field, records: Sequence[Record]) -> float:
+    """Learn afresh from all but the first, and judge by that: a fit on a small mesh can follow
+    noise. A hidden filter is sought again too, as it shows only under the right designs."""
+    fresh = Learner(layout)
+    for record in records[1:]:
+        fresh.add(record, None)
+    physics = fresh.physics
+    physics.update(thorough=True)
+    seen = Seen([physics.dressed(it).solution for it in records[:2]], fresh.records.moving)
+    return physics.identifiers[field].misfit(physics.equations[field], seen)

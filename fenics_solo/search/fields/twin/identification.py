@@ -73,7 +73,10 @@ class Identifier:
     ) -> Equation:
         """Likewise for its walls."""
         if equation is known and _holds(
-            wall_misfit(equation, self._on_rim(equation, seen, 2)), equation.wall_misfit, c.EXACT, thorough
+            wall_misfit(equation, self._on_rim(equation, seen, 2)),
+            equation.wall_misfit,
+            c.EXACT,
+            thorough,
         ):
             return equation
         errors = self._inside(equation, seen)

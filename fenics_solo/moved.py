@@ -21,6 +21,8 @@ _NOW_AT = {  # the longest match counts
     "search.auto.descent": "search.values.step",
     "search.auto.earnings": "search.values.selection",
     "search.auto.trail": "search.values.archive",
+    "search.fields.coarse": "search.coarse",
+    "search.fields.walk": "search.fields.twin.walk",
     "search.polish": "search.values.polish",
 }
 

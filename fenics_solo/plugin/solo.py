@@ -12,7 +12,7 @@ from ..errors import ProblemError, SoloError
 from ..evaluation.driver import run
 from ..options import RUN, SEARCH, Options
 from ..ranks import parallel_world
-from ..search.fields.coarse import value_search
+from ..search.coarse import value_search
 from ..search.refining import Refining
 from ..storage.identity import difference
 from .problem import ArrayProblem

@@ -3,7 +3,7 @@
 1. Solve a design with the user's model.
 2. Learn from the value and the fields: `twin/` learns the equations, and `local/` a regression.
 3. Estimate the sensitivity, by whichever of those predicts the solves (`estimator.py`).
-4. Take moving-asymptote steps (`step.py`, `walk.py`) within a trust region (`trust.py`).
+4. Take moving-asymptote steps (`step.py`) within a trust region (`trust.py`).
 """
 
 from .strategy import FieldStrategy

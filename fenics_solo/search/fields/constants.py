@@ -8,10 +8,7 @@ FIRST_ASYMPTOTE, NEAREST_ASYMPTOTE = 0.5, 0.01  # their distance from the point,
 RELAX, TIGHTEN, FARTHEST_ASYMPTOTE = 1.2, 0.7, 3.0  # for a variable that goes on, or that turns
 BOLD_RELAX, BOLD_FARTHEST = 1.4, 12.0  # while the slopes are sure: an edge has many cells to cross
 NEAREST_SURE_ASYMPTOTE = 1e-4  # an exact slope that turns is at its optimum, and not just noisy
-RETREAT, MERITS_KEPT = (
-    0.5,
-    3,
-)  # after a step above the last few merits: insisting on descent is slow
+RETREAT = 0.5  # of a step that failed
 MOVE_LIMIT = 0.12  # the local estimator's trapezoid rule holds that far
 # A variable at zero often has no slope and never returns, so it loses only a share at a time.
 FALL_SHARE, LEAST_FALL = 0.2, 0.003
@@ -25,7 +22,6 @@ SWEEPS = 12  # over a few constraints, one multiplier at a time
 DUAL_ITERATIONS = 50  # for many: the repair of the design sees to what is left
 WARM_DUAL_ITERATIONS = 20  # in the later steps of a walk, whose multipliers change little
 FIRST_STRIDE, LONGER_STRIDE, LONGEST_STRIDE = 0.05, 1.3, 2.0  # of their logarithms, in those
-QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
 
 # The trust region. A radius of 1 is one full step.
 FIRST_RADIUS, LEAST_RADIUS = 0.25, 0.05  # early steps pick the local optimum, so they are short
@@ -34,7 +30,6 @@ SHRINK, GROW, YOUNG_GROW = 0.7, 1.4, 1.1  # slowly, while the local law is still
 PREDICTED = 0.2  # the relative error within which a change counts as predicted
 TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
 PENALTY = 2.0  # times its multiplier, on a learned constraint's violation in the merit function
-FEASIBLE_WORTH = 2.0  # the factor on the gain of a feasible design, when a walk chooses its end
 MARGIN, MARGIN_MEMORY = 1.5, 0.6  # steps aim inside a limit by this times the recent overshoot
 
 # Exploration, which is all by draws from an estimator's posterior.
@@ -42,7 +37,6 @@ SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps f
 BATCH_RADII = 1.0, 1.5, 0.7, 1.0  # times the radius, so that a batch also tries other lengths
 STRETCH, STRETCHES = 1.5, 8  # for a step that rounds to a design already solved
 REDRAWS = 0, 8, 32  # more spread, if that does not help
-EXCITATION = 0.25  # up or down, for a rough twin: wider would leave void in a usual layout
 NUDGE, NUDGES = 0.01, 24  # smooth noise round a design whose fields are not known
 
 # A layout of few values that has no filter.
@@ -67,9 +61,6 @@ NEAR_BOUND, LAYOUT_SHARE = 0.1, 0.5  # a layout has this near to a bound that sh
 BLUR_SCALES = 1, 3, 2  # in turn, so that restarts differ
 STRAYED = 0.1  # the mean distance from the best design of a descent that has led elsewhere
 DETOUR = 3  # patiences: time to set again, or for a blunt stand-in to do its work
-SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the members are chosen
-CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
-FRUITLESS_RESTARTS = 3  # on the twin, after which it has converged
 
 # Sharing the evaluations with the search on values.
 PATIENCE = 6, 30  # a quarter of the variables, within these: little beside what values need
@@ -80,4 +71,3 @@ HEAD_START = 3  # without skill in forecasts, the fields get an evaluation for s
 FIRST_ALLOWANCE = 48  # evaluations that the search on values needs to show what it can do
 STALLED_TURNS = 4  # in a row: the run has converged
 MOST_PASSED_ON = 700  # evaluations at a time: the search on values would forget the rest
-LARGE_IN_TIME = 200  # variables: a history is most often smooth, so a coarse grid serves it well

@@ -22,7 +22,7 @@ from .regions import Regions
 from .step import Asymptotes
 from .subproblem import Stride, Subproblem
 from .twin.estimator import Twin
-from .walk import Walker
+from .twin.walk import Walker
 
 
 class Phase(Enum):
@@ -92,19 +92,21 @@ class Descent:
         if after is not None:
             point, shown = after.end(), batch.points[-1]
             asymptotes = after.asymptotes.after(after.move, bold=True, noisy=False)
-        steps = 1 if estimator.is_noisy else math.ceil(radius)
-        try:
-            estimate = estimator.estimate(self.rng, spread)
-            stride, gain = self.walker(estimator, estimate).walk(
-                point, estimate(shown), asymptotes, steps, radius / steps
-            )
-        except Exception as error:
-            if estimator is not self.twin:
-                raise
-            self.twin.fail(error)
-            return None
-        if not (estimator.is_noisy or forced or gain > 0):  # it knows that no solve is worth it
-            return None
+        if estimator is self.local:  # it knows the slope at the centre alone, and so no gain
+            at, steps, gain = estimator.estimate(self.rng, spread)(shown), 1, 0.0
+            subproblem = Subproblem(self.regions, self.drafting, estimator)
+            stride = subproblem.solve(point, at, asymptotes, radius, estimator.trust.margins)
+        else:
+            try:
+                estimate, steps = estimator.estimate(self.rng, spread), math.ceil(radius)
+                stride, gain = self.walker(estimate).walk(
+                    point, estimate(shown), asymptotes, steps, radius / steps
+                )
+            except Exception as error:
+                self.twin.fail(error)
+                return None
+            if not (forced or gain > 0):  # it knows that no solve is worth it
+                return None
         weights, (cost, *_), (slope, *_) = self.regions.weights, *stride.sensitivity
         informed = estimator is self.twin or self.local.informed
         for stretch in c.STRETCH ** np.arange(c.STRETCHES):  # until it rounds to a new design
@@ -117,9 +119,9 @@ class Descent:
                 return stride
         return None
 
-    def walker(self, estimator: Estimator, estimate: Estimate, relaxed: bool = False) -> Walker:
-        """A `relaxed` one leaves discrete variables continuous."""
-        subproblem = Subproblem(self.regions, self.drafting, estimator)
+    def walker(self, estimate: Estimate, relaxed: bool = False) -> Walker:
+        """On the twin. A `relaxed` one leaves discrete variables continuous."""
+        subproblem = Subproblem(self.regions, self.drafting, self.twin)
         if self.space.sizing is None and (relaxed or not self.space.levels):
             return Walker(subproblem, estimate)
 

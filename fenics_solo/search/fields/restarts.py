@@ -7,17 +7,17 @@ search (Lourenço, Martin and Stützle 2003). The twin first tries continuation,
 
 from __future__ import annotations
 
-import math
+from functools import partial
 
 import numpy as np
 
 from ...types import Array
-from ..strategy import Batch, Memory, Sample
+from ..strategy import Batch, Sample
 from . import constants as c
 from .descent import Descent, Phase
 from .drafts import Drafting
 from .offers import Role, Trial
-from .step import Asymptotes
+from .twin.detours import Tally, continuation, excited
 
 
 class Restarts:
@@ -25,8 +25,7 @@ class Restarts:
 
     def __init__(self, descent: Descent, start: Array) -> None:
         self._descent, self._space, self._start = descent, descent.space, start
-        self._twin_restarts = self._fruitless = 0
-        self._twin_best = math.inf
+        self.tally = Tally()
 
     @property
     def indulgence(self) -> int:
@@ -61,7 +60,7 @@ class Restarts:
             # The twin has found no new design. It has settled or, if it had, it gives way.
             if settled and twin.leads:
                 twin.converge()
-            twin.settle()
+            twin.note_walk(0, settled=True)
             descent.phase = Phase.DESCEND
 
     def _jump(self, batch: Batch) -> None:
@@ -73,26 +72,17 @@ class Restarts:
 
     def _add_aside(self, batch: Batch) -> None:
         """A draft made to size, an excitation, or a probe under a peak, if one is due."""
-        descent, leader = self._descent, self._descent.leader
-        if (
-            leader is not None
-            and descent.drafting.active
-            and descent.drafting.unproved >= c.PROOF_EVERY
-        ):
-            descent.drafting.unproved = 0
+        descent, leader, drafting = self._descent, self._descent.leader, self._descent.drafting
+        assert descent.centre is not None
+        if leader is not None and drafting.active and drafting.unproved >= c.PROOF_EVERY:
+            drafting.unproved = 0
             descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
-        elif descent.twin.needs_excitation and descent.offer(batch, self._excitation()):
+        elif descent.twin.needs_excitation and descent.offer(
+            batch, Trial(excited(descent.centre.latent, descent.rng), Role.PROBE)
+        ):
             descent.twin.expect_excitation()
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
-
-    def _excitation(self) -> Trial:
-        """A random binary signal shows a law over a wide range, and a filter at every wavelength,
-        well above any noise in the fields (Ljung 1999, section 13.3)."""
-        descent = self._descent
-        assert descent.centre is not None
-        signal = descent.rng.choice([-c.EXCITATION, c.EXCITATION], self._space.size)
-        return Trial(np.clip(descent.centre.latent + signal, 0, 1), Role.PROBE)
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
         """Make the drafts to size, or go on from the best design blurred."""
@@ -118,46 +108,19 @@ class Restarts:
 
     def _restart_twin(self, batch: Batch, best: Sample, layout: bool) -> bool:
         """Returns whether it is to go on from a blurred design."""
-        twin, violation, cost = self._descent.twin, *best.rank
-        gained = not violation and cost < self._twin_best - c.SETTLED * abs(cost)
-        self._twin_best = cost if gained else self._twin_best
-        self._fruitless = 0 if gained else self._fruitless + 1
-        self._twin_restarts += 1
+        descent, twin = self._descent, self._descent.twin
         twin.blunt()
-        if not layout or self._fruitless >= c.FRUITLESS_RESTARTS:
+        if not (self.tally.note(*best.rank) and layout):
             twin.converge()
             return False
-        return not (self._twin_restarts == 1 and twin.penalises and self._continuation(batch))
-
-    def _continuation(self, batch: Batch) -> bool:
-        """Descend on the twin from the start, with its laws softened and stiffened again."""
-        descent, twin, point = self._descent, self._descent.twin, self._start
-        if self._space.sizing is not None:
-            return False
-        try:
-            for softness in c.SOFTNESSES:
-                estimate = twin.estimate(descent.rng, 0, softness)
-                stride, _ = descent.walker(twin, estimate, relaxed=True).walk(
-                    point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
-                )
-                point = stride.end()
-        except Exception:  # the twin's, with laws that were never seen: it may still lead
-            return False
-        if offered := descent.offer(batch, Trial(point, stride=stride)):
-            descent.phase = Phase.ANCHOR
-        return offered
-
-    def memory(self) -> Memory:
-        return {
-            "twin restarts": np.array(self._twin_restarts),
-            "fruitless restarts": np.array(self._fruitless),
-            "best before restart": np.array(self._twin_best),
-        }
-
-    def recall(self, memory: Memory) -> None:
-        self._twin_restarts = int(memory["twin restarts"])
-        self._fruitless = int(memory["fruitless restarts"])
-        self._twin_best = float(memory["best before restart"])
+        if self.tally.twin_restarts == 1 and twin.penalises and self._space.sizing is None:
+            stride = continuation(
+                twin, partial(descent.walker, relaxed=True), self._start, descent.rng
+            )
+            if stride is not None and descent.offer(batch, Trial(stride.end(), stride=stride)):
+                descent.phase = Phase.ANCHOR
+                return False
+        return True
 
 
 def _is_layout(point: Array) -> bool:

@@ -16,14 +16,15 @@ from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
 from ...types import Array
+from ..coarse import value_search
 from ..strategy import PROBE, REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
 from ..values.local import BATCH_SIZE
 from . import constants as c
-from .coarse import value_search
 from .descent import Descent, Phase
 from .regions import Regions
 from .restarts import Restarts
 from .schedule import Schedule
+from .twin.detours import Tally
 from .twin.estimator import Twin
 
 
@@ -150,13 +151,13 @@ class FieldStrategy:
     def memory(self) -> Memory:
         return (
             self._descent.memory()
-            | nested("restarts", self._restarts.memory())
+            | nested("restarts", self._restarts.tally.memory())
             | nested("schedule", self._schedule.memory())
         )
 
     def recall(self, memory: Memory) -> None:
         self._schedule = Schedule.recalled(part(memory, "schedule"), **vars(self._schedule))
-        self._restarts.recall(part(memory, "restarts"))
+        self._restarts.tally = Tally.recalled(part(memory, "restarts"))
         self._descent.recall(memory)
 
     def inherit(self, earlier: FieldStrategy) -> None:

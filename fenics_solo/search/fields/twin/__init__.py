@@ -14,6 +14,7 @@
     heights, norms, peaks, peak_search  objectives that are peaks
     events                              and times of events
     records, learner, estimator         when all this is refitted, and when it may lead
+    walk, detours                       the steps on it between two solves, and other proposals
     explanation, diagnosis              what the user is told
 
 Differentiating a model that is inferred from the solutions is the gray-box adjoint of Chen and Wang

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -208,10 +208,9 @@ class Atoms:
                     Named(f"Σ {name_of(Factor(u, wall.component))} at {name}", [], own)
                 )
         self._precision = _precision(layout, equations, newest.solution)
-        self._energies = energies(model)
         self.named += [
             Named(name if window == "dx" else f"{name} in {window}", integrals, weights)
-            for name, integrals in self._energies.items()
+            for name, integrals in energies(model).items()
             for window, weights in on_cells.items()
         ]
         self.named += _masses(model)
@@ -232,20 +231,19 @@ class Atoms:
 
     @cached_property
     def named_values(self) -> Array:
-        """As (solve, atom)."""
-        on_facets = np.array(list(self.on_facets.values())).T
-        on_cells = np.array(list(self._catalogue.windows.values()))
-        works = [atom.window for atom in self.named if not (atom.integrals or atom.direct)]
-        masses = [atom.window for atom in self.named if atom.direct]
-        rows, terms = [], {it for own in self._energies.values() for it in own}
+        """As (solve, atom). The first atoms are the catalogue's, which keeps their values."""
+        on_facets, rows = np.array(list(self.on_facets.values())).T, []
         for (design, solution, *_), (inside, outside) in zip(
             self.records, self._catalogue.named(self._solutions), strict=True
         ):
-            samples, row = Samples(solution), [inside.ravel(), (outside @ on_facets).ravel()]
-            row.append(np.array([work @ solution for work in works]))
-            parts = {it: on_cells @ it.by_item(samples) for it in terms}
-            row += [np.sum([parts[it] for it in own], axis=0) for own in self._energies.values()]
-            rows.append(np.concatenate([*row, [mass @ design for mass in masses]]))
+            row = [*inside.ravel(), *(outside @ on_facets).ravel()]
+            by_item = cache(partial(Integral.by_item, samples=Samples(solution)))
+            for _, integrals, window, _, direct in self.named[len(row) :]:
+                if integrals:
+                    row.append(sum(window @ by_item(it) for it in integrals))
+                else:
+                    row.append(window @ (design if direct else solution))
+            rows.append(row)
         return np.array(rows)
 
     def values_of(self, chosen: Sequence[int]) -> Array:

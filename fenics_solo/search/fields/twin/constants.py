@@ -37,9 +37,7 @@ LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
 EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
 PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
-MOST_FILTER_ENTRIES = (
-    5 * 10**7
-)  # in the cubes round the nodes, of which a ball takes a tenth or more
+MOST_FILTER_ENTRIES = 5 * 10**7  # in the cubes round the nodes: a ball takes a tenth or more
 
 # How it is fitted. Misfits are shares of the flux that changed between two solves.
 NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
@@ -73,21 +71,13 @@ DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the l
 
 # Prediction.
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
-DAMPINGS = (
-    1,
-    0.5,
-    0.25,
-    0.1,
-    0.03,
-)  # the last is taken even if it fails, as at the kink of a contact
+DAMPINGS = 1, 0.5, 0.25, 0.1, 0.03  # the last is taken even if it fails, as at a contact's kink
 MODES, LANCZOS_RESTARTS = 6, 300  # the lowest, among which a crossing is foreseen
 LEAST_SHARE = 1e-4  # of the largest: a mode that counts for less is left out of the sensitivity
 
 # The atoms of a readout.
 MOST_DATA = 8  # given fields that a state is compared with
-MOST_FAMILIES = (
-    12  # quantities under bells. The last fields are the likeliest to be in the objective
-)
+MOST_FAMILIES = 12  # quantities under bells, of the last fields: objectives most often hold those
 MOST_NODAL_ATOMS = 50_000  # beyond them, one node's value is sought among the bells
 FINEST_GRID, MOST_GRID_NODES = 48, 2500  # under the bells: a dense product with it takes 10 ms
 BELL_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
@@ -103,11 +93,7 @@ PEAK_STAYS = 4  # solves with a masked peak at one place: two more than it takes
 MASK_MARGIN = 1e-3  # of the range of the peaks: a place within it is no higher than its peak
 LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
 RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress
-PRESSURES = (
-    0,
-    1 / 6,
-    0.575,
-)  # von Mises has |dev ε|² + that (tr ε)²: solid, plane strain, plane stress
+PRESSURES = 0, 1 / 6, 0.575  # p in von Mises' |dev ε|² + p (tr ε)²: solid, plane strain and stress
 USUAL_NORM = 8  # where the search for a p-norm's power begins
 FIRST_SHARPNESS, SHARPEST = 6.0, 200.0  # the power of the p-norm that stands for a peak in a walk
 SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
@@ -149,4 +135,14 @@ LEARNING_RADIUS = 2  # the least, while the equations are exact and a readout is
 GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
 SPREADS = (0.0, 1.0)  # of a draw from a readout that is not exact
 SETTLED = 2e-4  # the relative gain of a full walk below which it has settled
+
+# Its walks, and what it proposes besides.
+MERITS_KEPT = 3  # a step above the last so many is taken again: insisting on descent is slow
+FEASIBLE_WORTH = 2.0  # the factor on the gain of a feasible design, when a walk chooses its end
+QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
+EXCITATION = 0.25  # up or down: wider would leave void in a usual layout
+SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the members are chosen
+CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
+FRUITLESS_RESTARTS = 3  # in a row, after which it has converged
+
 SHOWN_POWER = 1e-7  # of a law's largest power: smaller ones are left out of the explanation

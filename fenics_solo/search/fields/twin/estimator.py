@@ -331,24 +331,19 @@ class Twin:
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
         gained = abs(self._first_cost - cost)
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
-        self.settled = (
-            self._error < c.GOOD_FORECAST and gain < c.SETTLED * scale * steps / c.MOST_STEPS
-        )
-        self._sharpen(1 if self.settled else steps / c.SHARPENING)
+        slow = gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        self.note_walk(steps, settled=slow and self._error < c.GOOD_FORECAST)
         self._strikes = (
             0 if self._error < c.GOOD_FORECAST or rise < -c.SETTLED * scale else self._strikes + 1
         )
         if self._strikes >= c.STRIKES and self.leads:
             self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
 
-    def settle(self) -> None:
-        """After a walk that found nothing worth a solve."""
-        self.settled = True
-        self._sharpen(1)
-
-    def _sharpen(self, doublings: float) -> None:
-        """The optimum of a rounded peak is not yet that of the true one."""
+    def note_walk(self, steps: int, settled: bool) -> None:
+        """The optimum of a rounded peak is not yet that of the true one, so that is sharpened."""
+        self.settled = settled
         if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
+            doublings = 1 if settled else steps / c.SHARPENING
             self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
 
     def blunt(self) -> None:

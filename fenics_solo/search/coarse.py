@@ -8,14 +8,15 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ...space.grids import GRID_VARIABLES, LARGE_FIELD, grid_weights, nested_shapes
-from ...space.parts import Part
-from ...space.space import Space
-from ...types import Array
-from ..refining import Refining
-from ..strategy import Strategy
-from ..values.strategy import AutoStrategy
-from . import constants as c
+from ..space.grids import GRID_VARIABLES, LARGE_FIELD, grid_weights, nested_shapes
+from ..space.parts import Part
+from ..space.space import Space
+from ..types import Array
+from .refining import Refining
+from .strategy import Strategy
+from .values.strategy import AutoStrategy
+
+_LARGE_IN_TIME = 200  # variables: a history is most often smooth, so a coarse grid serves it well
 
 
 def value_search(
@@ -31,7 +32,7 @@ def value_search(
     for part in parts:
         if (own := varies[part.columns] & (part.influence > 0)).any():
             groups.append((part.columns[own], part.points[own]))
-            limits.append(c.LARGE_IN_TIME if part.timed else LARGE_FIELD)
+            limits.append(_LARGE_IN_TIME if part.timed else LARGE_FIELD)
             inert[part.columns[own]] = False
     counts = np.array([len(columns) for columns, _ in groups])
     large = counts > limits

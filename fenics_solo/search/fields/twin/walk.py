@@ -1,4 +1,4 @@
-"""The steps on an estimate that lie between two solves."""
+"""The steps on the twin that lie between two solves."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ...types import Array
+from ....types import Array
+from ..constants import MOVE_LIMIT, PENALTY
+from ..estimator import Estimate, Sensitivity, violations
+from ..step import Asymptotes
+from ..subproblem import Stride, Subproblem
 from . import constants as c
-from .estimator import Estimate, Sensitivity, violations
-from .step import Asymptotes
-from .subproblem import Stride, Subproblem
 
 
 class Walk(NamedTuple):
@@ -48,9 +49,6 @@ class Walker:
         self, point: Array, first: Sensitivity, asymptotes: Asymptotes, steps: int, size: float
     ) -> Walk:
         """To the least merit within so many `steps` from `point`, where the estimate is `first`."""
-        if (estimator := self.subproblem.estimator).is_noisy:  # and so known only at the centre
-            margins = estimator.trust.margins
-            return Walk(self.subproblem.solve(point, first, asymptotes, size, margins), 0.0)
         if self.smooth and not len(self.subproblem.regions.space.rows) + first.values[1:].size:
             return self._quasi_newton(point, first, asymptotes, steps, size)
         return self._moving_asymptotes(point, first, asymptotes, steps, size)
@@ -107,7 +105,7 @@ class Walker:
         """f + Σ μ_i violation_i, which is exact for μ_i above the multipliers."""
         breach = stride.multipliers @ self._violations(visit)
         breach += stride.row_multipliers @ visit.excess
-        return visit.sensitivity.values[0] + c.PENALTY * breach
+        return visit.sensitivity.values[0] + PENALTY * breach
 
     def _violations(self, visit: _Visit) -> Array:
         return violations(visit.sensitivity.values, self.subproblem.estimator.inequalities)
@@ -128,7 +126,7 @@ class Walker:
                 least, best = rise, move
             return rise / unit, slope * roots / unit
 
-        reach = steps * size * c.MOVE_LIMIT
+        reach = steps * size * MOVE_LIMIT
         box = Bounds(-np.minimum(point, reach) * roots, np.minimum(1 - point, reach) * roots)
         options = {"maxfun": steps + 1, "maxcor": c.QUASI_NEWTON_MEMORY, "ftol": 0, "gtol": 0}
         with suppress(np.linalg.LinAlgError):

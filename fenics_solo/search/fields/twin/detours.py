@@ -1,0 +1,60 @@
+"""What the twin proposes besides a walk: an excitation, and restarts once its layout has set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....types import Array
+from ..constants import SETTLED
+from ..estimator import Estimate
+from ..step import Asymptotes
+from ..stored import Stored
+from ..subproblem import Stride
+from . import constants as c
+from .estimator import Twin
+from .walk import Walker
+
+
+def excited(point: Array, rng: np.random.Generator) -> Array:
+    """A random binary signal shows a law over a wide range, and a filter at every wavelength, well
+    above any noise in the fields (Ljung 1999, section 13.3)."""
+    return np.clip(point + rng.choice([-c.EXCITATION, c.EXCITATION], point.size), 0, 1)
+
+
+def continuation(
+    twin: Twin, walker: Callable[[Estimate], Walker], point: Array, rng: np.random.Generator
+) -> Stride | None:
+    """Descend from `point` with the laws softened and then stiffened again, at no solve's cost."""
+    try:
+        for softness in c.SOFTNESSES:
+            estimate = twin.estimate(rng, 0, softness)
+            stride, _ = walker(estimate).walk(
+                point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
+            )
+            point = stride.end()
+    except Exception:  # under laws that were never seen, so it may still lead
+        return None
+    return stride
+
+
+@dataclass
+class Tally(Stored):
+    """Of the times that the twin has settled."""
+
+    NAMES = "twin restarts", "fruitless restarts", "best before restart"
+
+    twin_restarts: int = 0
+    fruitless_restarts: int = 0
+    best_before_restart: float = math.inf
+
+    def note(self, violation: float, cost: float) -> bool:
+        """Returns whether another restart is worth its solves."""
+        self.twin_restarts += 1
+        self.fruitless_restarts += 1
+        if not violation and cost < self.best_before_restart - SETTLED * abs(cost):
+            self.best_before_restart, self.fruitless_restarts = cost, 0
+        return self.fruitless_restarts < c.FRUITLESS_RESTARTS

@@ -1,5 +1,7 @@
 """What outside codes do in their own way: cells, springs, masses, time steps, peaks and limits."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import skfem
@@ -26,6 +28,21 @@ def printed(model, digits):
     return altered(model, np.vectorize(lambda number: float(f"{number:.{digits - 1}e}")))
 
 
+def heat_under(basis, density):
+    """The work of an even source, and the temperature, in scikit-fem."""
+    cells, load = laplace.coo_data(basis), unit_load.assemble(basis)
+    matrix = cells.fromlocal(cells.tolocal() * (0.01 + density**3)[:, None, None]).tocsr()
+    heat = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda p: p[0] == 0)))
+    return load @ heat, {"T": heat}
+
+
+def least_volume(model, limit, **options):
+    """With the model's value at most `limit`, from a nearly solid start."""
+    model.volume = 0.9
+    bound = NonlinearConstraint(lambda x: model(x)[0], -np.inf, limit)
+    return solved(model, lambda x: (x.mean(), model(x)[1]), constraints=bound, **options)
+
+
 @pytest.mark.parametrize(
     ("grid", "element"),
     [
@@ -37,13 +54,7 @@ def printed(model, digits):
 )
 def test_boxes_of_any_usual_kind_get_a_twin(grid, element):
     basis = skfem.Basis(grid, element, intorder=4)
-    cells, load = laplace.coo_data(basis), unit_load.assemble(basis)
-
-    def fun(x):
-        matrix = cells.fromlocal(cells.tolocal() * (0.01 + x**3)[:, None, None]).tocsr()
-        heat = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda p: p[0] == 0)))
-        return load @ heat, {"T": heat}
-
+    fun = partial(heat_under, basis)
     given = {"mesh": (basis.doflocs.T, basis.element_dofs.T), "state": True, "progress": False}
     volume = LinearConstraint(np.ones(64), ub=0.4 * 64)
     result = minimize(
@@ -152,18 +163,12 @@ def test_a_peak_stress_may_be_the_worst_of_two_load_cases():
 
 
 def test_the_least_volume_under_a_limit_on_the_peak_stress_is_feasible():
-    model = cantilever()
-    model.volume = 0.9
-    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 4)
-    result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=8)
+    result = least_volume(cantilever(), 4, max_evaluations=8)
     assert result.feasible and result.fun < 0.42 and "The twin leads" in result.explanation
 
 
 def test_a_limit_on_a_peak_is_sharpened_before_the_twin_gives_up():
-    model = cantilever()
-    model.volume = 0.9
-    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, 2)
-    result = solved(model, lambda x: (x.mean(), model(x)[1]), constraints=limit, max_evaluations=13)
+    result = least_volume(cantilever(), 2, max_evaluations=13)
     assert result.fun < 0.44 and "The twin leads" in result.explanation
 
 
@@ -174,11 +179,8 @@ def test_a_limit_on_a_peak_is_sharpened_before_the_twin_gives_up():
 )
 def test_the_least_volume_under_a_limit_on_an_eigenvalue(build, share, seed, solves):
     model = build()
-    model.volume = 0.9
-    least = share * model(np.full(model.size, 0.9))[0]
-    limit = NonlinearConstraint(lambda x: model(x)[0], -np.inf, least)
-    options = {"constraints": limit, "max_evaluations": solves, "seed": seed}
-    result = solved(model, lambda x: (x.mean(), model(x)[1]), **options)
+    limit = share * model(np.full(model.size, 0.9))[0]
+    result = least_volume(model, limit, max_evaluations=solves, seed=seed)
     assert result.feasible and result.fun < 0.45
 
 
@@ -186,15 +188,12 @@ def test_the_least_volume_under_a_limit_on_an_eigenvalue(build, share, seed, sol
 def test_a_mass_of_the_design_itself_is_read_exactly(by_size):
     grid = skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 13) ** 1.5] * 2)
     basis, centres = skfem.Basis(grid, skfem.ElementQuad1()), grid.p.T[grid.t].mean(axis=0)
-    cells, load = laplace.coo_data(basis), unit_load.assemble(basis)
     cone = np.maximum(0.2 - cdist(centres, centres), 0)
     masses = basis.dx.sum(axis=1) if by_size else np.full(144, 1 / 144)
 
     def fun(x):
-        moduli = 0.01 + (cone @ x / cone.sum(axis=1)) ** 3
-        matrix = cells.fromlocal(cells.tolocal() * moduli[:, None, None]).tocsr()
-        heat = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(lambda p: p[0] == 0)))
-        return load @ heat + 5 * masses @ x, {"T": heat}
+        work, fields = heat_under(basis, cone @ x / cone.sum(axis=1))
+        return work + 5 * masses @ x, fields
 
     given = {"mesh": (grid.p.T, grid.t.T), "state": True, "progress": False, "seed": 0}
     result = minimize(fun, np.full(144, 0.4), bounds=(0, 1), max_evaluations=8, **given)

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
-from skfem.models.poisson import laplace, unit_load
+from skfem.models.poisson import laplace, mass, unit_load
 from test_outside import altered, error_of_sensitivity, solved
 
 from fenics_solo import minimize
@@ -198,6 +198,26 @@ def test_a_mass_of_the_design_itself_is_read_exactly(by_size):
     given = {"mesh": (grid.p.T, grid.t.T), "state": True, "progress": False, "seed": 0}
     result = minimize(fun, np.full(144, 0.4), bounds=(0, 1), max_evaluations=8, **given)
     assert "The cost is, exactly" in result.explanation and slope_error(fun, result) < 1e-3
+
+
+@pytest.mark.parametrize("shown", [False, True], ids=["hidden", "shown on cells"])
+def test_a_helmholtz_filter_is_found_and_outlives_a_resume(shown, tmp_path):
+    grid = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 11)] * 2)
+    basis = skfem.Basis(grid, skfem.ElementTriP1())
+    loads = mass.assemble(basis.with_element(skfem.ElementTriP0()), basis)
+    smoothing = splu((0.1**2 * laplace.assemble(basis) + mass.assemble(basis)).tocsc())
+
+    def fun(x):
+        density = smoothing.solve(loads @ x)[grid.t].mean(axis=0)
+        work, fields = heat_under(basis, density)
+        return work, fields | ({"density": density} if shown else {})
+
+    given = {"mesh": (grid.p.T, grid.t.T), "state": True, "progress": False, "seed": 0}
+    given |= {"bounds": (0, 1), "constraints": LinearConstraint(np.ones(200), ub=80)}
+    for budget in (4, 5):
+        result = minimize(fun, np.full(200, 0.4), max_evaluations=budget, run_dir=tmp_path, **given)
+    assert f"Helmholtz filter of radius {0.1 * 12**0.5:.4g};" in result.explanation
+    assert "The twin leads" in result.explanation and slope_error(fun, result) < 1e-5
 
 
 def test_powers_of_a_temperature_in_kelvins_do_not_pass_for_an_exact_equation():

@@ -6,7 +6,8 @@
     fitting, relevance, modulation      its weights and its moduli, from those rows
     walls                               what is left at the boundary
     hypotheses, identification          which of all that it is made of
-    kernels, filters, modes             filters that are no equation, and eigenproblems
+    kernels, helmholtz, filters         filters that have no equation of their own
+    modes                               eigenproblems
     physics                             one of those for each field
     stages, prediction                  its solution and its adjoint, for any design
     quantities, windows, atoms          what an objective may be made of

@@ -12,6 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import sparse
 from scipy.optimize import least_squares
+from scipy.sparse.linalg import LinearOperator
 
 from ....types import Array
 from ...strategy import Memory
@@ -34,7 +35,7 @@ class Filter:
     misfit: float = 0.0
 
     @cached_property
-    def matrix(self) -> sparse.csr_matrix:
+    def matrix(self) -> sparse.csr_matrix | LinearOperator:
         return self.means.matrix(self.kernel, self.fixed)
 
     def __call__(self, design: Array) -> Array:

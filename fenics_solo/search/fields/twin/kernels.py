@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial import KDTree
 
 from ....fem.layout import Field, Layout
 from ....types import Array
 from . import constants as c
+from .helmholtz import Helmholtz
 
 # Of the distance over the radius, and how far each reaches. For one radius, all are about as wide.
 SHAPES: dict[str, tuple[Callable[[Array], Array], float]] = {
@@ -22,6 +24,7 @@ SHAPES: dict[str, tuple[Callable[[Array], Array], float]] = {
     "Gaussian": (lambda d: np.exp(-((d / 0.4) ** 2) / 2), 1.6),
     "disc": (np.ones_like, 0.8),
 }
+HELMHOLTZ = "Helmholtz"
 NO_PADDING, IN_THE_BOX, ALL_ROUND = range(3)
 
 
@@ -50,13 +53,21 @@ class Means:
             np.ptp(self._places, axis=0).max() / 2
         )  # any smooth field is like a wider one
         self._reach, self._distances = 0.0, sparse.csr_matrix((0, 0))
+        self._helmholtz = cache(partial(Helmholtz, source.space, layout.rules))
+        # One that is shown at the nodes gets an equation of its own instead.
+        unseen = target is source or not (source.space.degree or target.space.degree)
+        self._shapes = [*SHAPES, *[HELMHOLTZ] * (unseen and target.space.size == source.space.size)]
 
     @property
     def identity(self) -> Kernel:
         """One that reaches no neighbour."""
         return Kernel(c.EXACT * self._spacing)
 
-    def matrix(self, kernel: Kernel, fixed: Array) -> sparse.csr_matrix:
+    def matrix(self, kernel: Kernel, fixed: Array) -> sparse.csr_matrix | LinearOperator:
+        kept = 1.0 * fixed * kernel.passive
+        if kernel.shape == HELMHOLTZ:
+            free, held = (aslinearoperator(sparse.diags(it)) for it in (1 - kept, kept))
+            return free @ self._helmholtz().operator(kernel.radius) + held
         if self._reach < (reach := SHAPES[kernel.shape][1] * kernel.radius):
             self._reach, self._distances = reach, self._within(self._sources, reach)
         found = _weights(self._distances, kernel)
@@ -66,7 +77,6 @@ class Means:
             totals = np.ravel(found.sum(axis=1))
         elif kernel.padding and (void := self._void(reach * (kernel.padding == ALL_ROUND))).size:
             totals += np.ravel(_weights(self._within(KDTree(void), reach), kernel).sum(axis=1))
-        kept = 1.0 * fixed * kernel.passive
         found = sparse.diags((1 - kept) / (totals + 1e-300)) @ found
         return (found + sparse.diags(kept) if kernel.passive else found).tocsr().sorted_indices()
 
@@ -105,7 +115,7 @@ class Means:
                 best, *(Kernel(*best[:2], *it) for it in flags if not it[0] * it[2]), key=error
             )
             best = best if other == best else refined(other)
-        for shape in SHAPES:
+        for shape in self._shapes:
             if error(best) > c.EXACT_FILTER and shape != best.shape:
                 other = refined(best._replace(shape=shape), c.RADIUS_STEPS // 3)
                 best = refined(other) if error(other) < error(best) else best

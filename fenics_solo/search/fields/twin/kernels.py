@@ -87,16 +87,18 @@ class Means:
 
         With `fixed`, some variables never move.
         """
-        error = cache(error)
+        error, kinks = cache(error), np.linalg.norm(self._places[1:] - self._places[0], axis=1)
 
         def refined(kernel: Kernel, steps: int = c.RADIUS_STEPS) -> Kernel:
-            """By Brent's method."""
+            """By Brent's method, which is slow at a kink. The error has one wherever the radius
+            just reaches a neighbour, and a whole number of cells is the usual choice."""
             found = minimize_scalar(
                 lambda radius: error(kernel._replace(radius=float(radius))) ** 2,
                 bounds=(kernel.radius / c.RADIUS_RATIO, kernel.radius * c.RADIUS_RATIO),
                 options={"maxiter": steps, "xatol": c.NOISE * kernel.radius},
             )
-            return min(kernel, kernel._replace(radius=float(found.x)), key=error)
+            radii = found.x, kinks[np.abs(kinks - found.x).argmin()]
+            return min(kernel, *(kernel._replace(radius=float(it)) for it in radii), key=error)
 
         best = known or self._scanned(error)
         if error(best) > c.PROVEN_MISFIT:  # designs that were too alike may have misled it

@@ -198,10 +198,10 @@ class Physics:
 
     def _seek_hidden(self) -> bool:
         """Modes, and a filter for the first field that does not fit. Returns whether any is new."""
-        # A filter under which one field fits exactly is not to blame for another's misfit.
+        # An exact filter under which one field still fits is not to blame for another's misfit.
         revisions = self._records.revisions
         vouched = any(self._design in self.equations[f].fields for f in self._exact())
-        sought = bool(self.filters or (self.hidden and vouched))
+        sought = bool(self.filters or (self.hidden and self.hidden.misfit < c.EXACT and vouched))
         for field in [f for f in self._varying() if f.eigenvalue is not None]:
             identifier, known = self.identifiers[field], self.equations.get(field)
             if known is not None and identifier.misfit(known, self._seen(field)) < known.tolerance:

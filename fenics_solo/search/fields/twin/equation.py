@@ -233,6 +233,10 @@ class Equation:
         )
         return next((laws.Curve(it[0], self.intervals[density]) for it in curves), None)
 
+    def suits(self, vocabulary: Vocabulary) -> bool:
+        """That of another load history may reach further back than a field can."""
+        return max(group.term for group in self.weights) < len(vocabulary.terms)
+
     def of(self, vocabulary: Vocabulary) -> Equation:
         """The same, for a later time step."""
         later = replace(self, vocabulary=vocabulary)

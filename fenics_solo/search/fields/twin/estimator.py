@@ -231,7 +231,9 @@ class Twin:
         """It sees no better design. That says nothing if its last forecast was wrong, or if it
         has made none."""
         assert self._learner is not None
-        if np.isinf(self._error) or (self._error > c.USEFUL_FORECAST and not self._learner.is_proven):
+        if np.isinf(self._error) or (
+            self._error > c.USEFUL_FORECAST and not self._learner.is_proven
+        ):
             self._status, self._until = Status.LEARNING, self._learner.records.count + c.LATER_TRIAL
         else:
             self.rest("")

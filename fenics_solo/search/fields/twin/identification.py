@@ -85,6 +85,19 @@ class Identifier:
         rows = self._on_rim(equation, seen, c.WALL_SOLVES)
         return fit_walls(equation, rows, inside, seen.unknown, known)
 
+    def challenged(self, found: Equation, rival: Equation | None, seen: Seen) -> Equation:
+        """A search may go astray where a refit would not. So one that ends badly must beat a
+        `rival` which has fitted well, on earlier solves or on the time step before."""
+        if not (rival and rival.worst_misfit < c.PROVEN_MISFIT < found.worst_misfit):
+            return found
+        if (
+            not rival.suits(self.vocabulary)
+            or (rival := rival.of(self.vocabulary)).fields & seen.unknown
+        ):
+            return found
+        other = self.walled(self.search(seen).refitted(rival), seen, rival, True)
+        return other if other.worst_misfit < c.GAIN * found.worst_misfit else found
+
     def _spots(
         self, equation: Equation, seen: Seen, inside: float, known: Equation | None
     ) -> tuple[int, ...]:

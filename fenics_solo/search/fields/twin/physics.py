@@ -133,9 +133,7 @@ class Physics:
                 earlier in before and known.signature == before[earlier].signature
             )
             follows = shared and earlier is not field and earlier in self.equations
-            # That of another load history may reach further back than this field can.
-            follows = follows and self.equations[earlier].lead < len(identifier.vocabulary.terms)
-            if follows:
+            if follows := follows and self.equations[earlier].suits(identifier.vocabulary):
                 if known is None or known.signature != self.equations[earlier].signature:
                     self.equations[field] = known = self.equations[earlier].of(
                         identifier.vocabulary
@@ -157,7 +155,10 @@ class Physics:
         equation = identifier.inner(known, rows, thorough, hopeless)
         if modal and equation is not known:
             seen = self._take_mode(equation)
-        self.equations[field] = identifier.walled(equation, seen, known, thorough)
+        equation = identifier.walled(equation, seen, known, thorough)
+        for rival in () if modal else (known, before):
+            equation = identifier.challenged(equation, rival, seen)
+        self.equations[field] = equation
 
     def _take_mode(self, equation: Equation) -> Seen:
         field = equation.vocabulary.field

@@ -76,6 +76,11 @@ class Wall(NamedTuple):
     on_nodes: bool
     side: int = 0
 
+    @property
+    def is_point_spring(self) -> bool:
+        ((_, (test, *pull)),) = self.term.products
+        return self.on_nodes and pull == [test._replace(test=False)]
+
 
 class Rim:
     """Where the walls of a field on `space` may act. `nodes` ends with the inner `spots`."""

@@ -99,7 +99,14 @@ class _Pulls:
         for contact in self._contacts(gaps) if unexplained and not self._is_mode else ():
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
-        if not chosen:
+        plain = [it for it in springs if self._words.walls[it.number].is_point_spring]
+        if plain and self._inside > c.FAIR_MISFIT and not self._is_mode:
+            # Amid such errors a few rows cannot halve the misfit, and any pull may fit the noise.
+            # So the usual one is taken, and each node decides for itself below.
+            if not chosen or self._left(chosen) > c.GAIN * self._left(plain):
+                chosen, stiff = plain, plain[0].items @ self.fitted(plain)[0][0] > 0
+                self._shows &= np.isin(self._nodes, self._equation.rim.nodes[stiff])
+        elif not chosen:
             self._shows = held
             chosen = [it for it in self._springs() if it.number in walls]
         # Where a pull does not explain the error, it has fitted noise.

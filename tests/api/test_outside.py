@@ -210,6 +210,10 @@ def test_noise_in_the_fields_does_not_hide_a_mechanism():
     assert "cone filter of radius 2" in result.explanation and result.fun < -0.5
 
 
+def test_a_grain_does_not_hide_a_mechanisms_spring():
+    assert solved(imperfect.grainy(layouts.Inverter(14)), max_evaluations=10).fun < -0.5
+
+
 def test_a_rough_twin_is_excited_once_even_across_a_resume(tmp_path):
     model = imperfect.grainy(layouts.Sink(14))
     for budget in (3, 4, 7):

@@ -13,6 +13,7 @@ from runners.records import FIELD_RESULTS, Record, curve, evaluations_to, load, 
 TIMED = ["problem", "variables", "target", "solves", "seconds", "MMA's solves", "MMA's seconds"]
 COUNTED = ["problem", "variables", "target", "budget"]
 PLAIN = {"local": "local", "mma": "adjoint MMA", "values": "values"}
+UNEVEN = 1.25  # the ratio of two timings of one solve from which a table notes it
 
 
 def publish() -> None:
@@ -66,6 +67,14 @@ def _seconds(runs: list[Record], target: float) -> float:
     return float(np.median(times or [math.inf]))
 
 
+def _at_our_pace(seconds: float, ours: list[Record], mma: list[Record]) -> str:
+    """MMA's `seconds` rescaled, if the same solve took a different time in its run."""
+    own, theirs = (np.median([run["solve"] for run in runs]) for runs in (ours, mma))
+    if not theirs or max(own / theirs, theirs / own) < UNEVEN:  # on arrays, MMA's are not timed
+        return ""
+    return f" ({seconds * own / theirs:.1f} at our pace)"
+
+
 def _timed_row(name: str, records: list[Record]) -> list[object]:
     """The break-even is the twin's own time over the solves that it saves on the local one."""
     case, target = CASES[name], targets_of(name)[-1]
@@ -76,6 +85,8 @@ def _timed_row(name: str, records: list[Record]) -> list[object]:
             return [*row, "", "", ""]
         seconds = _seconds(runs, target)
         row += [to_target(runs, target), f"{seconds:.1f}" if math.isfinite(seconds) else "missed"]
+    if math.isfinite(seconds):
+        row[-1] = f"{row[-1]}{_at_our_pace(seconds, ours, mma)}"
     if "local" not in case.methods:
         return [*row, final(mma, 4)]
     count, theirs = (

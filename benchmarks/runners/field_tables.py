@@ -67,33 +67,37 @@ def _seconds(runs: list[Record], target: float) -> float:
     return float(np.median(times or [math.inf]))
 
 
-def _at_our_pace(seconds: float, ours: list[Record], mma: list[Record]) -> str:
-    """MMA's `seconds` rescaled, if the same solve took a different time in its run."""
-    own, theirs = (np.median([run["solve"] for run in runs]) for runs in (ours, mma))
-    if not theirs or max(own / theirs, theirs / own) < UNEVEN:  # on arrays, MMA's are not timed
-        return ""
-    return f" ({seconds * own / theirs:.1f} at our pace)"
+def _solve_seconds(runs: list[Record]) -> float:
+    """Zero where the solves were not timed, as MMA's on arrays."""
+    return float(np.median([run["solve"] for run in runs]))
+
+
+def _time_cell(seconds: float, pace: float = 1.0) -> str:
+    """`pace` is the time of one solve in our runs, over that in these."""
+    if not math.isfinite(seconds):
+        return "missed"
+    uneven = max(pace, 1 / pace) >= UNEVEN
+    return f"{seconds:.1f}" + (f" ({seconds * pace:.1f} at our pace)" if uneven else "")
 
 
 def _timed_row(name: str, records: list[Record]) -> list[object]:
     """The break-even is the twin's own time over the solves that it saves on the local one."""
     case, target = CASES[name], targets_of(name)[-1]
     ours, mma, local = (select(records, name, method) for method in ("fields", "mma", "local"))
+    seconds, solve = _seconds(ours, target), _solve_seconds(ours)
     row: list[object] = [name, f"{case.variables:,}", target]
-    for runs in ours, mma:
-        if not runs:  # it has no adjoint
-            return [*row, "", "", ""]
-        seconds = _seconds(runs, target)
-        row += [to_target(runs, target), f"{seconds:.1f}" if math.isfinite(seconds) else "missed"]
-    if math.isfinite(seconds):
-        row[-1] = f"{row[-1]}{_at_our_pace(seconds, ours, mma)}"
+    row += [to_target(ours, target), _time_cell(seconds)]
+    if not mma:  # it has no adjoint
+        return [*row, "", "", ""]
+    pace = solve / (_solve_seconds(mma) or solve)
+    row += [to_target(mma, target), _time_cell(_seconds(mma, target), pace)]
     if "local" not in case.methods:
         return [*row, final(mma, 4)]
     count, theirs = (
         np.median([min(evaluations_to(r, target), r["evaluations"]) for r in runs])
         for runs in (ours, local)
     )
-    own = _seconds(ours, target) - count * np.median([run["solve"] for run in ours])
+    own = seconds - count * solve
     even = f"{own / (theirs - count):.2f}" if theirs > count and math.isfinite(own) else "none"
     # Stored runs that stopped at an easier target say nothing of this one.
     stopped = any(run["targets"][-1] != target for run in local)

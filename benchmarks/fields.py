@@ -19,7 +19,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fenics_solo.search.fields.local import estimator
-from runners.field_cases import CASES, HARD, targets_of
+from runners.adjoints import ADJOINTS, in_place_of_nlopt
+from runners.field_cases import CASES, WHOLE, adjoints_of
 from runners.field_tables import publish
 from runners.records import FIELD_RESULTS, UNTUNED, append, load, missing_seeds, select
 
@@ -56,13 +57,14 @@ def fixed_rule(gate: int, column: int) -> type:
 
 def run(name: str, method: str, seed: int) -> dict[str, object]:
     case, began = CASES[name], time.process_time()
-    if method == "mma":
-        targets, result = (), case.adjoint()
+    targets = case.targets
+    if method in ADJOINTS:
+        with in_place_of_nlopt(method):
+            result = case.adjoint()
     else:
-        targets = () if case.table == "imperfect" else targets_of(name)
         budget = 2 * case.budget if method == "batch 4" else case.budget
         options = {"seed": seed, "max_evaluations": budget, "progress": False, **OPTIONS[method]}
-        options["target"] = targets[-1] if targets and case.table not in HARD else None
+        options["target"] = targets[-1] if targets and case.table not in WHOLE else None
         with ExitStack() as stack:
             if method == "fixed rule":
                 stack.enter_context(
@@ -99,11 +101,11 @@ def _timing(result: Any, gains: Any) -> dict[str, object]:
 
 
 def missing(name: str, method: str) -> list[int]:
-    if method not in CASES[name].methods:
+    if method not in (*CASES[name].methods, *adjoints_of(name)):
         return []
     runs, count = select(load(FIELD_RESULTS), name, method), CASES[name].seeds
-    if count is None or method in ("mma", "values", "fixed rule"):
-        return missing_seeds(runs, UNTUNED, method != "mma")
+    if count is None or method in (*ADJOINTS, "values", "fixed rule"):
+        return missing_seeds(runs, UNTUNED, method not in ADJOINTS)
     return sorted(set(range(UNTUNED, UNTUNED + count)) - {run["seed"] for run in runs})
 
 
@@ -111,14 +113,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=CASES, default=CASES)
     parser.add_argument(
-        "--methods", nargs="+", choices=["mma", *OPTIONS], default=["mma", *OPTIONS]
+        "--methods", nargs="+", choices=[*ADJOINTS, *OPTIONS], default=[*ADJOINTS, *OPTIONS]
     )
     parser.add_argument(
         "--no-tables", action="store_true", help="only run, as beside another process"
     )
     flags = parser.parse_args()
-    for method in flags.methods:
-        for name in flags.problems:
+    for name in flags.problems:  # so that a problem's methods are timed one after another
+        for method in flags.methods:
             while seeds := missing(name, method):
                 with threadpool_limits(1):
                     append(record := run(name, method, seeds[0]), FIELD_RESULTS)

@@ -148,7 +148,7 @@ def twin(unknowns: int, dimension: int) -> None:
     solver.solve()
     seconds, result = time.perf_counter() - began, solver.result
     solve, loops = min(e.seconds for e in result.history), result.history.loops
-    steps = 2 + 8 + 2  # of the two walks, and one for each to begin
+    steps = 2 + 8 + 2  # of the two inner loops, and one for each to begin
     print(
         f"{unknowns:,} in {dimension}D: a solve {solve:.2f} s, a step on the twin "
         f"{sum(loop.search_time for loop in loops[3:]) / steps:.2f} s, learning "

@@ -21,7 +21,7 @@ RUN PIP_NO_CACHE_DIR=1 ./run -V \
 COPY . .
 # Compile every demo's forms. Any user may add to that cache, and use the home in /tmp.
 RUN for demo in mechanism lens aquifer compliance channel truss heat_storage heat_sink beam \
-        cantilever bracket; do \
+        cantilever bracket fibres; do \
         python demos/$demo.py --max-evaluations 8 --out /tmp/warm-up || exit 1; \
     done \
     && python demos/calculix.py --size 4 --out /tmp/warm-up \

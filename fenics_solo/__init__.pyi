@@ -1,4 +1,5 @@
 # The one list of public names: `__init__.py` reads it too.
+from .api.field_functions import FieldConstraint as FieldConstraint
 from .api.minimize import minimize as minimize
 from .api.optimizer import Optimizer as Optimizer
 from .designs import write_design as write_design
@@ -23,5 +24,6 @@ from .report.tables import write_history as write_history
 from .space.gaussian import gaussian_interpolation as gaussian_interpolation
 from .space.gaussian import volume_threshold as volume_threshold
 from .storage.journal import load_run as load_run
+from .twin.model import Twin as Twin
 
 __version__: str

@@ -195,6 +195,8 @@ class History:
             nit=len(self.loops),
             history=self,
             sensitivity=None,
+            sensitivity_error=math.inf,
+            twin=None,
             explanation="",
         )
 

@@ -22,7 +22,7 @@ _NOW_AT = {  # the longest match counts
     "search.auto.earnings": "search.values.selection",
     "search.auto.trail": "search.values.archive",
     "search.fields.coarse": "search.coarse",
-    "search.fields.walk": "search.fields.twin.walk",
+    "search.fields.walk": "search.fields.twin.inner",
     "search.polish": "search.values.polish",
 }
 

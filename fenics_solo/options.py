@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -25,7 +26,7 @@ SENSITIVITIES = ("auto", "twin", "local")
 SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
-    "state", "min_feature_size", "max_iterations", "gain_tolerance", "sensitivity",
+    "state", "min_feature_size", "max_iterations", "gain_tolerance", "sensitivity", "terms",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
 
@@ -63,6 +64,8 @@ class Options:
     difference_step: float | None = None
     sensitivity: str = "auto"
     mesh: object = None
+    objective: Callable[..., Any] | None = None
+    terms: Sequence[Callable[..., Any]] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -110,6 +113,18 @@ def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def are_forms(value: object) -> bool:
+    """Whether it lists functions of u, v and w, or scikit-fem's forms of those."""
+    if not isinstance(value, list | tuple):
+        return False
+    try:
+        for form in value:
+            inspect.signature(form.form if hasattr(form, "form") else form).bind("u", "v", "w")
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 _Rule = tuple[Callable[[Any], bool], str]
 _COUNT: _Rule = (_is_whole, "a whole number of at least 1")
 _POSITIVE: _Rule = (lambda v: _is_finite(v) and v > 0, "a positive number")
@@ -138,6 +153,8 @@ _RULES: dict[str, _Rule] = {
     "sensitivity": (lambda v: isinstance(v, str) and v in SENSITIVITIES, f"one of {SENSITIVITIES}"),
     "run_dir": (lambda v: isinstance(v, str | os.PathLike) and v != "", "a path"),
     "callback": (callable, "a function"),
+    "objective": (callable, "a function of x and the fields"),
+    "terms": (are_forms, "a list of functions of u, v and w"),
     "comm": (lambda v: hasattr(v, "allgather"), "an mpi4py communicator"),
     "executor": (lambda v: hasattr(v, "submit"), "a concurrent.futures executor"),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +31,21 @@ class Limits:
         met = (self.lower == self.upper) | ((self.lower <= c) & (c <= self.upper))
         return bool(np.all(met | ~np.asarray(self.kept)))
 
+    def sides(self, count: int) -> tuple[Array, Array, Array, Array]:
+        """List each finite limit as its row, its sign, its level and whether it is an equality.
+
+        They are in the order of `split`, where a slack is sign * (c[row] - level).
+        """
+        lower, upper = np.broadcast_to(self.lower, count), np.broadcast_to(self.upper, count)
+        levels, equal = np.r_[lower, upper, lower], lower == upper
+        kept = np.flatnonzero(np.r_[~equal, ~equal, equal] & np.isfinite(levels))
+        return (
+            kept % count,
+            np.where(kept // count == 1, -1.0, 1.0),
+            levels[kept],
+            kept // count == 2,
+        )
+
     def split(self, values: ArrayLike) -> tuple[Array, Array]:
         """Return the slack of the inequalities and the residual of the equalities."""
         c = np.ravel(np.asarray(values, dtype=float))
@@ -41,6 +56,21 @@ class Limits:
         above, below = (c - lower)[~equal], (upper - c)[~equal]
         slack = np.concatenate([above, below])
         return slack[np.isfinite(slack)], (c - lower)[equal]
+
+
+class OfFields:
+    """Marks a function that takes a solve's fields after its design."""
+
+    def __call__(self, design: Array, fields: Any) -> Array:
+        raise NotImplementedError
+
+
+def constraint_values(
+    functions: Sequence[Callable[..., ArrayLike]], design: Array, fields: Any
+) -> list[ArrayLike]:
+    return [
+        f(design.copy(), fields) if isinstance(f, OfFields) else f(design.copy()) for f in functions
+    ]
 
 
 def describe(error: BaseException) -> str:

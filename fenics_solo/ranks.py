@@ -5,8 +5,9 @@ from __future__ import annotations
 import gc
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from .errors import MissingDependencyError
 from .types import Communicator
@@ -25,6 +26,28 @@ def parallel_world() -> Communicator | None:
         raise MissingDependencyError("Running on several ranks needs mpi4py.") from error
     active = MPI.Is_initialized() and not MPI.Is_finalized()
     return MPI.COMM_WORLD if active and MPI.COMM_WORLD.size > 1 else None
+
+
+class Collective:
+    """Functions of a shared mesh that the search calls on rank 0, and all its ranks must join.
+
+    Every rank shares the same ones in the same order. `announce` tells the others of a call.
+    """
+
+    def __init__(self) -> None:
+        self.functions: list[Callable[..., Any]] = []
+        self.announce: Callable[[tuple[int, tuple[Any, ...]]], None] | None = None
+
+    def shared(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        number = len(self.functions)
+        self.functions.append(function)
+
+        def call(*arguments: Any) -> Any:
+            if self.announce is not None:
+                self.announce((number, arguments))
+            return function(*arguments)
+
+        return call
 
 
 def is_root() -> bool:

@@ -27,7 +27,17 @@ from fenics_solo.evaluation.objective import Objective
 from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
-from models import coupled, imperfect, layouts, nonlinear, outside, scripts, taped, transients
+from models import (
+    coupled,
+    imperfect,
+    layouts,
+    literature,
+    nonlinear,
+    outside,
+    scripts,
+    taped,
+    transients,
+)
 from models.problems import (
     CHANNEL_BUDGETS,
     CHANNEL_TARGETS,
@@ -36,10 +46,10 @@ from models.problems import (
     TRUSS_BUDGETS,
     TRUSS_TARGETS,
 )
-from runners.records import FIELD_RESULTS, load, select
 
 HARD = "hard", "hard, held out"
-ADJOINT_BUDGET = 200
+WHOLE = *HARD, "imperfect", "literature"  # the tables whose runs go on past a target
+ADJOINT_BUDGET, SEEDS = 200, 3
 PLAIN = "mma", "fields", "values"
 USUAL = *PLAIN, "fixed rule"
 ALL = *USUAL, "batch 4"
@@ -48,8 +58,7 @@ Chosen = dict[str, Any]
 
 @dataclass
 class Case:
-    """Without `targets`, the target is 99% of what adjoint MMA gains or, for the laws and in time,
-    5% from its end. `energy` is the gate and the column that the fixed rule reads."""
+    """`energy` is the gate and the column that the fixed rule reads."""
 
     search: Callable[[Chosen], Any]
     adjoint: Callable[[], Any]
@@ -73,11 +82,8 @@ def on_arrays(
     table: str,
     values: Any = None,
     min_feature_size: float | None = None,
-    move: float = 1,
     **keywords: Any,
 ) -> Case:
-    """With a `move` limit below 1, MMA keeps within it for ten solves at a time."""
-
     def posed() -> tuple[layouts.Layout, Any, LinearConstraint]:
         model = build()
         volume = LinearConstraint(np.full(variables, 1 / variables), -np.inf, model.volume)
@@ -92,15 +98,13 @@ def on_arrays(
 
     def adjoint() -> Any:
         model, *rest = posed()
-        target = keywords["targets"][-1] if table == "finer" else None
-        return by_adjoint(outside.Nodal(model), *rest, move, target)
+        target = None if table in WHOLE else keywords["targets"][-1]
+        return by_adjoint(outside.Nodal(model), *rest, target)
 
     return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
 
 
-def by_adjoint(
-    model: Any, start: Any, volume: LinearConstraint, move: float, target: float | None
-) -> Any:
+def by_adjoint(model: Any, start: Any, volume: LinearConstraint, target: float | None) -> Any:
     """MMA descends on the model's stand-in, and is scored by its true value."""
     history, clock, began = History(), {}, time.perf_counter()
 
@@ -110,14 +114,13 @@ def by_adjoint(
         clock[len(history)] = time.perf_counter() - began
         return model.stand_in()
 
-    while (left := ADJOINT_BUDGET - len(history)) > 0:
-        budget = {"max_evaluations": left if move == 1 else min(left, 10), "progress": False}
-        options = parse_options(budget | {"target": target}, SEARCH | RUN, "MMA")
-        bounds = Bounds(np.maximum(start - move, 0), np.minimum(start + move, 1))
-        task = read_task(start, bounds, volume, options)
-        start = run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None]).x
-        if move == 1:
-            break
+    def stop_at_target(_: Any) -> None:
+        if target is not None and history.best is not None and history.best.value <= target:
+            raise StopIteration
+
+    given = {"max_evaluations": ADJOINT_BUDGET, "progress": False, "callback": stop_at_target}
+    task = read_task(start, Bounds(0, 1), volume, parse_options(given, SEARCH | RUN, "MMA"))
+    run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None])
     return OptimizeResult(history.result(""), clock=clock)
 
 
@@ -127,7 +130,6 @@ def on_mesh(
     budget: int,
     table: str,
     *targets: float,
-    move: float = 1,
     methods: tuple[str, ...] = ("mma", "fields"),
 ) -> Case:
     """For one of `outside`."""
@@ -143,14 +145,20 @@ def on_mesh(
         return OptimizeResult(minimize(model, start, state=True, **given, **options), clock=clock)
 
     return Case(
-        search, lambda: by_adjoint(*posed(), move, None), variables, budget, table, methods,
-        targets, seeds=5,
-    )  # fmt: skip
+        search,
+        lambda: by_adjoint(*posed(), min(targets, default=None)),
+        variables,
+        budget,
+        table,
+        methods,
+        targets,
+        seeds=SEEDS,
+    )
 
 
-def rough(build: Callable[[], Any], variables: int, move: float = 1) -> Case:
+def rough(build: Callable[[], Any], variables: int) -> Case:
     """These runs go on to the end of their budget."""
-    return on_mesh(build, variables, 30, "imperfect", move=move, methods=("mma", "fields", "local"))
+    return on_mesh(build, variables, 30, "imperfect", methods=("mma", "fields", "local"))
 
 
 def nodal(build: Callable[[], layouts.Layout]) -> Callable[[], outside.Nodal]:
@@ -190,6 +198,7 @@ def on_tape(
     table: str,
     *targets: float,
     methods: tuple[str, ...] = (*USUAL, "local"),
+    adjoint_budget: int = ADJOINT_BUDGET,
     **keywords: Any,
 ) -> Case:
     """Its results have a `clock`: the wall time at each count, from the solver's making."""
@@ -203,13 +212,13 @@ def on_tape(
         return solver.result
 
     adjoint = {
-        "max_evaluations": ADJOINT_BUDGET,
+        "max_evaluations": adjoint_budget,
         "progress": False,
         "target": min(targets, default=None),
     }
     return Case(
         lambda options: solved(SOLOSolver, options), lambda: solved(MMASolver, adjoint),
-        variables, budget, table, methods, targets, seeds=5, **keywords,
+        variables, budget, table, methods, targets, seeds=SEEDS, **keywords,
     )  # fmt: skip
 
 
@@ -223,8 +232,14 @@ def briefly(build: Callable[[], Any], variables: int, table: str, *targets: floa
     return on_tape(build, variables, 60, table, *targets, methods=("mma", "fields"))
 
 
-def unseen(build: Callable[[], Any], variables: int) -> Case:
-    return briefly(build, variables, "twin, held out")
+def unseen(build: Callable[[], Any], variables: int, target: float) -> Case:
+    return briefly(build, variables, "twin, held out", target)
+
+
+def to_the_end(build: Callable[[], Any], table: str, *targets: float) -> Case:
+    """SOLO makes 15 solves and each adjoint 60, whatever the target."""
+    case = on_tape(build, 0, 15, table, methods=("mma", "fields"), adjoint_budget=60)
+    return replace(case, targets=targets)
 
 
 def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
@@ -239,7 +254,7 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
         "paper",
         ("fields",),
         (target,),
-        seeds=5 if demo is channel else None,
+        seeds=SEEDS if demo is channel else None,
     )
 
 
@@ -251,24 +266,22 @@ def of_compliance(size: int) -> Case:
 
 
 CASES = {
+    **{m.__name__: to_the_end(m, "literature", target) for m, target in literature.TARGETS.items()},
     "inverter": for_twin(lambda: mechanism.Inverter().problem, 3136, -0.88),
     "lens": for_twin(lambda: lens.Lens().problem, 4800, -3.22),
     "cooler": for_twin(coupled.cooler, 3200, 0.0465),
     "aquifer": for_twin(lambda: aquifer.Aquifer().problem, 1681, 1e-4),
     "cloak": for_twin(coupled.cloak, 1000, 1e-4),
-    "actuator": unseen(coupled.actuator, 2304),
-    "isolator": unseen(coupled.isolator, 481),
-    "diverter": unseen(coupled.diverter, 1024),
-    "fuse": unseen(coupled.fuse, 1369),
-    "reactor": unseen(coupled.reactor, 1152),
-    "shaping": unseen(coupled.shaping, 676),
-    "inverter, fine": replace(
-        briefly(lambda: mechanism.Inverter(140).problem, 78_400, "slow", -0.88), seeds=1
-    ),
+    "actuator": unseen(coupled.actuator, 2304, -0.9551),
+    "isolator": unseen(coupled.isolator, 481, 0.01001),
+    "diverter": unseen(coupled.diverter, 1024, 0.03127),
+    "fuse": unseen(coupled.fuse, 1369, -2.099),
+    "reactor": unseen(coupled.reactor, 1152, 0.8026),
+    "shaping": unseen(coupled.shaping, 676, 0.01173),
     "CalculiX": on_mesh(outside.CalculixInverter, 1225, 40, "outside", -0.92, methods=("fields",)),
     "HotSpot, nodal": on_mesh(nodal(layouts.HotSpot), 3136, 60, "outside", 4.04),
     "Bracket, nodal": on_mesh(nodal(layouts.Bracket), 1600, 60, "outside", 1.25),
-    "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99, move=0.15),
+    "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99),
     "membrane": on_mesh(outside.Membrane, 1600, 40, "outside", -1.625),
     "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
     "column": on_mesh(outside.Column, 1024, 40, "outside", -1.277),
@@ -277,9 +290,9 @@ CASES = {
     "400 rows": briefly(lambda: taped.infill(20), 3200, "rows", 1.772),
     "Sink, noisy": rough(lambda: imperfect.Noisy(layouts.Sink(28)), 784),
     "Sink, grainy": rough(lambda: imperfect.grainy(layouts.Sink(28)), 784),
-    "Inverter, noisy": rough(lambda: imperfect.Noisy(layouts.Inverter(20)), 800, move=0.15),
-    "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800, move=0.15),
-    "Inverter, refined": rough(lambda: imperfect.Refined(layouts.Inverter, 20), 800, move=0.15),
+    "Inverter, noisy": rough(lambda: imperfect.Noisy(layouts.Inverter(20)), 800),
+    "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800),
+    "Inverter, refined": rough(lambda: imperfect.Refined(layouts.Inverter, 20), 800),
     "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
     "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),
     "radiator": briefly(nonlinear.radiator, 3200, "laws", 0.149),
@@ -287,16 +300,16 @@ CASES = {
     "rotation": briefly(nonlinear.rotation, 2048, "laws", 0.2578),
     "plastic": briefly(nonlinear.plastic, 1024, "laws", 0.1241),
     "springback": briefly(nonlinear.springback, 1024, "laws", 0.1604),
-    "wave": briefly(transients.wave, 1152, "time"),
-    "hotplate": briefly(transients.hotplate, 1152, "time"),
-    "ringing": briefly(transients.ringing, 576, "time"),
-    "brake": briefly(transients.brake, 1152, "time"),
-    "stop": briefly(nonlinear.stop, 2304, "laws, held out"),
-    "rubber": briefly(nonlinear.rubber, 1600, "laws, held out"),
-    "forming": briefly(nonlinear.forming, 1536, "laws, held out"),
-    "Chips, nodal": on_mesh(nodal(layouts.Chips), 2560, 60, "laws, held out"),
-    "Portal, nodal": on_mesh(nodal(layouts.Portal), 1504, 60, "laws, held out"),
-    "Jaw, nodal": on_mesh(nodal(layouts.Jaw), 1470, 60, "laws, held out"),
+    "wave": briefly(transients.wave, 1152, "time", 0.01633),
+    "hotplate": briefly(transients.hotplate, 1152, "time", 0.4123),
+    "ringing": briefly(transients.ringing, 576, "time", 0.2166),
+    "brake": briefly(transients.brake, 1152, "time", 0.2974),
+    "stop": briefly(nonlinear.stop, 2304, "laws, held out", 0.1016),
+    "rubber": briefly(nonlinear.rubber, 1600, "laws, held out", -0.3168),
+    "forming": briefly(nonlinear.forming, 1536, "laws, held out", 0.07072),
+    "Chips, nodal": on_mesh(nodal(layouts.Chips), 2560, 60, "laws, held out", 2.826),
+    "Portal, nodal": on_mesh(nodal(layouts.Portal), 1504, 60, "laws, held out", 0.3736),
+    "Jaw, nodal": on_mesh(nodal(layouts.Jaw), 1470, 60, "laws, held out", -1.06),
     "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", methods=ALL, targets=(216.9,)),
     "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", methods=ALL, targets=(2.67,)),
     "heat sink": on_tape(
@@ -324,7 +337,7 @@ CASES = {
     "absorber": on_tape(taped.absorber, 4608, 120, "held out", 0.5884, energy=(0, 1)),
     "source": on_tape(taped.source, 4608, 200, "held out", 0.03826, energy=(0, 1)),
     "boundary": on_tape(taped.boundary, 2401, 200, "held out", 0.02023, energy=(0, 1)),
-    "heating": on_tape(scripts.heating, 1620, 120, "held out", 0.1891, methods=(*PLAIN, "local")),
+    "heating": on_tape(scripts.heating, 1620, 120, "time", 0.1891, methods=(*PLAIN, "local")),
     "Sink, coarse": on_arrays(
         lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN, targets=(2.751,)
     ),
@@ -338,7 +351,7 @@ CASES = {
     ),
     "HotSpot": hard(layouts.HotSpot, 300, 4.04),
     "Bracket": hard(layouts.Bracket, 1000, 1.37),
-    "Inverter": hard(layouts.Inverter, 2000, -0.95, move=0.15),
+    "Inverter": hard(layouts.Inverter, 2000, -0.95),
     "Beam, binary": hard(layouts.Beam, 300, 212.6, values=(0, 1)),
     "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
     "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
@@ -351,7 +364,7 @@ CASES = {
         "hard",
         ("mma", "fields"),
         (8.0,),
-        seeds=5,
+        seeds=SEEDS,
     ),
     "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
     "Chips": hard(layouts.Chips, 300, 2.71, table="hard, held out"),
@@ -363,11 +376,15 @@ CASES = {
     ),
 }
 
+BOUNDS_ONLY = {
+    "fibre_angle", "aquifer", "shaping", "source", "boundary", "lens",
+    "pml_lens", "cloak", "mixed_darcy", "cantilever_shape", "diverter",
+}  # fmt: skip
 
-def targets_of(name: str) -> tuple[float, ...]:
-    if CASES[name].targets:
-        return CASES[name].targets
-    (mma,) = select(load(FIELD_RESULTS), name, "mma")
-    if CASES[name].table in ("laws, held out", "time"):
-        return (float(f"{mma['final'] + 0.05 * abs(mma['final']):.4g}"),)
-    return (float(f"{mma['final'] + 0.01 * (mma['trace'][0][1] - mma['final']):.4g}"),)
+
+def adjoints_of(name: str) -> list[str]:
+    """NLopt's MMA runs wherever there is a gradient, and its rivals in the timed tables."""
+    if "mma" not in (case := CASES[name]).methods:
+        return []
+    rivals = case.has_twin and case.table not in ("rows", "hard", "time", "paper")
+    return ["mma", *["mmapy"] * rivals, *["L-BFGS-B"] * (name in BOUNDS_ONLY)]

@@ -6,14 +6,23 @@ import math
 
 import numpy as np
 
-from runners.field_cases import CASES, HARD, targets_of
+from runners.field_cases import CASES, HARD, adjoints_of
 from runners.publish import fill, final, to_target, write_targets
 from runners.records import FIELD_RESULTS, Record, curve, evaluations_to, load, select
 
-TIMED = ["problem", "variables", "target", "solves", "seconds", "MMA's solves", "MMA's seconds"]
+TIMED = [
+    "problem",
+    "variables",
+    "target",
+    "solves",
+    "seconds",
+    "best adjoint",
+    "its solves",
+    "its seconds",
+]
+NAMES = {"mma": "NLopt", "mmapy": "mmapy", "L-BFGS-B": "L-BFGS-B"}
 COUNTED = ["problem", "variables", "target", "budget"]
 PLAIN = {"local": "local", "mma": "adjoint MMA", "values": "values"}
-UNEVEN = 1.25  # the ratio of two timings of one solve from which a table notes it
 
 
 def publish() -> None:
@@ -27,11 +36,14 @@ def publish() -> None:
 
     for table, names in ("twin", named("twin")), ("taped", named("tuned", "held out")):
         rows = [_timed_row(name, records) for name in names if CASES[name].has_twin]
-        write(table, [*TIMED, "local's solves", "break-even, s"], rows)
-    rows = [_timed_row(name, records) for name in named("twin, held out")]
-    write("twin, held out", [*TIMED, "MMA's end"], rows)
-    for table in "slow", "rows", "outside", "laws", "laws, held out", "time":
-        write(table, [*TIMED, "MMA's end"], [_timed_row(name, records) for name in named(table)])
+        write(table, [*TIMED, "local's solves"], rows)
+    for table in "twin, held out", "rows", "outside", "laws", "laws, held out":
+        write(table, TIMED, [_timed_row(name, records) for name in named(table)])
+    rows = [_counted_rows(name, ["fields", "mma"], records)[0] for name in named("time")]
+    write("time", [*COUNTED, "solves", "adjoint MMA"], rows)
+    header = ["problem", "first feasible", "SOLO at 15", "best adjoint at 15", "best adjoint at 60"]
+    rows = [[*_whole_row(name, records), *CASES[name].targets] for name in named("literature")]
+    write("literature", [*header, "aim"], rows)
     write(
         "batches",
         ["problem", "loops of 1", "loops of 4"],
@@ -50,7 +62,7 @@ def publish() -> None:
     for table in HARD:
         header = [*COUNTED, "SOLO", "solves to target", "adjoint MMA", "values"]
         write(table, header, [_hard_row(name, records) for name in named(table)])
-    header = ["problem", "SOLO at 10", "local at 10", "SOLO at 30", "local at 30", "MMA's end"]
+    header = ["problem", "SOLO at 10", "local at 10", "SOLO at 30", "local at 30", "best adjoint"]
     write("imperfect", header, [_rough_row(name, records) for name in named("imperfect")])
     write_targets(load())
 
@@ -67,41 +79,37 @@ def _seconds(runs: list[Record], target: float) -> float:
     return float(np.median(times or [math.inf]))
 
 
-def _solve_seconds(runs: list[Record]) -> float:
-    """Zero where the solves were not timed, as MMA's on arrays."""
-    return float(np.median([run["solve"] for run in runs]))
+def _time_cell(runs: list[Record], target: float) -> str:
+    return f"{seconds:.1f}" if math.isfinite(seconds := _seconds(runs, target)) else "missed"
 
 
-def _time_cell(seconds: float, pace: float = 1.0) -> str:
-    """`pace` is the time of one solve in our runs, over that in these."""
-    if not math.isfinite(seconds):
-        return "missed"
-    uneven = max(pace, 1 / pace) >= UNEVEN
-    return f"{seconds:.1f}" + (f" ({seconds * pace:.1f} at our pace)" if uneven else "")
+def _adjoints(name: str, records: list[Record]) -> list[Record]:
+    return [run for method in adjoints_of(name) for run in select(records, name, method)]
 
 
 def _timed_row(name: str, records: list[Record]) -> list[object]:
-    """The break-even is the twin's own time over the solves that it saves on the local one."""
-    case, target = CASES[name], targets_of(name)[-1]
-    ours, mma, local = (select(records, name, method) for method in ("fields", "mma", "local"))
-    seconds, solve = _seconds(ours, target), _solve_seconds(ours)
+    """The best adjoint is the first to reach the target, or else the one that ends lowest."""
+    case, ours = CASES[name], select(records, name, "fields")
+    target, local = case.targets[-1], select(records, name, "local")
     row: list[object] = [name, f"{case.variables:,}", target]
-    row += [to_target(ours, target), _time_cell(seconds)]
-    if not mma:  # it has no adjoint
+    row += [to_target(ours, target), _time_cell(ours, target)]
+    if not (adjoints := _adjoints(name, records)):
         return [*row, "", "", ""]
-    pace = solve / (_solve_seconds(mma) or solve)
-    row += [to_target(mma, target), _time_cell(_seconds(mma, target), pace)]
+    best = min(adjoints, key=lambda run: (evaluations_to(run, target), curve(run, math.inf)))
+    row += [NAMES[best["method"]], to_target([best], target), _time_cell([best], target)]
     if "local" not in case.methods:
-        return [*row, final(mma, 4)]
-    count, theirs = (
-        np.median([min(evaluations_to(r, target), r["evaluations"]) for r in runs])
-        for runs in (ours, local)
-    )
-    own = seconds - count * solve
-    even = f"{own / (theirs - count):.2f}" if theirs > count and math.isfinite(own) else "none"
+        return row
     # Stored runs that stopped at an easier target say nothing of this one.
-    stopped = any(run["targets"][-1] != target for run in local)
-    return [*row, *(["", ""] if stopped else [to_target(local, target), even])]
+    return [*row, to_target([run for run in local if run["targets"][-1] == target], target)]
+
+
+def _whole_row(name: str, records: list[Record]) -> list[object]:
+    ours, adjoints = select(records, name, "fields"), _adjoints(name, records)
+    cells = []
+    for count in 15, 60:
+        value, method = min((curve(run, count), run["method"]) for run in adjoints)
+        cells.append(f"{value:.4g} ({NAMES[method]})")
+    return [name, f"{ours[0]['trace'][0][1]:.4g}", final(ours, 4), *cells]
 
 
 def _rough_row(name: str, records: list[Record]) -> list[object]:
@@ -109,7 +117,8 @@ def _rough_row(name: str, records: list[Record]) -> list[object]:
     medians = (
         np.median([curve(run, count) for run in runs]) for count in (10, 30) for runs in each
     )
-    return [name, *(f"{it:.3g}" for it in medians), final(select(records, name, "mma"), 3)]
+    best = min(curve(run, math.inf) for run in _adjoints(name, records))
+    return [name, *(f"{value:.3g}" for value in (*medians, best))]
 
 
 def _loops(name: str, records: list[Record]) -> list[object]:

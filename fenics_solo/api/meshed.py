@@ -2,78 +2,107 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from ..errors import OptionError, ProblemError
-from ..fem.blackbox import BlackBox
-from ..fem.layout import Field, Kind, Source, Unsupported
+from ..errors import OptionError
+from ..fem.arrays import ArrayModel
+from ..fem.grid import Grid
+from ..fem.layout import Source, Unsupported
+from ..fem.named_fields import local_fields, named_arrays
 from ..history import Outcome
 from ..options import Options
 from ..search.task import Task, read_task
-from ..space.inputs import read_numbers
+from ..space.inputs import Constraints, read_numbers
+from ..space.linear import dense
 from ..space.parts import Part
-from ..types import BoundsLike, ConstraintsLike
-from .grid import Grid
-from .named_fields import local_fields, named_arrays
+from ..space.tracing import is_traceable, traced_jacobian
+from ..twin.objective.given import DesignLimit, Knowledge
+from ..twin.objective.tensors import TensorFunction
+from ..types import Array, BoundsLike, ConstraintsLike
+from .field_functions import OnTensors
 
 
 def task_on_mesh(
     x0: ArrayLike, bounds: BoundsLike, constraints: ConstraintsLike, options: Options
 ) -> Task:
     if options.mesh is None:
-        return read_task(x0, bounds, constraints, options)
+        task = read_task(x0, bounds, constraints, options)
+        if options.objective or options.terms or _reads_fields(task.constraints):
+            raise OptionError(
+                "objective, terms and a FieldConstraint need the fields' mesh: give mesh."
+            )
+        return task
     if options.coordinates is not None or options.shape is not None:
         raise OptionError("mesh says where the variables lie: drop shape and coordinates.")
-    grid, size = Grid(options.mesh), read_numbers(x0, "x0").size
-    if size not in (grid.size, len(grid.points)):
-        raise ProblemError(
-            f"There are {size} variables, but the mesh has {grid.size} cells and "
-            f"{len(grid.points)} points. It needs a variable for each of either."
-        )
-    on_cells = size == grid.size
-    places, volumes = (grid.centres, grid.volumes) if on_cells else (grid.points, grid.shares)
-    parts = [Part(np.arange(size), places, volumes, volumes)]
-    task = read_task(x0, bounds, constraints, replace(options, coordinates=places), parts)
-    source = (
-        'sensitivity is "local"'
-        if options.sensitivity == "local"
-        else _source(grid, on_cells, size)
-    )
-    return replace(
-        task,
-        parts=parts,
-        source=source,
-        reader=partial(_read, grid, on_cells, not isinstance(source, str)),
-    )
+    size, grid = read_numbers(x0, "x0").size, Grid(options.mesh)
+    model = ArrayModel(grid, np.shape(x0))
+    places, volumes = (grid.centres, grid.volumes) if model.on_cells else (grid.points, grid.shares)
+    parts = [Part(columns, places, volumes, volumes) for columns in model.columns]
+    coordinates = np.zeros((size, places.shape[1]))
+    coordinates[model.columns] = places
+    task = read_task(x0, bounds, constraints, replace(options, coordinates=coordinates), parts)
+    if options.objective or _reads_fields(task.constraints):
+        if options.state is not None and not options.state:
+            raise OptionError("objective and a FieldConstraint read the fields: drop state=False.")
+        task = replace(task, options=replace(task.options, state=True))
+    source = 'sensitivity is "local"' if options.sensitivity == "local" else _source(model)
+    functions = [TensorFunction(options.objective)] if options.objective else []
+    for function, limits in zip(task.constraints.functions, task.constraints.limits, strict=True):
+        if isinstance(function, OnTensors):
+            functions.append(TensorFunction(function.function, limits))
+    knowledge = Knowledge(functions, list(_design_limits(task)), options.terms)
+    reader = partial(_read, model, not isinstance(source, str))
+    return replace(task, parts=parts, source=source, knowledge=knowledge, reader=reader)
 
 
-def _source(grid: Grid, on_cells: bool, size: int) -> Source | str:
+def _reads_fields(constraints: Constraints) -> bool:
+    return any(isinstance(function, OnTensors) for function in constraints.functions)
+
+
+def _design_limits(task: Task) -> Iterator[DesignLimit]:
+    """Yield the constraints that have a Jacobian or are plain NumPy. Others may run a solver."""
+    given = task.constraints
+    for function, jacobian, limits in zip(
+        given.functions, given.jacobians, given.limits, strict=True
+    ):
+        if isinstance(function, OnTensors) or (
+            task.options.state is not None and not task.options.state
+        ):
+            continue
+        if jacobian is None and is_traceable(function, task.starts[0]):
+            jacobian = partial(traced_jacobian, function)
+        if jacobian is not None:
+            yield DesignLimit(partial(_values, function), partial(_rows, jacobian), limits)
+
+
+def _values(function: Any, design: Array) -> Array:
+    return np.ravel(np.asarray(function(design.copy()), dtype=float))
+
+
+def _rows(jacobian: Any, design: Array) -> Array:
+    return np.reshape(dense(jacobian(design.copy())), (-1, design.size))
+
+
+def _source(model: ArrayModel) -> Source | str:
     try:
-        cellwise, nodal, order = grid.spaces
+        return model.source()
     except Unsupported as reason:
         return str(reason)
-    matrix = sparse.identity(size, format="csr")[slice(None) if on_cells else order]
-    design = Field("x", Kind.DESIGN, cellwise if on_cells else nodal, 1)
-    spaces = {cellwise.size: cellwise, nodal.size: nodal}
-    return BlackBox(
-        nodal.mesh, lambda _, nodes: spaces.get(nodes), [design], matrix, np.zeros(matrix.shape[0])
-    )
 
 
-def _read(grid: Grid, on_cells: bool, for_twin: bool, outcome: Outcome) -> Outcome:
+def _read(model: ArrayModel, for_twin: bool, outcome: Outcome) -> Outcome:
     if outcome.fields is None:
         return outcome
-    arrays = named_arrays(grid, outcome.fields)
-    fields = local_fields(grid, arrays)
-    solution = {
-        name: it[..., grid.spaces[2]] if it.shape[2] == len(grid.points) else it
-        for name, it in (arrays.items() if for_twin else ())
-    }
+    grid = model.grid
+    local = local_fields(grid, named_arrays(grid, outcome.fields)[0])
+    fields = np.zeros((model.columns.size, local.shape[1]))
+    fields[model.columns] = local if model.on_cells else grid.to_points @ local
     return replace(
-        outcome, fields=fields if on_cells else grid.to_points @ fields, solution=solution
+        outcome, fields=fields, solution=model.solution(outcome.fields) if for_twin else {}
     )

@@ -15,12 +15,13 @@ from scipy.optimize import OptimizeResult
 from ..errors import ProblemError
 from ..evaluation.driver import run
 from ..evaluation.objective import Objective
+from ..fem.grid import Grid
 from ..options import RUN, SEARCH, parse_options
 from ..ranks import is_root
 from ..space.grids import LARGE_FIELD
 from ..space.inputs import WithArguments
 from ..types import Array, BoundsLike, ConstraintsLike, Value
-from .grid import Grid
+from .field_functions import OnTensors
 from .meshed import task_on_mesh
 from .strategies import state_flag, strategy_factory
 
@@ -45,9 +46,11 @@ def minimize(
         With `state=True` it returns `(value, fields)`: the solution's fields have one row for
         each variable and a column for each local quantity, and make large designs affordable.
         With a `mesh` too, they are a dict of arrays with a row for each point or cell, or a
-        `meshio.Mesh` that holds those. The twin then learns the equations from them.
+        `meshio.Mesh` that holds those. The twin then learns the equations from them. With
+        `objective`, it returns those fields alone.
     x0
-        The start. One that breaks a bound or a linear constraint is moved.
+        The start. One that breaks a bound or a linear constraint is moved. On a `mesh`, several
+        design fields lie end to end, or are the columns of an array.
     args
         Further arguments of `fun`. SciPy passes them when this is its `method`.
     bounds
@@ -55,18 +58,21 @@ def minimize(
         there are none, the search finds each variable's scale.
     constraints
         SciPy's. A `LinearConstraint` is met by every design that `fun` sees, and a
-        `NonlinearConstraint` is learned.
+        `NonlinearConstraint` is learned, unless there is a `mesh` and it has a `jac` or is plain
+        NumPy. A `FieldConstraint` is a limit on the fields.
     **options
         Most often `max_evaluations` (the budget), `seed`, `values` (the allowed ones, such as
-        `(0, 1)`), `mesh`, `shape` or `coordinates` (where the variables lie), `workers` and
-        `run_dir` (to keep every evaluation, and resume). docs/options.md has them all.
+        `(0, 1)`), `mesh`, `shape` or `coordinates` (where the variables lie), `objective` (the
+        value as a function of the fields), `workers` and `run_dir` (to keep every evaluation, and
+        resume). docs/options.md has them all.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
         `x` is the best feasible design that was evaluated, and `fun` its value. It also has
         `feasible`, `success`, `message`, `nfev`, `seed` and the whole `history`. With a `mesh`,
-        `control` is a `meshio.Mesh` that holds the design, for `write_design`.
+        `control` is a `meshio.Mesh` that holds the design, for `write_design`, and `twin` is the
+        learned model.
 
     Raises
     ------
@@ -91,27 +97,36 @@ def minimize(
     if by_scipy:
         options["callback"] = _as_scipy_calls(options.get("callback"))
         bounds = _as_scipy_reads(bounds)
-    chosen = parse_options(options, SEARCH | RUN | {"executor", "mesh"}, "minimize")
+    chosen = parse_options(options, SEARCH | RUN | {"executor", "mesh", "objective"}, "minimize")
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
     if args is not None:
         fun = WithArguments(fun, args if isinstance(args, tuple) else (args,))
     task = task_on_mesh(x0, bounds, constraints, chosen)
-    state = bool(state_flag(chosen))
+    state = bool(state_flag(task.options))
     factory = strategy_factory(task, state)
     if not state and task.space.size > LARGE_FIELD and is_root():
         logger.warning(
             "%d variables need thousands of evaluations. With state=True and the solution's "
             "fields, about a hundred may do.", task.space.size,
         )  # fmt: skip
-    objective = Objective(fun, task.constraints.functions, task.constraints.limits, paired=state)
+    objective = Objective(
+        fun,
+        task.constraints.functions,
+        task.constraints.limits,
+        paired=state,
+        value_of=chosen.objective and OnTensors(chosen.objective),
+    )
     result = run(task, objective, factory)
     result.control_bounds = [(task.space.lower.min(), task.space.upper.max())]
     result.coordinates = task.coordinates
     if chosen.mesh is not None and result.x is not None:
-        result.control = (grid := Grid(chosen.mesh)).with_design(result.x)
+        grid, columns = Grid(chosen.mesh), np.array([part.columns for part in task.parts])
+        result.control = grid.with_design(result.x[columns])
         if result.sensitivity is not None:
-            result.sensitivity_field = grid.with_design(result.sensitivity / task.parts[0].volumes)
+            result.sensitivity_field = grid.with_design(
+                result.sensitivity[columns] / task.parts[0].volumes
+            )
     return result
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from ..errors import ProblemError
 from ..history import Outcome
 from ..options import SEARCH, parse_options
-from ..outcomes import FieldReader, judge
+from ..outcomes import FieldReader, constraint_values, judge
 from ..report.progress import Progress
 from ..search.loop import SearchLoop
 from ..space.inputs import read_numbers
-from ..types import Array, BoundsLike, ConstraintsLike, Value
+from ..types import Array, BoundsLike, ConstraintsLike
+from .field_functions import OnTensors
 from .meshed import task_on_mesh
 from .strategies import MOST_VARIABLES, require_few_variables, state_flag, strategy_factory
 
@@ -61,7 +62,7 @@ class Optimizer(SearchLoop):
     array([0.3, 0.3])
     """
 
-    option_names = SEARCH | {"progress", "callback", "mesh"}
+    option_names = SEARCH | {"progress", "callback", "mesh", "objective"}
 
     def __init__(
         self,
@@ -73,7 +74,7 @@ class Optimizer(SearchLoop):
     ) -> None:
         chosen = parse_options({"progress": False} | options, self.option_names, "Optimizer")
         task = task_on_mesh(x0, bounds, constraints, chosen)
-        state = state_flag(chosen)
+        state = state_flag(task.options)
         # Unless it is said beforehand, the first `tell` shows whether there are fields.
         self._expects_fields = bool(state) or (state is None and task.space.size > MOST_VARIABLES)
         self._ignores_fields = state is False
@@ -90,7 +91,7 @@ class Optimizer(SearchLoop):
     def tell(
         self,
         designs: ArrayLike,
-        values: Sequence[Value] | Array | Value,
+        values: Any = None,
         constraints: ArrayLike | None = None,
         *,
         state: Any = None,
@@ -102,7 +103,8 @@ class Optimizer(SearchLoop):
         designs
             One design, or one a row.
         values
-            The objective of each. A failure is NaN, None or the exception itself.
+            The objective of each. A failure is NaN, None or the exception itself. With the option
+            `objective`, give the fields here or as `state`, and no values.
         constraints
             For each design, the values of the `NonlinearConstraint` (a list of them if there are
             several). Without it their functions are called here.
@@ -116,6 +118,8 @@ class Optimizer(SearchLoop):
             for x in np.atleast_2d(designs)
             if x.size
         ]
+        if self.options.objective is not None:
+            values = state = values if state is None else state
         single = np.ndim(designs) == 1 and not isinstance(values, list | tuple)
         if constraints is not None and not self.constraints.limits:
             raise ProblemError("tell() got constraint values, but no NonlinearConstraint is set.")
@@ -127,7 +131,7 @@ class Optimizer(SearchLoop):
         )
         seconds = (time.perf_counter() - self._asked) / max(len(rows), 1)
         outcomes = [
-            replace(self._judge(x, number, limit), seconds=seconds, fields=field)
+            replace(self._judge(x, number, limit, field), seconds=seconds, fields=field)
             for x, number, limit, field in zip(rows, numbers, limits, given_fields, strict=True)
         ]
         outcomes = [self._with_fields(outcome) for outcome in outcomes]
@@ -154,17 +158,23 @@ class Optimizer(SearchLoop):
         return self.ledger.out_of_time()
 
     def _with_fields(self, outcome: Outcome) -> Outcome:
-        if self._ignores_fields:
+        if self._ignores_fields or outcome.failed:
             return replace(outcome, fields=None)
         outcome = outcome if self._task.reader is None else self._task.reader(outcome)
         return replace(outcome, fields=self._read_fields(outcome.fields))
 
-    def _judge(self, design: Array, value: Value, given: Any) -> Outcome:
+    def _judge(self, design: Array, value: Any, given: Any, fields: Any) -> Outcome:
+        if self.options.objective is not None and not isinstance(
+            value, BaseException | float | None
+        ):
+            value = OnTensors(self.options.objective)(design, fields)
         limits, outcome = self.constraints.limits, judge(value)
         if outcome.failed or not limits:
             return outcome
         if given is None:
-            return judge(value, [c(design.copy()) for c in self.constraints.functions], limits)
+            return judge(
+                value, constraint_values(self.constraints.functions, design, fields), limits
+            )
         return judge(value, given if len(limits) > 1 else [given], limits)
 
 

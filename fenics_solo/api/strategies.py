@@ -19,7 +19,9 @@ MOST_VARIABLES = 5000  # the search on values keeps dense tables of variables by
 
 def strategy_factory(task: Task, fields: bool) -> StrategyFactory:
     if fields and task.options.strategy == "auto":
-        return partial(FieldStrategy, task.parts, task.wish, task.source, task.options)
+        return partial(
+            FieldStrategy, task.parts, task.wish, task.source, task.knowledge, task.options
+        )
     require_few_variables(task.space.size)
     chosen = task.options.strategy
     if not isinstance(chosen, str):

@@ -25,6 +25,7 @@ from ..space.linear import dense
 from ..space.openness import around, natural_steps, open_variables
 from ..space.repair import nearest_admissible, polished
 from ..types import Array
+from .steps import Stepper
 
 Gradients = Callable[[Array, Array], Array | None]
 _MOST_ENTRIES = 10**8  # NLopt holds the gradient of every constraint in full
@@ -36,6 +37,8 @@ _FIRST_REACH, _GROWTH = 10, 30  # of the box that stands for open bounds, and wh
 _MEAN_SLOPE, _MEAN_CONSTRAINT_SLOPE = 10.0, 0.1
 _FADED = 1e-4  # of the slopes that set the scale: NLopt's least damping then outweighs them again
 _NO_GAIN = 1e-7  # of the objective: a fresh run of NLopt that gains less confirms an optimum
+_FRUITLESS_STEPS, _LEAST_MOVE = 5, 1e-3  # after which NLopt goes on in its own, conservative way
+_MOST_STEPPED = 33  # functions: with more, its dual problem is too slow to solve thrice a step
 _MOST_TURNS = 3  # of an equality from one inequality to the other
 _MOST_ITERATIONS = 1000  # when no budget is given
 
@@ -147,12 +150,49 @@ class _Mma:
             self.evaluate(self.admissible(point))
         return self.ledger.convergence()
 
+    def approach(self, nlopt: ModuleType, point: Array, lower: Array, upper: Array) -> Array:
+        """Take single steps until they stop gaining, and return the best point among them."""
+        limits, signs = (
+            np.r_[0, lower[1:], upper[1:]],
+            np.repeat([self.options.sign, -1, 1], [1, *[len(lower) - 1] * 2]),
+        )
+        sides = np.flatnonzero(np.isfinite(limits))
+        rows = np.r_[0, 1 : len(lower), 1 : len(lower)][sides]
+        if rows.size > _MOST_STEPPED:
+            return point
+        stepper, best, fruitless = Stepper(nlopt, point.size), self.linearised(point), 0
+        here = best
+        while fruitless < _FRUITLESS_STEPS:
+            point, values, slopes = here
+            end = stepper.step(
+                point,
+                signs[sides] * (values[rows] - limits[sides]),
+                signs[sides, None] * slopes[rows],
+            )
+            if np.abs(end - point).max() < _LEAST_MOVE:
+                break
+            record, there = (
+                self.history.best,
+                self.linearised(end if self.space.rows.met(end) else self.admissible(end)),
+            )
+            if self.history[-1].failed:
+                stepper.retreat()
+            else:
+                here = there
+            best, fruitless = (best, fruitless + 1) if self.history.best is record else (here, 0)
+        self.latest = best
+        return best[0]
+
+    def linearised(self, point: Array) -> tuple[Array, Array, Array]:
+        return point, *self.linearise(point)
+
     def converge(self, nlopt: ModuleType, point: Array, lower: Array, upper: Array) -> Array:
         """Run NLopt until a fresh run gains nothing.
 
         Its tolerances and its damping are absolute, so a scale that suited a poor start makes it
         stop, or crawl, far from the optimum.
         """
+        point = self.approach(nlopt, point, lower, upper)
         while True:
             before = self.linearise(point)[0][0]
             try:

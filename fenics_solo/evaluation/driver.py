@@ -12,13 +12,14 @@ from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError, JournalError, OptionError, ProblemError, SoloError
 from ..history import CHANGED, NOT_FEASIBLE, Evaluation, Loop, Outcome
-from ..outcomes import FieldReader, usable_fields, usable_solution
+from ..memory import Memory, fingerprint
+from ..outcomes import FieldReader, describe, usable_fields, usable_solution
 from ..ranks import collecting_together, parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
 from ..search.loop import SearchLoop
 from ..search.orders import alike
-from ..search.strategy import Memory, StrategyFactory, fingerprint
+from ..search.strategy import StrategyFactory
 from ..search.task import Task
 from ..storage.identity import describe_problem
 from ..storage.journal import Journal
@@ -73,6 +74,9 @@ def conclude(ledger: Ledger, request: StopRequest, work: Callable[[], str]) -> O
         return ledger.result(message, completed=False)
     except SoloError as error:
         error.result = ledger.result(str(error), completed=False)
+        raise
+    except Exception as error:  # a bug, which must not take the solves with it
+        vars(error).setdefault("result", ledger.result(describe(error), completed=False))
         raise
 
 

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -50,10 +51,12 @@ class MpiEvaluator(Evaluator):
         """Run `search` on rank 0 while the others serve. All return, or raise, the same."""
         ending: tuple[Any, BaseException | None] = (None, None)
         if self.world.rank == 0:
+            self.objective.collective.announce = self._tell_group
             try:
                 ending = search(), None
             except BaseException as error:
                 ending = None, error
+            self.objective.collective.announce = None
             for leader in self._busy:
                 _receive(self.world, leader)
             for leader in self.other_leaders:
@@ -66,7 +69,8 @@ class MpiEvaluator(Evaluator):
                 traceback.print_exc()
                 self.world.Abort(1)
         shared = self.world.bcast((ending[0], _portable(ending[1])))
-        result, failure = ending if self.world.rank == 0 else shared
+        # The copy has a twin that calls on no other rank.
+        result, failure = shared[0], (ending if self.world.rank == 0 else shared)[1]
         self.group.Free()
         self.world.Free()
         if failure is not None:
@@ -105,11 +109,15 @@ class MpiEvaluator(Evaluator):
                 self._tell_group(design)
             if design is None:
                 return
+            if isinstance(design, tuple):
+                with suppress(Exception):  # rank 0 has the same, and deals with it
+                    self.objective.collective.functions[design[0]](*design[1])
+                continue
             outcome = self.objective(design, self._agree)
             if leading:
                 self.world.send(outcome, 0)
 
-    def _tell_group(self, design: Array | None) -> None:
+    def _tell_group(self, design: object) -> None:
         for rank in range(1, self.group.size):
             self.group.send(design, rank)
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..history import Outcome
-from ..outcomes import Limits, judge
-from ..ranks import collect_together
+from ..outcomes import Limits, OfFields, constraint_values, judge
+from ..ranks import Collective, collect_together
 from ..types import Array
 
 
@@ -24,16 +25,22 @@ class Objective:
     constraints: Sequence[Callable[[Array], ArrayLike]] = ()
     limits: Sequence[Limits] = ()
     paired: bool = False  # `function` returns its fields beside its value
+    value_of: OfFields | None = None  # or it returns them alone, and this gives the value
     fields: Callable[[], Array | None] | None = None  # or this reads them after it
     solution: Callable[[], Mapping[str, Array] | None] | None = None  # and this the nodal values
     levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     settings: Callable[[], object] = tuple  # of the model, which no solve changes
     owners: Sequence[object] | None = None  # of all that the model reads, if not the functions
+    collective: Collective = field(default_factory=Collective)
     first_exception: BaseException | None = None  # kept for its traceback
 
     def roots(self) -> Sequence[object]:
-        return [self.function, *self.constraints] if self.owners is None else self.owners
+        return (
+            [self.function, self.value_of, *self.constraints]
+            if self.owners is None
+            else self.owners
+        )
 
     def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
         """Ranks that solve together `agree` after each stage, lest one enter the next alone."""
@@ -56,7 +63,9 @@ class Objective:
         return outcome
 
     def _solve(self, design: Array, _: Outcome) -> Outcome:
-        returned = self.function(design.copy())
+        returned: Any = self.function(design.copy())
+        if self.value_of is not None:
+            return replace(judge(self.value_of(design, returned)), fields=copy.deepcopy(returned))
         if not self.paired:
             return judge(returned)
         if isinstance(returned, tuple | list) and len(returned) == 2:
@@ -70,7 +79,9 @@ class Objective:
         )
 
     def _constrain(self, design: Array, solved: Outcome) -> Outcome:
-        outcome = judge(solved.value, [c(design.copy()) for c in self.constraints], self.limits)
+        outcome = judge(
+            solved.value, constraint_values(self.constraints, design, solved.fields), self.limits
+        )
         if self.levels is not None:
             if not np.isfinite(levels := self.levels(design)).all():
                 raise ValueError("a constraint gave NaN or infinity")

@@ -15,9 +15,10 @@ import numpy as np
 
 from ..errors import JournalError
 from ..history import CHANGED, Evaluation, Outcome
+from ..memory import fingerprint
 from ..search.ledger import Entry, Ledger
 from ..search.loop import FAILURE_WINDOW, SearchLoop, mostly_failed
-from ..search.strategy import REMEMBERED, fingerprint
+from ..search.strategy import REMEMBERED
 from ..search.task import Task
 from ..storage.identity import change_of_outcome, describe_problem, difference
 from ..storage.journal import Journal, Stored

@@ -12,8 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from ..types import Array
-from .layout import FEWEST_STEPS, Field, Kind, Layout, Shapes, Unsupported, require_room
+from .layout import (
+    FEWEST_STEPS,
+    VIEW,
+    Field,
+    Kind,
+    Layout,
+    Shapes,
+    Unsupported,
+    require_room,
+    shapes_of,
+)
 from .mesh import Mesh, Space
+from .views import mapped
 
 _MOST_MODES = 6  # fields that may have an eigenvalue
 _ROOM = 1.5  # times the steps of a solve that had more than the layout: each new one costs 3 solves
@@ -83,7 +94,7 @@ class BlackBox:
         }
 
     def flattened(self, design: Array, arrays: Mapping[str, Array]) -> tuple[Array, int] | None:
-        if arrays.keys() != self._arrays.keys():
+        if shapes_of(arrays).keys() != self._arrays.keys():
             return None
         solution, lacking = np.zeros(self._layout.size), set()
         solution[: self.offset.size] = self._layout.designed(design)
@@ -95,6 +106,11 @@ class BlackBox:
             lacking |= {len(fields) - len(steps)} if is_series else set()
             for step, it in enumerate(fields):
                 it.of(solution)[:] = steps[min(step, len(steps) - 1)]
+        if not self._layout.views:
+            read = (self._arrays[name][: shape[0]] for name, shape in shapes_of(arrays).items())
+            places = np.concatenate([np.r_[step.where] for steps in read for step in steps])
+            for name in (name for name in arrays if name.startswith(VIEW)):
+                self._layout.views[name.removeprefix(VIEW)] = mapped(arrays[name], places)
         return (solution, max(lacking, default=0)) if len(lacking) <= 1 else None
 
 

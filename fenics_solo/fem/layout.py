@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -32,7 +33,8 @@ class Field:
 
     A solved one shares its `solve` with the other parts of a mixed function, and may depend on
     its `inputs`. If it may be a mode, it has an `eigenvalue`. A given one holds its own `values`.
-    Its `siblings` are the other time steps, load cases or modes of the same quantity.
+    Its `siblings` are the other time steps, load cases or modes of the same quantity. If the design
+    moves the mesh on which it is solved, the field `positions` holds that mesh's points.
     """
 
     name: str
@@ -45,6 +47,12 @@ class Field:
     values: Array | None = field(default=None, repr=False)
     eigenvalue: Field | None = field(default=None, repr=False)
     siblings: Sequence[Field] = field(default=(), repr=False)
+    positions: Field | None = field(default=None, repr=False)
+
+    @property
+    def width(self) -> int:
+        """How many components its value has."""
+        return self.components * self.space.width
 
     @property
     def where(self) -> slice:
@@ -66,7 +74,8 @@ class Layout:
 
     Its first part is `offset + matrix @ design`. `patches` mark outer facets. The objective or a
     constraint is known to use the `observed` fields. An `opaque` model may do more than it shows,
-    and may stop before the end of its `series` of time steps.
+    and may stop before the end of its `series` of time steps. `views` has, for each array that the
+    user knows by name, the place in a solution of each of its entries, or -1 for a padding zero.
     """
 
     mesh: Mesh
@@ -77,7 +86,8 @@ class Layout:
     observed: list[Field]
     opaque: bool = False
     series: Sequence[Sequence[Field]] = ()
-    _rims: dict[Space, Array] = field(default_factory=dict)
+    views: dict[str, Array] = field(default_factory=dict)
+    _boundaries: dict[Space, Array] = field(default_factory=dict)
 
     def each(self, kind: Kind) -> list[Field]:
         return [it for it in self.fields if it.kind is kind]
@@ -98,7 +108,21 @@ class Layout:
     def degree(self) -> int:
         """Of the quadrature: enough for a cubic law of a linear density in a stiffness."""
         highest = max(it.space.degree for it in self.each(Kind.SOLVED))
-        return 5 if self.mesh.is_simplex else 3 + 2 * max(highest, 1)
+        return max(5, 2 * highest + 1) if self.mesh.is_simplex else 3 + 2 * max(highest, 1)
+
+    @cached_property
+    def coordinates(self) -> Field:
+        space = self.mesh.vertices
+        values = self.mesh.points[: space.size].T.ravel()
+        return Field("position", Kind.GIVEN, space, self.mesh.dimension, values=values)
+
+    @cached_property
+    def cell_sizes(self) -> Field:
+        """As scikit-fem's `w.h`: the root of the Jacobian's determinant."""
+        dimension = self.mesh.geometry.refdom.dim()
+        ratio = math.factorial(dimension) if self.mesh.is_simplex else 1
+        values = (ratio * self.cells.weights.sum(axis=0)) ** (1 / dimension)
+        return Field("h", Kind.GIVEN, Space.cellwise(self.mesh), 1, values=values)
 
     @cached_property
     def rules(self) -> Rules:
@@ -113,12 +137,19 @@ class Layout:
         return Quadrature(self.mesh, self.degree, *self.mesh.boundary)
 
     def on_boundary(self, space: Space) -> Array:
-        if space not in self._rims:
-            self._rims[space] = self.facets.assembled(space, 1.0 * self.facets.touches(space)) > 0
-        return self._rims[space]
+        if space not in self._boundaries:
+            self._boundaries[space] = (
+                self.facets.assembled(space, 1.0 * self.facets.touches(space)) > 0
+            )
+        return self._boundaries[space]
 
 
 Shapes = Mapping[str, tuple[int, ...]]
+VIEW = "#"  # begins the name of an array that is no field, but a view of the others, end to end
+
+
+def shapes_of(arrays: Mapping[str, Array]) -> Shapes:
+    return {name: array.shape for name, array in arrays.items() if not name.startswith(VIEW)}
 
 
 class Source(Protocol):

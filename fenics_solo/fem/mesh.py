@@ -1,12 +1,14 @@
-"""A mesh of one kind of cell, and scalar Lagrange spaces on it. The elements are scikit-fem's."""
+"""A mesh of one kind of cell, and spaces on it. Elements up to degree 2 are scikit-fem's."""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import skfem
+from numpy.polynomial import legendre
 from scipy.spatial.distance import cdist
 
 from ..types import Array
@@ -19,33 +21,78 @@ _ELEMENTS = {  # of degree 0, 1 and 2
     "hexahedron": (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
 }
 _SERENDIPITY = {("quadrilateral", 8): skfem.ElementQuadS2, ("hexahedron", 20): skfem.ElementHexS2}
-HIGHEST_DEGREE = 2
+_HIGHEST_BUILT_IN = 2
 
 
 def _element(kind: str, degree: int, nodes: int) -> skfem.Element:
     return _SERENDIPITY.get((kind, nodes), _ELEMENTS[kind][degree])()
 
 
+class _Lagrange:
+    """The element of any `degree` whose nodes lie at the reference points `doflocs`."""
+
+    def __init__(self, degree: int, doflocs: Array, is_simplex: bool) -> None:
+        orders = itertools.product(range(degree + 1), repeat=doflocs.shape[1])
+        self._orders = np.array([row for row in orders if not is_simplex or sum(row) <= degree])
+        self.doflocs, self._degree = doflocs, degree
+        self._inverse = np.linalg.inv(self._polynomials(doflocs.T, None).T)
+
+    def _polynomials(self, points: Array, derived: int | None) -> Array:
+        unit = np.eye(self._degree + 1)
+        tables = (
+            legendre.legval(2 * x - 1, legendre.legder(unit, int(axis == derived), 2))[orders]
+            for axis, (x, orders) in enumerate(zip(points, self._orders.T, strict=True))
+        )
+        return np.prod(list(tables), axis=0)
+
+    def lbasis(self, points: Array, i: int) -> tuple[Array, Array]:
+        value, *gradient = (
+            np.tensordot(self._inverse[:, i], self._polynomials(points, axis), 1)
+            for axis in (None, *range(len(points)))
+        )
+        return value, np.array(gradient)
+
+
 def shape_functions(element: skfem.Element, points: Array) -> tuple[Array, Array]:
     """Values (function, ...) and gradients (axis, function, ...) at points (axis, ...)."""
     pairs = [element.lbasis(points, i) for i in range(len(element.doflocs))]
     values = np.array([np.broadcast_to(value, points.shape[1:]) for value, _ in pairs])
-    return values, np.stack([np.broadcast_to(rate, points.shape) for _, rate in pairs], axis=1)
+    return values, np.stack(
+        [np.broadcast_to(gradient, points.shape) for _, gradient in pairs], axis=1
+    )
 
 
 class Mesh:
     """`cells` has a column for each cell, with its corners in the order of scikit-fem.
 
     They are given with a row for each cell, and with the `corners` of the reference cell that
-    say in which order that is.
+    say in which order that is, unless it is scikit-fem's.
     """
 
-    def __init__(self, kind: str, points: Array, cells: Array, corners: Array) -> None:
+    def __init__(
+        self, kind: str, points: Array, cells: Array, corners: Array | None = None
+    ) -> None:
         self.kind, self.points = kind, points
         self.geometry = _ELEMENTS[kind][1]()
+        corners = self.geometry.doflocs if corners is None else corners
         self.cells = np.ascontiguousarray(cells.T[cdist(self.geometry.doflocs, corners).argmin(1)])
         self.dimension, self.size = points.shape[1], len(cells)
         self.is_simplex = len(corners) == corners.shape[1] + 1
+
+    @cached_property
+    def vertices(self) -> Space:
+        """The linear space whose nodes are the points, in their order."""
+        return Space(self, 1, self.cells)
+
+    def reference_points(self, places: Array) -> Array:
+        """Map `places` in the first cell back to the reference cell, by Newton's method."""
+        corners = self.points[self.cells[:, 0]]
+        local = np.tile(self.geometry.doflocs.mean(axis=0), (len(places), 1))
+        for _ in range(8):
+            values, gradients = shape_functions(self.geometry, local.T)
+            inverses = np.linalg.pinv(np.einsum("bx,rbp->pxr", corners, gradients))
+            local = local + np.einsum("prx,px->pr", inverses, places - values.T @ corners)
+        return local
 
     @cached_property
     def _sides(self) -> Array:
@@ -72,11 +119,18 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`nodes` has a column for each cell. Cells across a periodic edge share their nodes."""
+    """`nodes` has a column for each cell. Cells across a periodic edge share their nodes.
+
+    Above degree 2, `doflocs` are the reference points of a cell's nodes. Any element that is not
+    Lagrange's, such as Raviart and Thomas's, has an `expansion` in the Lagrange functions of this
+    `degree`, as (component of the value, node, Lagrange function, cell).
+    """
 
     mesh: Mesh
     degree: int
     nodes: Array
+    doflocs: Array | None = None
+    expansion: Array | None = None
 
     @classmethod
     def numbered(cls, mesh: Mesh, degree: int, numbers: Array, first: Array) -> tuple[Space, Array]:
@@ -85,14 +139,15 @@ class Space:
         `numbers` has a row for each cell, and `first` says where those of the first cell lie. Equal
         spaces get equal `nodes`, however that code numbers them.
         """
-        if degree:
+        doflocs = mesh.reference_points(first) if degree > _HIGHEST_BUILT_IN else None
+        if degree and doflocs is None:
             places = _element(mesh.kind, degree, numbers.shape[1]).doflocs.T
             ours = shape_functions(mesh.geometry, places)[0].T @ mesh.points[mesh.cells[:, 0]]
             numbers = numbers[:, cdist(ours, first).argmin(axis=1)]
         theirs, seen_at, inverse = np.unique(numbers, return_index=True, return_inverse=True)
         order = np.argsort(seen_at)
         nodes = np.argsort(order)[inverse].reshape(numbers.shape).T
-        return cls(mesh, degree, np.ascontiguousarray(nodes)), theirs[order]
+        return cls(mesh, degree, np.ascontiguousarray(nodes), doflocs), theirs[order]
 
     @classmethod
     def uniform(cls, mesh: Mesh) -> Space:
@@ -104,7 +159,18 @@ class Space:
 
     @cached_property
     def element(self) -> skfem.Element:
-        return _element(self.mesh.kind, self.degree, len(self.nodes))
+        if self.doflocs is not None:
+            return _Lagrange(self.degree, self.doflocs, self.mesh.is_simplex)
+        return _element(self.mesh.kind, self.degree, len(self.nodes) * self.is_nodal)
+
+    @property
+    def is_nodal(self) -> bool:
+        return self.expansion is None
+
+    @property
+    def width(self) -> int:
+        """How many components a function's value has."""
+        return 1 if self.expansion is None else len(self.expansion)
 
     @cached_property
     def size(self) -> int:
@@ -115,6 +181,7 @@ class Space:
         """A row for each node."""
         mesh, found = self.mesh, np.zeros((self.size, self.mesh.dimension))
         shares = shape_functions(mesh.geometry, self.element.doflocs.T)[0]
+        shares = shares if self.is_nodal else shares.mean(axis=1, keepdims=True)
         found[self.nodes] = np.einsum("cb,cix->bix", shares, mesh.points[mesh.cells])
         return found
 

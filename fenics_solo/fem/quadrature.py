@@ -3,6 +3,7 @@
 An array of values at the points has the shape (point, item). An axis along which it is constant has
 length 1, so the gradient of a linear element costs a single point. `axis` names what is sampled: 0
 is the value, and 1 to 3 are the derivatives. `MEAN` more than those are their means over the cell.
+In a space of vector-valued functions, each further component adds `COMPONENT`.
 """
 
 from __future__ import annotations
@@ -16,14 +17,15 @@ from skfem.quadrature import get_quadrature
 from ..types import Array
 from .mesh import Mesh, Space, shape_functions
 
-MEAN = 4
+MEAN, COMPONENT = 4, 8
 LUMPED = 0  # in place of a degree: the corners are the points
 
 
 class Quadrature:
     """Exact to `degree` on the `cells`, or on one of the `sides` of each.
 
-    With `places`, an item is one point of its cell, in the reference cell's coordinates.
+    With `places`, an item is one point of its cell, in the reference cell's coordinates. With
+    `points`, the mesh's own have moved there.
     """
 
     def __init__(
@@ -33,10 +35,12 @@ class Quadrature:
         cells: Array | None = None,
         sides: Array | None = None,
         places: Array | None = None,
+        points: Array | None = None,
     ) -> None:
+        self._made_of = mesh, degree, cells, sides, places
         self.mesh, self.cells = mesh, slice(None) if cells is None else cells
         reference = mesh.geometry.refdom
-        self._corners = mesh.points.T[:, mesh.cells[:, self.cells]]
+        self._corners = (mesh.points if points is None else points).T[:, mesh.cells[:, self.cells]]
         self.size = self._corners.shape[-1]
         if places is not None:
             self._points, weights = places.T[:, None], np.ones(1)
@@ -57,14 +61,31 @@ class Quadrature:
                 1, 2
             )
             self._points = ends[:, 0].T[:, None] + np.einsum("irs,sq->rqi", tangents, points)
-        rates = shape_functions(mesh.geometry, self._points[:, : 1 if mesh.is_simplex else None])[1]
-        jacobians = np.einsum("xbi,rbqi->qixr", self._corners, rates)
+        derivatives = shape_functions(
+            mesh.geometry, self._points[:, : 1 if mesh.is_simplex else None]
+        )[1]
+        jacobians = np.einsum("xbi,rbqi->qixr", self._corners, derivatives)
         # With the metric J'J, a line or a surface in space needs no special case.
         self._inverse = np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
         self.weights = weights[:, None] * np.sqrt(np.linalg.det(_metric(jacobians @ tangents)))
+        self._jacobians, self._tangents = jacobians, tangents
         self._shares = weights[:, None] / weights.sum()
-        self._tables: dict[int, list[Array]] = {}
-        self._means: dict[tuple[int, int], Array] = {}
+        self._tables: dict[object, list[Array]] = {}
+        self._means: dict[tuple[object, int], Array] = {}
+
+    def moved(self, points: Array) -> Quadrature:
+        """Raises `LinAlgError` if the move turns a cell inside out."""
+        found = Quadrature(*self._made_of, points)
+        if np.any(np.linalg.det(self._inverse @ found._jacobians) <= 0):
+            raise np.linalg.LinAlgError("the design inverts cells of the mesh")
+        return found
+
+    @cached_property
+    def projector(self) -> Array:
+        """The projection onto an item's tangents, as (axis, axis, point, item)."""
+        tangents = self._jacobians @ self._tangents
+        found = tangents @ np.linalg.solve(_metric(tangents), tangents.swapaxes(-1, -2))
+        return found.transpose(2, 3, 0, 1)
 
     @cached_property
     def positions(self) -> Array:
@@ -74,22 +95,29 @@ class Quadrature:
 
     def table(self, space: Space, axis: int) -> Array:
         """The shape functions or their derivatives, as (function, point, item)."""
-        if axis >= MEAN:
+        component, derivative = divmod(axis, COMPONENT)
+        if derivative >= MEAN:
             return self._mean(space, axis - MEAN)
-        if space.degree not in self._tables:
-            values, rates = shape_functions(space.element, self._points)
-            if not space.degree:
-                tables = [values[:, :1], *[0 * values[:, :1]] * self.mesh.dimension]
-            else:
-                rates = rates[:, :, : 1 if space.degree == 1 and self.mesh.is_simplex else None]
-                inverse = np.ascontiguousarray(self._inverse.transpose(3, 2, 0, 1))
-                tables = [values, *(np.einsum("rqi,rbqi->bqi", by, rates) for by in inverse)]
-            self._tables[space.degree] = tables
-        return self._tables[space.degree][axis]
+        if (key := _kind(space)) not in self._tables:
+            self._tables[key] = self._tabulated(space)
+        return self._tables[key][component * (1 + self.mesh.dimension) + derivative]
+
+    def _tabulated(self, space: Space) -> list[Array]:
+        values, gradients = shape_functions(space.element, self._points)
+        if not space.degree:
+            tables = [values[:, :1], *[0 * values[:, :1]] * self.mesh.dimension]
+        else:
+            gradients = gradients[:, :, : 1 if space.degree == 1 and self.mesh.is_simplex else None]
+            inverse = np.ascontiguousarray(self._inverse.transpose(3, 2, 0, 1))
+            tables = [values, *(np.einsum("rqi,rbqi->bqi", by, gradients) for by in inverse)]
+        if space.expansion is None:
+            return tables
+        parts = space.expansion[..., self.cells]
+        return [np.einsum("nbi,bqi->nqi", part, table) for part in parts for table in tables]
 
     def _mean(self, space: Space, axis: int) -> Array:
         """A value's is over the reference cell, so that of a linear element is over its corners."""
-        if (key := (space.degree, axis)) not in self._means:
+        if (key := (_kind(space), axis)) not in self._means:
             shares = self.weights / self.weights.sum(axis=0) if axis else self._shares
             self._means[key] = (self.table(space, axis) * shares).sum(axis=1, keepdims=True)
         return self._means[key]
@@ -99,8 +127,9 @@ class Quadrature:
 
     def touches(self, space: Space) -> Array:
         """Which of its cell's nodes each item depends on, as (function, item)."""
-        table = np.abs(self.table(space, 0)).max(axis=1)
-        return np.broadcast_to(table > 1e-9, (len(table), self.size))
+        sizes = (np.abs(self.table(space, COMPONENT * k)).max(axis=1) for k in range(space.width))
+        table = np.sum(list(sizes), axis=0)
+        return np.broadcast_to(table > 1e-9 * table.max(axis=0), (len(table), self.size))
 
     def sample(self, space: Space, axis: int, coefficients: Array) -> Array:
         return _combined(self.table(space, axis), coefficients[self.nodes(space)])
@@ -159,6 +188,11 @@ def at_nodes(space: Space, nodes: Array) -> Quadrature:
     owners[space.nodes.ravel()] = np.arange(space.nodes.size)
     functions, cells = np.divmod(owners[nodes], space.mesh.size)
     return Quadrature(space.mesh, LUMPED, cells, places=space.element.doflocs[functions])
+
+
+def _kind(space: Space) -> object:
+    """Spaces of one kind share their tables."""
+    return (space.degree, len(space.nodes)) if space.is_nodal and space.doflocs is None else space
 
 
 def _metric(jacobians: Array) -> Array:

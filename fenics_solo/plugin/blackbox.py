@@ -11,7 +11,8 @@ from pyadjoint.enlisting import Enlist
 from ..errors import ProblemError
 from ..types import Value
 from .controls import Design, flatten
-from .stack import stack
+from .stack import stack, ufl
+from .state.functionals import Functional
 
 
 class BlackBoxFunctional(ReducedFunctional):
@@ -26,6 +27,10 @@ class BlackBoxFunctional(ReducedFunctional):
         Gets one object, or a list if `controls` is one, and returns a number.
     controls
         A `Control`, or just the `Function` or `Constant` to start from, or a list of them.
+    objective
+        A UFL form in the controls and in the Functions that the solver's `state` names. It is
+        assembled after each call of `forward`, which then need return nothing, and the twin uses it
+        as it is.
     **keywords
         `scale`, `eval_cb_pre` and `eval_cb_post`, as for a `ReducedFunctional`.
 
@@ -51,14 +56,22 @@ class BlackBoxFunctional(ReducedFunctional):
         self,
         forward: Callable[[Design], Value],
         controls: Any,
+        objective: Any = None,
         **keywords: object,
     ) -> None:
         if not callable(forward):
             raise ProblemError(f"forward must be a function, not {forward!r}.")
+        if objective is not None and (not isinstance(objective, ufl.Form) or objective.arguments()):
+            raise ProblemError(
+                f"objective must be a UFL form with no test function, not {objective!r}."
+            )
         given = Enlist(controls)
         controls = given.delist([_as_control(control) for control in given])
         super().__init__(AdjFloat(0.0), controls, tape=Tape(), **keywords)
-        self.forward = forward
+        self.forward, self.objective = forward, objective
+        originals = (thing.control if isinstance(thing, Control) else thing for thing in given)
+        self.originals = {f: k for k, f in enumerate(originals) if isinstance(f, ufl.Coefficient)}
+        self._assemble = None if objective is None else Functional(objective, self.originals)
 
     def __call__(self, values: Design) -> Any:
         listed = Enlist(values)
@@ -70,6 +83,8 @@ class BlackBoxFunctional(ReducedFunctional):
             for control, value in zip(self.controls, listed, strict=True):
                 control.update(value)
             result: Any = self.forward(design)
+            if self._assemble is not None:
+                result = self._assemble({f: listed[k] for f, k in self.originals.items()})
             if self.scale != 1:
                 result = self.scale * result
             self.eval_cb_post(result, design)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial, singledispatch
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..errors import ProblemError
 from ..space.linearity import FEW_COEFFICIENTS, AffineRows, Finder, Probes
-from ..space.tracing import traced_matrix
+from ..space.tracing import is_traceable, traced_jacobian
 from ..types import Array, Matrix
 from .controls import Controls, flatten
 from .from_scipy import restated
@@ -69,11 +69,11 @@ class UserConstraint:
         self.seems_constant = probes.constant
         if not probes.straight.any():
             return
-        size, pull_back = variables.controls.start.size, variables.pull_back
+        pull_back = variables.pull_back
         finders: list[Finder] = [
             lambda x: pull_back(self.jacobian(variables.expand(x))),
             *(partial(_multiple, probes, sums) for sums in variables.usual_sums()),
-            lambda _: pull_back(traced_matrix(self.constraint.function, size)),
+            lambda x: pull_back(traced_jacobian(self.constraint.function, variables.expand(x))),
         ]
         if one_at_a_time := thorough or (lower < upper).sum() <= FEW_COEFFICIENTS:
             finders.append(probes.one_at_a_time)
@@ -89,6 +89,21 @@ class UserConstraint:
     @property
     def is_learned(self) -> bool:
         return self.affine is None or not self.affine.mask.all()
+
+    def differentiator(self, start: Array) -> Callable[[Array], Matrix | None] | None:
+        """Find its Jacobian, if it depends on the design alone. The state must be hidden."""
+        if getattr(self.constraint, "linear", None) is False or self.seems_constant is not None:
+            return None
+        with suppress(Exception):  # the user's code, which meets NaN where it reads the state
+            if np.isfinite(self.function(start)).all():
+                if self.jacobian(start) is not None:
+                    return self.jacobian
+                if is_traceable(self.constraint.function, start):
+                    return partial(traced_jacobian, self.constraint.function)
+        return None
+
+    def learned_rows(self, rows: Array) -> Array:
+        return rows if self.affine is None else rows[~self.affine.mask]
 
     def linear_rows_met(self, values: Array, tolerance: float) -> bool:
         if self.affine is None:

@@ -24,15 +24,16 @@ from ..errors import JournalError, ProblemError
 from ..evaluation.objective import Objective
 from ..fem.layout import TooLarge, Unsupported
 from ..history import History, Outcome
+from ..memory import fingerprint
 from ..options import Options
-from ..outcomes import describe
-from ..ranks import is_root, parallel_world
+from ..ranks import Collective, is_root, parallel_world
 from ..search.feasibility import Feasibility
-from ..search.strategy import fingerprint
 from ..search.task import read_task
 from ..space.parts import Part
 from ..stacks import fenics_in_use
 from ..storage.journal import stored_meta
+from ..twin.library.given import require_usable
+from ..twin.objective.given import Knowledge
 from ..types import Array, Callback, Communicator, Value, Verbatim
 from .blackbox import BlackBoxFunctional
 from .constraints import UserConstraint, wrap_constraints
@@ -45,8 +46,9 @@ from .script import Script
 from .series import find_series
 from .stack import stack
 from .stale import require_fresh
+from .state.knowledge import KnowledgeReader
 from .state.reading import StateReader, find_state
-from .state.solutions import SolutionReader
+from .state.solutions import SolutionReader, Taped
 from .tape import Snapshot, TapeView, is_foreign, is_plain_replay
 from .variables import Variables
 
@@ -110,8 +112,14 @@ class ArrayProblem:
         )
         task = read_task(restricted[0], bounds, self._array_constraints(), self.options, layouts)
         solution = self._find_solution(options)
+        collective, knowledge = Collective(), Knowledge()
+        if self.state is not None:
+            names = None if isinstance(solution, str) else solution.names
+            reader = KnowledgeReader(self.functional, self.tape, variables, names)
+            knowledge = reader.read(self.constraints, options.terms, collective)
         self.task = replace(
             task,
+            knowledge=knowledge,
             source=solution if isinstance(solution, str) else solution.source,
             parts=self._parts(task.parts),
             controls=self._detailed(task.starts, starts) if gradient_free and not sized else {},
@@ -127,6 +135,7 @@ class ArrayProblem:
             solution=None if isinstance(solution, str) else solution,
             levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
             settings=functools.partial(settings_of, self.tape), owners=self._owners(),
+            collective=collective,
         )  # fmt: skip
 
     def _read_constraints(
@@ -223,13 +232,14 @@ class ArrayProblem:
         tape = None if isinstance(self.functional, BlackBoxFunctional) else self.tape
         forms = [it for it in self.constraints if it.form is not None and it.is_learned]
         try:
-            return SolutionReader(self.variables, tape, options.state, forms)
+            reader = SolutionReader(self.variables, tape, options.state, forms)
         except Unsupported as reason:
             if is_root() and (isinstance(reason, TooLarge) or options.sensitivity == "twin"):
                 logger.warning("The twin stands aside: %s.", reason)
             return str(reason)
-        except Exception as error:  # the twin is a help, and must not stop a run
-            return f"its fields could not be described ({describe(error)})"
+        if isinstance(reader.source, Taped):
+            require_usable(reader.source.layout, options.terms)
+        return reader
 
     def _parts(self, whole: list[Part]) -> list[Part]:
         if self.state is None and not self.coarsened:

@@ -158,7 +158,7 @@ class TapeView:
     def holds(self, numbers: Array) -> bool:
         return np.array_equal(self._design(), numbers)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, variables: Iterable[BlockVariable] | None = None) -> Snapshot:
         """A replay puts new values on the tape, so holding the old ones is mostly enough."""
         reused = self._reused
 
@@ -167,7 +167,7 @@ class TapeView:
                 return variable.checkpoint._ad_create_checkpoint()
             return copy.copy(it) if isinstance(it := variable.checkpoint, dict) else it
 
-        return [(variable, held(variable)) for variable in self.dependent_variables]
+        return [(variable, held(variable)) for variable in variables or self.dependent_variables]
 
     @cached_property
     def _reused(self) -> set[BlockVariable]:

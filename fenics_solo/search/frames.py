@@ -13,10 +13,10 @@ from collections.abc import Generator, Iterator, Sequence
 import numpy as np
 
 from ..history import Evaluation, History
+from ..memory import fingerprint
 from ..space.openness import natural_steps, open_variables
 from ..space.space import Space
 from ..types import Array
-from .strategy import fingerprint
 from .task import Task
 
 _SINGLY = 24  # open variables that are probed one by one. More are probed a part at a time

@@ -12,11 +12,13 @@ from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError
 from ..history import Evaluation, Loop, Outcome
+from ..memory import Memory, fingerprint
 from ..outcomes import usable_fields, usable_solution
 from ..space.repair import polished
+from ..threads import single_threaded
 from ..types import Array, Verbatim
 from .frames import Frames
-from .isolation import isolated, single_threaded
+from .isolation import isolated
 from .ledger import Entry, Ledger
 from .orders import Order, Orders, alike
 from .strategy import (
@@ -24,12 +26,10 @@ from .strategy import (
     Batch,
     Explaining,
     Inheriting,
-    Memory,
     Remembering,
     Sample,
     Strategy,
     StrategyFactory,
-    fingerprint,
 )
 from .task import Task
 
@@ -70,9 +70,15 @@ class SearchLoop:
         self.restart(factory)
 
     def restart(
-        self, factory: StrategyFactory | None = None, latest: Outcome | None = None
+        self,
+        factory: StrategyFactory | None = None,
+        latest: Outcome | None = None,
+        changed: Strategy | None = None,
     ) -> None:
-        """Begin a new strategy, and tell it all that is known. `latest` has the last fields."""
+        """Begin a new strategy, and tell it all that is known. `latest` has the last fields.
+
+        `changed` is the strategy that searched the model until that changed.
+        """
         self._factory: StrategyFactory = factory or self._factory
         self._searched = space = self._frames.framed(self.ledger.space)
         self._epoch, best = self.ledger.epoch, self.history.best
@@ -85,6 +91,8 @@ class SearchLoop:
         with isolated(self._rng):
             arguments = space, start, self.options.batch_size, self._rng
             self._strategy: Strategy = self._factory(*arguments) if space.size else _Idle()
+        if changed is not None and isinstance(self._strategy, Inheriting):
+            self._strategy.continue_from(changed)
         if known:
             self._observe([self._sample(e, latest if e is known[-1] else None) for e in known])
 
@@ -117,7 +125,8 @@ class SearchLoop:
             if order is not None:
                 self.history.loops[order.loop].count(evaluation, total + number, order.first)
         if self.ledger.epoch != self._epoch:
-            self.restart(latest=outcomes[-1] if evaluations[-1:] == self.history.current else None)
+            alone = evaluations[-1:] == self.history.current
+            self.restart(None, *((outcomes[-1], self._strategy) if alone else ()))
         elif evaluations:
             began = time.perf_counter()
             self._observe([
@@ -199,7 +208,7 @@ class SearchLoop:
         return self.explained(self.ledger.result(self.stop_reason))
 
     def explained(self, result: OptimizeResult) -> OptimizeResult:
-        """Give `result` its `sensitivity` and its `explanation`."""
+        """Give `result` its `sensitivity`, its `twin` and its `explanation`."""
         strategy, best = self._strategy, self.history.best
         if not isinstance(strategy, Explaining):
             result.explanation = (
@@ -208,7 +217,10 @@ class SearchLoop:
             return result
         with single_threaded():
             outdated = self.ledger.epoch != self._epoch
-            slopes = None if best is None or outdated else strategy.sensitivity(best)
+            slopes, error = (
+                (None, math.inf) if best is None or outdated else strategy.sensitivity(best)
+            )
+            result.update(sensitivity_error=error, twin=None if outdated else strategy.twin())
             result.explanation = "\n".join(strategy.explanation([e.origin for e in self.history]))
         result.sensitivity = None if slopes is None else self.options.sign * slopes
         return result

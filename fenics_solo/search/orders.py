@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..memory import fingerprint
 from ..space.space import Space
 from ..types import Array
-from .strategy import fingerprint
 
 _RESOLUTION = 2.0**-30  # of a variable's value: closer ones differ only by a projection's rounding
 _SMALLEST = 2.0**-20  # of its range: the resolution of smaller values is that of this one

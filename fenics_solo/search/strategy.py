@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..history import Evaluation
+from ..memory import Memory
 from ..space.repair import nearest_admissible, repair
 from ..space.space import Space
+from ..twin.model import Twin
 from ..types import Array
 
 _ENUMERABLE = 2**16
 REMEMBERED = "fields"  # the origin of designs that a resumed run does not ask for again
 PROBE = "scale"  # and of those that size an open variable
-
-Memory: TypeAlias = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,31 +133,24 @@ class Remembering(Protocol):
 
 @runtime_checkable
 class Inheriting(Protocol):
-    """A strategy that has learned more than values, and can pass that on to one in another box."""
+    """A strategy that has learned more than values, and can pass that on to its successor."""
 
-    def inherit(self, earlier: Any) -> None: ...
+    def inherit(self, earlier: Any) -> None:
+        """Take over from one that searched the same model in another box."""
+
+    def continue_from(self, earlier: Any) -> None:
+        """Take over from one that searched the model before a callback changed it."""
 
 
 @runtime_checkable
 class Explaining(Protocol):
     """A strategy that can say more of its result."""
 
-    def sensitivity(self, best: Evaluation) -> Array | None: ...
+    def sensitivity(self, best: Evaluation) -> tuple[Array | None, float]: ...
+
+    def twin(self) -> Twin | None: ...
 
     def explanation(self, origins: Sequence[str]) -> list[str]: ...
 
 
-def nested(name: str, memory: Memory) -> Memory:
-    return {f"{name}/{key}": array for key, array in memory.items()}
-
-
-def part(memory: Memory, name: str) -> Memory:
-    """What was `nested` under `name`."""
-    return {k.removeprefix(f"{name}/"): a for k, a in memory.items() if k.startswith(f"{name}/")}
-
-
 StrategyFactory = Callable[[Space, Array, int | None, np.random.Generator], Strategy]
-
-
-def fingerprint(design: Array) -> bytes:
-    return hashlib.sha256(design.tobytes()).digest()[:16]

@@ -27,6 +27,7 @@ from ..space.parts import Part
 from ..space.repair import polished
 from ..space.sizing import Sizing
 from ..space.space import Space
+from ..twin.objective.given import Knowledge
 from ..types import Array, BoundsLike, ConstraintsLike, Described
 
 Earlier = list[tuple[Array, Outcome]]
@@ -39,7 +40,8 @@ class Task:
 
     `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
     solved in its place. `meaning` says what the variables stand for, if not for themselves.
-    `source` describes the solutions to the twin, or says why there is none. `reader` turns the
+    `source` describes the solutions to the twin, or says why there is none, and `knowledge` is what
+    else the user has given. `reader` turns the
     fields that a user gives by name into those that the search takes. `audit` is shown each design
     as it was solved, and raises `ProblemError` if its outcome cannot be the user's model's.
     """
@@ -54,6 +56,7 @@ class Task:
     controls: Mapping[bytes, Array] = field(default_factory=dict)
     meaning: Described = field(default_factory=dict)
     source: Source | str = "it needs fields on a mesh: give `mesh`, or use `SOLOSolver`"
+    knowledge: Knowledge = field(default_factory=Knowledge)
     reader: Callable[[Outcome], Outcome] | None = None
     audit: Callable[[Array, Outcome], None] | None = None
 

@@ -26,8 +26,9 @@ class Constraints:
     matrix: sparse.csr_matrix
     lower: Array
     upper: Array
-    functions: Sequence[Callable[[Array], ArrayLike]]
+    functions: Sequence[Any]  # of a design, and some also of its fields
     limits: Sequence[Limits]
+    jacobians: Sequence[Callable[[Array], Any] | None]
 
     def kept_feasible(self, design: Array) -> bool:
         """Whether `design` meets the inequalities that no solved design may break."""
@@ -85,12 +86,15 @@ def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
     if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable | None):
         constraints = [constraints]
     rows, lower, upper = [sparse.csr_matrix((0, size))], [np.empty(0)], [np.empty(0)]
-    functions, limits = [], []
+    functions, limits, jacobians = [], [], []
     for constraint in () if constraints is None else constraints:
         if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
             top = 0.0 if constraint["type"] == "eq" else np.inf
-            function = WithArguments(constraint["fun"], tuple(constraint.get("args", ())))
-            constraint = NonlinearConstraint(function, 0.0, top)
+            arguments, jacobian = tuple(constraint.get("args", ())), constraint.get("jac")
+            jacobian = WithArguments(jacobian, arguments) if callable(jacobian) else None
+            constraint = NonlinearConstraint(
+                WithArguments(constraint["fun"], arguments), 0.0, top, jacobian
+            )
         if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
             raise ProblemError(
                 f"Constraints must be LinearConstraint or NonlinearConstraint, not {constraint!r}."
@@ -100,6 +104,7 @@ def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
             raise ProblemError("A constraint's limits are crossed or NaN: no design can meet it.")
         if isinstance(constraint, NonlinearConstraint):
             functions.append(constraint.fun)
+            jacobians.append(constraint.jac if callable(constraint.jac) else None)
             limits.append(Limits(low, high, np.asarray(constraint.keep_feasible, bool)))
             continue
         matrix = sparse.csr_matrix(constraint.A, dtype=float)
@@ -109,7 +114,7 @@ def read_constraints(constraints: ConstraintsLike, size: int) -> Constraints:
         lower.append(low)
         upper.append(high)
     stacked = sparse.vstack(rows, format="csr")
-    return Constraints(stacked, np.hstack(lower), np.hstack(upper), functions, limits)
+    return Constraints(stacked, np.hstack(lower), np.hstack(upper), functions, limits, jacobians)
 
 
 def read_coordinates(

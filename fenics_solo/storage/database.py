@@ -18,10 +18,12 @@ from .spare import SPARE_NAME, Spare, read_spare
 from .tables import APPLICATION_ID, FORMAT, SCHEMA, TABLES, Row
 from .version_1 import FROM_VERSION_1
 from .version_2 import FROM_VERSION_2
+from .version_3 import FROM_VERSION_3
 
 FILE_NAME, BACKLOG_NAME = "journal.sqlite", "backlog.sqlite"
 _WRITER_PATIENCE, _READER_PATIENCE = 1.0, 60.0  # seconds
-_UPGRADES = {0: SCHEMA, 1: FROM_VERSION_1 + FROM_VERSION_2, 2: FROM_VERSION_2}
+_STEPS = FROM_VERSION_1, FROM_VERSION_2, FROM_VERSION_3
+_UPGRADES = {0: SCHEMA} | {k: sum(_STEPS[k - 1 :], ()) for k in range(1, FORMAT)}
 _LONGEST_BLOB = 2**27  # bytes, well within the usual limit of 10⁹
 _GARBLED = ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile
 _PUT = "INSERT OR REPLACE INTO"

@@ -14,19 +14,20 @@ from scipy.optimize import OptimizeResult
 
 from ..errors import JournalError
 from ..history import Evaluation, History, Loop
-from ..search.strategy import Memory
+from ..memory import Memory, part
+from ..twin.model import Twin
 from ..types import Array, Described, FilePath
-from .arrays import ArrayWriter, read_memory, unpacked
+from . import version_2, version_3
+from .arrays import ArrayWriter, read_memory, read_twin, unpacked
 from .database import FILE_NAME, Database, Statement, Torn, explained, put, read_contents
 from .identity import meaning_of
 from .lock import Lock
 from .spare import read_spare
 from .tables import Record, Row, loop_from_row
 from .version_1 import current_meta
-from .version_2 import current_memory
 
 _EARLIER = -1  # the id and the loop of a best evaluation that this run does not count
-_PLACES = "problem places"
+_PLACES, _TWIN = "problem places", "twin/learned"
 RUNNING = "Running, or killed."
 
 
@@ -42,6 +43,7 @@ class Stored:
     earlier: Evaluation | None
     large: dict[str, int]  # where its large arrays are
     coordinates: Array | None  # of the variables, for pictures
+    twin: Memory
     torn: bool = False  # so that all of this is from the spare record
 
 
@@ -93,6 +95,8 @@ class Journal:
         rows = [("DELETE FROM evaluations WHERE id = ?", (_EARLIER,))]
         if best is not None and best.loop == _EARLIER:
             rows = [put("evaluations", Record(_EARLIER, 0, best).as_row())]
+        if result.twin is not None:
+            rows += self._arrays.closing(result.twin.arrays(), f"{_TWIN}/")
         meta = {
             "status": status,
             "completed": not result.interrupted,
@@ -153,7 +157,8 @@ def load_run(directory: FilePath) -> OptimizeResult:
     Returns
     -------
     scipy.optimize.OptimizeResult
-        The result so far, with its `history`. Under a basis, `x` holds the search's variables.
+        The result so far, with its `history` and its `twin`. Under a basis, `x` holds the search's
+        variables.
 
     Raises
     ------
@@ -180,6 +185,8 @@ def load_run(directory: FilePath) -> OptimizeResult:
     result = history.result(meta["status"], meta["completed"])
     result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
     result.update(explanation=meta.get("explanation", ""), coordinates=stored.coordinates)
+    if "layout/described" in stored.twin:  # which format 3 lacks
+        result.twin = Twin.recalled(stored.twin)
     return result
 
 
@@ -222,15 +229,17 @@ def _parsed(directory: Path, rows: Mapping[str, list[Row]]) -> Stored:
                 whole = replace(record.evaluation, fields=kept.get("fields"), solution=solution)
                 records[number] = record._replace(evaluation=whole)
         memory, large = read_memory(arrays)
+        evaluations = [record.evaluation for record in records.values()]
         return Stored(
             current_meta({key: json.loads(value) for key, value in rows["meta"]}),
             sorted(records.values(), key=_place),
             {row[0]: loop_from_row(row) for row in sorted(rows["loops"])},
             arrays.get("problem"),
-            current_memory(memory, [record.evaluation for record in records.values()]),
+            version_3.current_memory(version_2.current_memory(memory, evaluations)),
             earlier and earlier.evaluation,
             large,
             arrays.get(_PLACES, {}).get("coordinates"),
+            read_twin(arrays, part(memory, _TWIN)),
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..history import Evaluation, Loop
 from ..types import Array
 
-FORMAT = 3
+FORMAT = 4
 APPLICATION_ID = 0x534F4C4F  # "SOLO"
 TABLES = ("meta", "loops", "evaluations", "arrays")
 ARRAYS_TABLE = "CREATE TABLE arrays (key TEXT PRIMARY KEY, value BLOB NOT NULL)"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..history import Evaluation
-from ..search.strategy import Memory, nested
+from ..memory import Memory, nested
 
 FROM_VERSION_2 = ("PRAGMA user_version = 3",)
 _RENAMED = {
@@ -25,7 +25,7 @@ _RENAMED = {
 
 
 def current_memory(old: Memory, evaluations: Sequence[Evaluation]) -> Memory:
-    """What the search had learned, under today's names. There was no twin."""
+    """What the search had learned, under the names of format 3. There was no twin."""
     if "turns" not in old:
         return old
     generator, predicted, radius, _, lost = json.loads(str(old["state"]))

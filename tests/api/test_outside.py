@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
-from fenics_solo.search.fields.twin import constants, learner
+from fenics_solo.search.fields.twin import belief
+from fenics_solo.twin import learner
 from models import imperfect, layouts, outside
 from support import ROOT, python
 
@@ -75,13 +76,15 @@ def test_a_cubic_law_stays_one_while_the_densities_spread():
 
 def test_a_twin_in_doubt_guides_the_local_estimator_to_a_mechanism(monkeypatch, tmp_path):
     monkeypatch.setattr(learner.Learner, "is_proven", False)
-    monkeypatch.setattr(constants, "USEFUL_FORECAST", 0)
+    monkeypatch.setattr(belief, "USEFUL_FORECAST", 0)
     model = outside.Nodal(layouts.Inverter(14))
-    guided, alone = (solved(model, max_evaluations=50, sensitivity=it) for it in ("auto", "local"))
-    assert " 0 were chosen by the twin" in guided.explanation and guided.fun < -0.15 < alone.fun
+    runs = [solved(model, max_evaluations=40, seed=seed) for seed in range(3)]
+    alone = [solved(model, max_evaluations=40, seed=seed, sensitivity="local") for seed in range(3)]
+    assert all(" 0 were chosen by the twin" in run.explanation for run in runs)
+    assert min(run.fun for run in runs) < -0.15 < min(run.fun for run in alone)
     for budget in (4, 8):
         resumed = solved(model, max_evaluations=budget, run_dir=tmp_path)
-    assert np.array_equal(resumed.history.designs, guided.history.designs[:8])
+    assert np.array_equal(resumed.history.designs, runs[0].history.designs[:8])
 
 
 def test_with_no_filter_on_binary_cells_the_twin_never_leads():
@@ -194,7 +197,7 @@ def test_calculix_gives_an_inverter_with_no_hints():
     model = outside.CalculixInverter(10)
     volume = LinearConstraint(model.shares, ub=model.volume)
     result = solved(model, constraints=volume, max_evaluations=8)
-    assert result.fun < -0.3 and "wall term" in result.explanation
+    assert result.fun < -0.3 and "Robin term" in result.explanation
 
 
 def test_the_calculix_demo_writes_a_closed_part(tmp_path):
@@ -227,3 +230,7 @@ def test_a_rough_twin_is_excited_once_even_across_a_resume(tmp_path):
 def test_a_grainy_sink_is_taken_for_no_mode(seed):
     result = solved(model := imperfect.grainy(layouts.Sink(20)), max_evaluations=6, seed=seed)
     assert "λ" not in result.explanation and error_of_sensitivity(model, result) < 0.3
+
+
+def test_late_time_steps_may_drop_out_of_the_solves_that_are_compared():
+    assert solved(outside.Quench(), max_evaluations=8, seed=100).fun < 1.01

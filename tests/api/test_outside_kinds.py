@@ -145,7 +145,8 @@ def test_a_peak_stress_is_read_in_its_usual_forms(objective, found):
     model = cantilever()
     model.model.objective = lambda _: objective(model.model)
     result = solved(model, max_evaluations=11)
-    assert "the stress of u" in result.explanation and found in result.explanation
+    formula = result.twin._learner.output_models[0].formula
+    assert "the stress of u" in formula and found in formula
     assert result.fun < 0.9 * solved(model, max_evaluations=11, sensitivity="local").fun
 
 
@@ -194,7 +195,7 @@ def test_a_mass_of_the_design_itself_is_read_exactly(by_size):
         return work + 5 * masses @ x, fields
 
     given = {"mesh": (grid.p.T, grid.t.T), "state": True, "progress": False, "seed": 0}
-    result = minimize(fun, np.full(144, 0.4), bounds=(0, 1), max_evaluations=8, **given)
+    result = minimize(fun, np.full(144, 0.4), bounds=(0, 1), max_evaluations=6, **given)
     assert "The cost is, exactly" in result.explanation and slope_error(fun, result) < 1e-3
 
 
@@ -214,11 +215,13 @@ def test_a_helmholtz_filter_is_found_and_outlives_a_resume(shown, tmp_path):
     given |= {"bounds": (0, 1), "constraints": LinearConstraint(np.ones(200), ub=80)}
     for budget in (4, 5):
         result = minimize(fun, np.full(200, 0.4), max_evaluations=budget, run_dir=tmp_path, **given)
-    assert f"Helmholtz filter of radius {0.1 * 12**0.5:.4g};" in result.explanation
+    assert f"Helmholtz filter of radius {0.1 * 12**0.5:.4g}." in result.explanation
     assert "The twin leads" in result.explanation and slope_error(fun, result) < 1e-5
 
 
 def test_powers_of_a_temperature_in_kelvins_do_not_pass_for_an_exact_equation():
     model = imperfect.grainy(layouts.Sink(14))
-    said = solved(model, altered(model, lambda field: 293 + 1e-3 * field), max_evaluations=3)
-    assert "u: diffusion" in said.explanation and "diffusion by" not in said.explanation
+    result = solved(model, altered(model, lambda field: 293 + 1e-3 * field), max_evaluations=3)
+    (equation,) = result.twin._learner.physics.equations.values()
+    terms = [equation.library.terms[group.term] for group in equation.weights]
+    assert not equation.is_exact and not any(term.is_diffusive_power for term in terms)

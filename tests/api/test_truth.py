@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from fenics_solo import JournalError, Optimizer, ProblemError, load_run
-from fenics_solo.space.tracing import traced_matrix
+from fenics_solo.space.tracing import traced_jacobian
 from support import Recorded, bowl, search
 
 
@@ -247,9 +247,10 @@ def test_affine_numpy_code_is_traced_in_one_call():
         np.zeros(6),
     ]
     assert (
-        np.array_equal(traced_matrix(function, 6).toarray(), expected)
+        np.array_equal(traced_jacobian(function, weights).toarray(), expected)
         and len(function.designs) == 1
     )
-    for bent in (np.abs, np.max, lambda m: m * m):
-        with pytest.raises(TypeError):
-            traced_matrix(bent, 6)
+    bent = traced_jacobian(lambda m: [np.sqrt(m @ m), np.tanh(m).max()], weights).toarray()
+    assert bent == pytest.approx(np.array([weights / 55**0.5, (weights == 5) / np.cosh(5) ** 2]))
+    with pytest.raises(TypeError):
+        traced_jacobian(lambda m: float(m[0]), weights)

@@ -19,7 +19,7 @@ from fenics_solo.fem.integrals import (
 from fenics_solo.fem.layout import Field, Kind
 from fenics_solo.fem.quadrature import Quadrature
 from fenics_solo.plugin.state.spaces import Spaces
-from fenics_solo.search.fields.twin import laws
+from fenics_solo.twin.library import laws
 
 CELLS = dolfin.CellType.Type
 MESHES = {
@@ -66,7 +66,8 @@ def test_integrals_over_cells_and_facets_are_dolfins(kind, degree):
 def test_gradients_and_jacobians_are_those_of_the_integrals(kind, seed):
     _, u, values = described(kind, 1 + seed % 2, seed)
     rng, cells = np.random.default_rng(seed), Quadrature(u.space.mesh, 4)
-    law = Law(2.0, Factor(u), laws.Curve(rng.normal(size=laws.SIZE) / 9, np.array([-0.5, 1.5])))
+    weights = rng.normal(size=laws.SIZE) / 9 * (np.arange(laws.SIZE) < laws.PARTS[laws.SPLINE].stop)
+    law = Law(2.0, [(Factor(u), laws.Curve(weights, np.array([-0.5, 1.5])))])
     step = 1e-6 * rng.normal(size=values.size)
     ahead, here, behind = Samples(values + step), Samples(values), Samples(values - step)
 

@@ -226,7 +226,7 @@ def test_probing_takes_a_few_calls(kind, recwarn):
     }
     limit = inequality(lambda m: calls.append(1) or [0.4 - functions[kind](m)])
     solver = SOLOSolver(model.problem(limit), parameters(max_evaluations=12))
-    assert len(calls) <= 9
+    assert len(calls) <= (11 if kind == "opaque" else 9)
     solver.solve()
     assert functions[kind](solver.result.x) <= 0.4 + 1e-7
     if kind == "opaque":

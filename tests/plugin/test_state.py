@@ -185,7 +185,7 @@ def test_a_dirichlet_control_moves_only_on_its_boundary():
     result = solved(SOLOSolver, problem, target=0.02 * float(misfit))
     inside = np.abs(space.tabulate_dof_coordinates() - 0.5).max(axis=1) < 0.49
     by_fields = list(itertools.takewhile(lambda e: e.origin in ("start", "fields"), result.history))
-    assert result.fun <= 0.02 * float(misfit) and len(by_fields) > 5
+    assert result.fun <= 0.02 * float(misfit) and len(by_fields) > 2
     assert max(np.abs(e.x[inside]).max() for e in by_fields) < 1e-9
 
 

@@ -171,7 +171,7 @@ def test_a_demo_writes_a_design_that_gives_its_objective(tmp_path, name, size, b
     assert (tmp_path / f"{name}.png").exists() and f"{result['objective']:.5g}" in printed
 
 
-@pytest.mark.parametrize("name", ["mechanism", "lens", "aquifer"])
+@pytest.mark.parametrize("name", ["mechanism", "lens", "aquifer", "fibres"])
 def test_a_demo_of_the_twin_beats_mma_and_explains_itself(tmp_path, name):
     printed = python(
         ROOT / "demos" / f"{name}.py", "--max-evaluations", 6, "--out", tmp_path
@@ -179,3 +179,9 @@ def test_a_demo_of_the_twin_beats_mma_and_explains_itself(tmp_path, name):
     solo, mma = json.loads((tmp_path / "result.json").read_text())["methods"].values()
     assert solo["objective"] < mma["objective"] and "The twin leads" in printed
     assert (tmp_path / f"{name}.png").exists()
+
+
+def test_the_twin_on_its_own_expects_what_a_solve_gives(tmp_path):
+    printed = python(ROOT / "demos" / "twin.py", "--out", tmp_path).stdout
+    cost = json.loads((tmp_path / "result.json").read_text())["objective"]
+    assert f"expects a cost of {cost:.6g}" in printed and "[1 0.6; 0.6 0.7]" in printed

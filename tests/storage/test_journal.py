@@ -137,7 +137,7 @@ def test_another_problem_is_refused_and_nothing_changes(tmp_path, change, cause)
 def test_newer_and_damaged_files_are_refused_and_nothing_changes(tmp_path):
     search(run_dir=tmp_path, max_evaluations=4)
     with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
-        database.execute("PRAGMA user_version = 4")
+        database.execute("PRAGMA user_version = 5")
     for cause in ("newer", "could not be read"):
         before = contents(tmp_path)
         with pytest.raises(JournalError, match=cause):

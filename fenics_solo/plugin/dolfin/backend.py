@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import dolfin
@@ -18,6 +19,9 @@ from .periodic import periods_of as periods_of
 from .pictures import coefficient_tables as coefficient_tables
 from .pictures import sample as sample
 from .shapes import MovingMeshes as MovingMeshes
+from .shapes import is_mesh as is_mesh
+from .shapes import move_to as move_to
+from .shapes import positions_of as positions_of
 
 ufl: Any = importlib.import_module(dolfin.inner.__module__.partition(".")[0])  # or ufl_legacy
 Function, Constant, TestFunction = dolfin.Function, dolfin.Constant, dolfin.TestFunction
@@ -101,6 +105,26 @@ def assembled(form: Any) -> Array:
     return tables.gather(dolfin.assemble(form))
 
 
+def compiled(form: Any) -> Callable[[], Array]:
+    """Prepare a functional or a linear form for many assemblies."""
+    ready, comm = dolfin.Form(form), comm_of(mesh_in(form.ufl_domain()))
+    tensor = dolfin.Vector(comm) if form.arguments() else dolfin.Scalar(comm)
+
+    def assemble() -> Array:
+        dolfin.Assembler().assemble(tensor, ready)
+        return tables.gather(tensor) if form.arguments() else np.array([tensor.get_scalar_value()])
+
+    return assemble
+
+
+def as_adjoint(function: Any, numbers: Array) -> Any:
+    """Wrap a derivative by a Function as a block of the tape takes it."""
+    vector = function.vector().copy()
+    vector.set_local(numbers[slice(*vector.local_range())])
+    vector.apply("insert")
+    return vector
+
+
 def values_at(function: Any, local: Array) -> Array:
     """Of a scalar Lagrange field, by cell and by reference point."""
     space = function.function_space()
@@ -119,8 +143,15 @@ def size_of(space: Any) -> int:
     return space.dim()
 
 
+def embedding_degree(element: Any) -> int:
+    """Return the degree of a Lagrange element that holds all of this one's functions."""
+    return element.degree()
+
+
 def discontinuous_space(mesh: Any, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
-    element = dolfin.FiniteElement("DG", mesh.ufl_cell(), degree)
+    element = dolfin.FiniteElement(
+        "DG" if mesh.ufl_cell().is_simplex() or not degree else "DQ", mesh.ufl_cell(), degree
+    )
     return dolfin.FunctionSpace(
         mesh, dolfin.VectorElement(element, dim=shape[0]) if shape else element
     )
@@ -130,6 +161,19 @@ def described(element: Any) -> Element:
     parts = tuple(map(described, element.sub_elements()))
     family = _ON_BOXES.get(element.family(), element.family())
     return Element(family, element.degree() or 0, element.value_shape(), parts)
+
+
+def field_spaces(space: Any) -> list[tuple[Any, int]]:
+    """List the fields of a mixed space, each as a space of its own, with its width in
+    `cell_dofs`."""
+    if space.ufl_element().family() != "Mixed":
+        return [
+            (
+                space.collapse() if len(space.component()) else space,
+                space.element().space_dimension(),
+            )
+        ]
+    return [found for part in space.split() for found in field_spaces(part)]
 
 
 def dof_points(space: Any) -> Array:

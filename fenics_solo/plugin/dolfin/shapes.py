@@ -30,6 +30,23 @@ class MovingMeshes:
                 variable.saved_output.bounding_box_tree().build(variable.output)
 
 
+def is_mesh(thing: object) -> bool:
+    return isinstance(thing, dolfin.Mesh)
+
+
+def positions_of(mesh: Any) -> dolfin.Function:
+    """Return its points as a Function in the space in which the tape differentiates by them."""
+    positions = dolfin.Function(mesh._ad_function_space())
+    dolfin.get_coordinates(positions._cpp_object, mesh.geometry())
+    return positions
+
+
+def move_to(variable: Any, positions: dolfin.Function) -> None:
+    """Give a mesh on the tape these points."""
+    dolfin.set_coordinates(variable.output.geometry(), positions._cpp_object)
+    variable.checkpoint = variable.output._ad_create_checkpoint()
+
+
 def _turns(mesh: dolfin.Mesh) -> Array:
     """The sign of the Jacobian at each corner that can differ, for each cell."""
     corners, dimension = mesh.coordinates()[mesh.cells()], mesh.topology().dim()

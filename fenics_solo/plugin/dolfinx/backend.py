@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import basix
@@ -110,6 +111,17 @@ def assembled(form: Any) -> Array:
     return _summed(fem.form(form))
 
 
+def compiled(form: Any) -> Callable[[], Array]:
+    ready = fem.form(form)
+    if form.arguments():
+        return partial(_summed, ready)
+    return lambda: np.array([ready.mesh.comm.allreduce(fem.assemble_scalar(ready))])
+
+
+def as_adjoint(function: Any, numbers: Array) -> Any:
+    return function_in(function.function_space, numbers).x
+
+
 def _summed(compiled: Any) -> Array:
     vector = fem.assemble_vector(compiled)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -178,6 +190,10 @@ def size_of(space: Any) -> int:
     return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
 
 
+def embedding_degree(element: Any) -> int:
+    return element.embedded_superdegree
+
+
 def discontinuous_space(mesh: Any, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
     return fem.functionspace(mesh, ("DG", degree, shape))
 
@@ -213,6 +229,14 @@ def _leaf_dofs(space: Any) -> list[Array]:
 
 def cell_dofs(space: Any) -> Array:
     return np.hstack(_leaf_dofs(space))
+
+
+def field_spaces(space: Any) -> list[tuple[Any, int]]:
+    if not space.ufl_element().is_mixed:
+        return [
+            (space.collapse()[0] if space.component() else space, space.element.space_dimension)
+        ]
+    return [found for i in range(space.num_sub_spaces) for found in field_spaces(space.sub(i))]
 
 
 def component_dofs(space: Any) -> list[Array]:
@@ -293,6 +317,11 @@ def marks_on(mesh: Any, thing: Any) -> Marks | None:
 def periods_of(mesh: Any, spaces: Iterable[Any]) -> list[Array]:
     """DOLFINx has no periodic spaces."""
     return []
+
+
+def is_mesh(thing: object) -> bool:
+    """No tape of dolfinx-adjoint holds a mesh, so nothing asks for its points or moves it."""
+    return False
 
 
 class MovingMeshes:

@@ -10,8 +10,8 @@ import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy import sparse
 from ...fem.blackbox import BlackBox
 from ...fem.layout import (
     FEWEST_STEPS,
+    VIEW,
     Field,
     Kind,
     Layout,
@@ -29,7 +30,7 @@ from ...fem.layout import (
     Unsupported,
     require_room,
 )
-from ...fem.mesh import HIGHEST_DEGREE, Space
+from ...fem.mesh import Space
 from ...types import Array
 from ..controls import flatten
 from ..described import Marks
@@ -39,6 +40,7 @@ from ..variables import Variables
 from .spaces import Spaces
 
 _MOST_NUMBERS = 8  # of a Constant control, each of which is a field that is the same everywhere
+_EXPRESSION_DEGREE = 2  # the highest to which an Expression is interpolated
 _MOST_MARKS = 16  # of a MeshFunction
 _EARLIER_STEPS = 3  # on one space that a solve may use, through whatever is not itself a solve
 
@@ -63,7 +65,8 @@ class Taped:
 class SolutionReader:
     """Call it after each solve. Raises `Unsupported` for a model that has no `source`.
 
-    `constraints` are pyadjoint's on UFL forms, whose masks and data are on no tape.
+    `constraints` are pyadjoint's on UFL forms, whose masks and data are on no tape. `names` has
+    the name of the view of each solved value on the tape, or of each Function of a black box.
     """
 
     def __init__(
@@ -82,7 +85,8 @@ class SolutionReader:
         mesh = stack.mesh_of(stack.space_of(solved[-1]))
         once = sum(size * (1 if steps >= FEWEST_STEPS else steps) for size, steps in counts.items())
         require_room(stack.cells_of(mesh).dimension, once, sum(counts.elements()))
-        self._spaces = Spaces(mesh)
+        self._spaces, self.names = _spaces_before_moves(mesh, tape), dict[Any, str]()
+        self._views: dict[str, Array] = {}
         self._fields: list[Field] = []
         self._sources: list[tuple[Callable[[], Any], Array]] = []
         self._patches: dict[str, Array] = {}
@@ -105,16 +109,24 @@ class SolutionReader:
             spaces = {name: space for name, _, space, _ in self._arrays()}
             self.source = BlackBox(self._spaces.mesh, lambda name, _: spaces.get(name), *described)
         else:
-            self.source = Taped(Layout(self._spaces.mesh, *described))
+            self.source = Taped(Layout(self._spaces.mesh, *described, views=self._views))
 
     def __call__(self) -> dict[str, Array] | None:
         try:
             if self._taped:
                 return {"values": np.concatenate([flatten(it())[at] for it, at in self._sources])}
-            return {
-                name: np.array([flatten(it)[numbers] for it in functions])
-                for name, functions, _, numbers in self._arrays()
-            }
+            arrays, start = dict[str, Array](), 0
+            for name, functions, _, numbers in self._arrays():
+                arrays[name] = np.array([flatten(function)[numbers] for function in functions])
+                for step, function in enumerate(functions):
+                    label = name.partition("[")[0] + (f"({step})" if len(functions) > 1 else "")
+                    size, self.names[id(function)] = stack.size_of(stack.space_of(function)), label
+                    view = arrays.setdefault(VIEW + label, np.full(size, -1))
+                    view[numbers.ravel()], start = (
+                        start + np.arange(numbers.size),
+                        start + numbers.size,
+                    )
+            return arrays
         except (IndexError, RuntimeError, TypeError, AttributeError, Unsupported):
             return None  # the solve's value is worth keeping anyway
 
@@ -164,13 +176,14 @@ class SolutionReader:
 
     def _add_taped(self, tape: TapeView, behind: dict[Any, list[Field]]) -> None:
         """`behind` holds the fields that each value on the tape stands for, or is made from."""
-        outputs = list(_solved(tape))
-        for variable in outputs:
-            parts = self._spaces.parts(stack.space_of(variable.output))
-            source = partial(getattr, variable, "saved_output")
-            behind[variable] = self._add(variable.output, Kind.SOLVED, parts, source)
+        moves = (v for v in tape.dependent_variables if stack.is_mesh(v.output))
+        outputs = {*_solved(tape), *moves}
+        for variable in (v for v in tape.dependent_variables if v in outputs):
+            behind[variable] = self._add_output(variable)
         for block in tape.dependent_blocks():
-            inputs = [f for v in block.get_dependencies() for f in behind.get(v, ())]
+            used = [v for v in block.get_dependencies() if v in behind]
+            moved = [behind[v][0] for v in used if stack.is_mesh(v.output) and solves(block)]
+            inputs = [f for v in used for f in behind[v] if f not in moved]
             inputs += [f for thing in self._given(block, tape) for f in self._add_given(thing)]
             if any(isinstance(variable.output, float) for variable in block.get_outputs()):
                 self._observed += inputs
@@ -181,9 +194,32 @@ class SolutionReader:
                 for field in behind[variable]:
                     others = dict.fromkeys([*inputs, *behind[variable]])
                     field.inputs = [other for other in others if other is not field]
+                    field.positions = next(iter(moved), None)
         for steps in _time_steps(self._fields):
             for field in steps:
                 field.siblings = steps
+
+    def _add_output(self, variable: Any) -> list[Field]:
+        """The points of a mesh that has moved are one more solved field."""
+
+        def source() -> Any:
+            value = variable.saved_output
+            return stack.positions_of(value) if stack.is_mesh(value) else value
+
+        function = source() if stack.is_mesh(variable.output) else variable.output
+        if stack.is_mesh(variable.output):
+            function.rename("mesh", "")
+        fields = self._add(
+            function, Kind.SOLVED, self._spaces.parts(stack.space_of(function)), source
+        )
+        name = fields[0].name.partition("[")[0]
+        name += f"({len(self._views)})" * (name in self._views)
+        self.names[variable], self._views[name] = (
+            name,
+            np.full(stack.size_of(stack.space_of(function)), -1),
+        )
+        self._views[name][self._sources[-1][1]] = np.arange(fields[0].start, fields[-1].where.stop)
+        return fields
 
     @staticmethod
     def _given(block: Block, tape: TapeView) -> Iterator[Any]:
@@ -235,7 +271,7 @@ class SolutionReader:
                 return
             if stack.is_expression(thing) and len(thing.ufl_shape) < 2:
                 degree = thing.ufl_element().degree()
-                degree = HIGHEST_DEGREE if degree is None else min(degree, HIGHEST_DEGREE)
+                degree = _EXPRESSION_DEGREE if degree is None else min(degree, _EXPRESSION_DEGREE)
                 thing = stack.interpolated(
                     thing, stack.discontinuous_space(mesh, degree, thing.ufl_shape)
                 )
@@ -255,6 +291,25 @@ class SolutionReader:
                 )
             else:
                 yield f"dx({tag})", self._spaces.cellwise, 1.0 * (marks.tags == tag)[None]
+
+
+def _spaces_before_moves(mesh: Any, tape: TapeView | None) -> Spaces:
+    """Reading a mesh on the tape puts it in that shape, so the last is put back."""
+    moved = [v for v in tape.dependent_variables if stack.is_mesh(v.output)] if tape else []
+    if tape is None or not moved:
+        return Spaces(mesh)
+    move = next(b for b in tape.dependent_blocks() if moved[0] in b.get_outputs())
+    spaces = Spaces(
+        next(v for v in move.get_dependencies() if stack.is_mesh(v.output)).saved_output
+    )
+    spaces.parts(stack.space_of(stack.positions_of(mesh)))
+    for block in tape.dependent_blocks():  # while their nodes lie where the points do
+        for variable in (*block.get_dependencies(), *block.get_outputs()):
+            if stack.is_function(variable.output) and not stack.is_part(variable.output):
+                with suppress(Unsupported):
+                    spaces.parts(stack.space_of(variable.output))
+    _ = moved[-1].saved_output
+    return spaces
 
 
 def _marks(form: Any) -> list[Any]:

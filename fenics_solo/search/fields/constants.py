@@ -20,7 +20,7 @@ HIGHEST_MULTIPLIER = 16.0  # as an inverse hyperbolic sine: 4 million mean slope
 BISECTIONS = 9  # for a multiplier: the blend at the end is exact, so it need only be near
 SWEEPS = 12  # over a few constraints, one multiplier at a time
 DUAL_ITERATIONS = 50  # for many: the repair of the design sees to what is left
-WARM_DUAL_ITERATIONS = 20  # in the later steps of a walk, whose multipliers change little
+WARM_DUAL_ITERATIONS = 20  # in the later steps of an inner loop, whose multipliers change little
 FIRST_STRIDE, LONGER_STRIDE, LONGEST_STRIDE = 0.05, 1.3, 2.0  # of their logarithms, in those
 
 # The trust region. A radius of 1 is one full step.
@@ -31,6 +31,11 @@ PREDICTED = 0.2  # the relative error within which a change counts as predicted
 TOLERATED_RISE = 0.3  # of the step's gross effect: insisting on descent would stall at a kink
 PENALTY = 2.0  # times its multiplier, on a learned constraint's violation in the merit function
 MARGIN, MARGIN_MEMORY = 1.5, 0.6  # steps aim inside a limit by this times the recent overshoot
+
+# Constraints on the design alone, in shares of what a move over the whole range would change.
+SAME_LIMIT = 1e-9  # an output within it has the limit's value
+RESTORED, RESTORATION_STEPS = 1e-11, 12  # how far inside a design is put, and in so many steps
+JUDGED_STEPS = 8  # of the local estimator, whose forecasts say how good its gradient is
 
 # Exploration, which is all by draws from an estimator's posterior.
 SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps fail

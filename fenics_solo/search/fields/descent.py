@@ -10,19 +10,21 @@ from enum import Enum
 
 import numpy as np
 
+from ...memory import Memory, nested, part
+from ...twin.learner import NUMERICAL_FAILURES
 from ...types import Array
-from ..strategy import Batch, Memory, Sample, nested, part
+from ..strategy import Batch, Sample
 from . import constants as c
 from .drafts import Drafting
 from .estimator import Change, Estimate, Estimator, Solved, violations
 from .local.estimator import LocalEstimator
 from .offers import Offers, Role, Trial
 from .progress import Progress
-from .regions import Regions
+from .restoration import DesignLimits
 from .step import Asymptotes
-from .subproblem import Stride, Subproblem
-from .twin.estimator import Twin
-from .twin.walk import Walker
+from .subproblem import DesignStep, Subproblem
+from .twin.estimator import TwinEstimator
+from .twin.inner import InnerLoop
 
 
 class Phase(Enum):
@@ -34,14 +36,23 @@ class Descent:
     """`twin` leads while it predicts the solves, and otherwise `local`, if that is allowed."""
 
     def __init__(
-        self, regions: Regions, twin: Twin, local_allowed: bool, rng: np.random.Generator
+        self,
+        limits: DesignLimits,
+        twin: TwinEstimator,
+        local_allowed: bool,
+        rng: np.random.Generator,
     ) -> None:
+        regions, self._limits = limits.regions, limits
+        self._local_errors: list[float] = []  # of its latest forecasts, as shares of the change
         self.regions, self.space, self.rng = regions, regions.space, rng
         self.progress, self.drafting = Progress(), Drafting(self.space.sizing is not None)
         self.twin, self.local = twin, LocalEstimator(regions, self.progress)
         self.phase, self._local_allowed = Phase.ANCHOR, local_allowed
         self._centre: Solved | None = None
-        self._asymptotes, self._offers = Asymptotes.first(self.space.size), Offers(regions, rng)
+        self._asymptotes, self._offers = (
+            Asymptotes.first(self.space.size),
+            Offers(regions, limits, rng),
+        )
 
     @property
     def centre(self) -> Solved | None:
@@ -51,6 +62,14 @@ class Descent:
     def leader(self) -> Estimator | None:
         return self.twin if self.twin.leads else self.local if self._local_allowed else None
 
+    @property
+    def local_error(self) -> float:
+        """Estimate the relative error of the local estimator's gradient.
+
+        A step follows that gradient, so its forecast shows only the square of the error.
+        """
+        return math.sqrt(np.median(self._local_errors)) if self._local_errors else math.inf
+
     # Lines 3 and 4: estimate, and step.
 
     def fill(self, batch: Batch, size: int) -> None:
@@ -59,10 +78,10 @@ class Descent:
         if self._centre is None:
             return
         if twin.leads:  # each design goes on from the last, as if that had been predicted
-            stride = None
+            step = None
             for radius in itertools.islice(twin.radii(), size - len(batch)):
-                stride = self.step(batch, twin, twin.spread(self.rng), radius, after=stride)
-                if stride is None:
+                step = self.step(batch, twin, twin.spread(self.rng), radius, after=step)
+                if step is None:
                     break
         elif self._local_allowed:
             for place in range(size - len(batch)):
@@ -79,12 +98,12 @@ class Descent:
         spread: float,
         radius: float,
         role: Role = Role.STEP,
-        after: Stride | None = None,
+        after: DesignStep | None = None,
         forced: bool = False,
-    ) -> Stride | None:
-        """Walk on an estimate, and offer the end. Returns its last stride, if that was new.
+    ) -> DesignStep | None:
+        """Iterate on an estimate, and offer the end. Returns its last step, if that was new.
 
-        It begins at the centre, or `after` a stride. Unless `forced`, it must promise a gain.
+        It begins at the centre, or `after` a step. Unless `forced`, it must promise a gain.
         """
         assert self._centre is not None
         point, asymptotes = self._centre.latent, self._asymptotes
@@ -94,42 +113,43 @@ class Descent:
             asymptotes = after.asymptotes.after(after.move, bold=True, noisy=False)
         if estimator is self.local:  # it knows the slope at the centre alone, and so no gain
             at, steps, gain = estimator.estimate(self.rng, spread)(shown), 1, 0.0
+            at = self._limits.corrected(at, self._centre.design)
             subproblem = Subproblem(self.regions, self.drafting, estimator)
-            stride = subproblem.solve(point, at, asymptotes, radius, estimator.trust.margins)
+            step = subproblem.solve(point, at, asymptotes, radius, estimator.trust.margins)
         else:
             try:
                 estimate, steps = estimator.estimate(self.rng, spread), math.ceil(radius)
-                stride, gain = self.walker(estimate).walk(
+                step, gain = self.inner_loop(estimate).iterate(
                     point, estimate(shown), asymptotes, steps, radius / steps
                 )
-            except Exception as error:
+            except NUMERICAL_FAILURES as error:
                 self.twin.fail(error)
                 return None
             if not (forced or gain > 0):  # it knows that no solve is worth it
                 return None
-        weights, (cost, *_), (slope, *_) = self.regions.weights, *stride.sensitivity
+        weights, (cost, *_), (slope, *_) = self.regions.weights, *step.sensitivity
         informed = estimator is self.twin or self.local.informed
         for stretch in c.STRETCH ** np.arange(c.STRETCHES):  # until it rounds to a new design
-            end = stride.end(stretch)
-            gross = np.abs((end - stride.origin) * stride.pull) @ weights * informed
-            if self.offer(batch, Trial(end, role, estimator, stride, steps, gain, gross)):
+            end = step.end(stretch)
+            gross = np.abs((end - step.origin) * step.pull) @ weights * informed
+            if self.offer(batch, Trial(end, role, estimator, step, steps, gain, gross)):
                 if len(batch) == 1 and informed:
-                    linear = cost + (slope * weights) @ (end - stride.origin)
+                    linear = cost + (slope * weights) @ (end - step.origin)
                     batch.prediction = linear if estimator.is_noisy else self._centre.cost - gain
-                return stride
+                return step
         return None
 
-    def walker(self, estimate: Estimate, relaxed: bool = False) -> Walker:
+    def inner_loop(self, estimate: Estimate, relaxed: bool = False) -> InnerLoop:
         """On the twin. A `relaxed` one leaves discrete variables continuous."""
         subproblem = Subproblem(self.regions, self.drafting, self.twin)
         if self.space.sizing is None and (relaxed or not self.space.levels):
-            return Walker(subproblem, estimate)
+            return InnerLoop(subproblem, estimate, barred=self.twin.has_barrier)
 
-        def shown(stride: Stride) -> Array | None:
-            trial = Trial(stride.end(), stride=stride)
+        def shown(step: DesignStep) -> Array | None:
+            trial = Trial(step.end(), step=step)
             return self._offers.shown(trial, self.drafting, self.progress.restarts)
 
-        return Walker(subproblem, estimate, shown, smooth=False)
+        return InnerLoop(subproblem, estimate, shown, smooth=False)
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
         """Propose `point`, or designs near it, to have fields to begin from."""
@@ -137,7 +157,10 @@ class Descent:
             if len(batch) < size:
                 noise = self.regions.smoothed(self.rng.uniform(-1, 1, point.size), 2)
                 width = c.NUDGE * c.STRETCH ** (attempt - len(batch)) * bool(attempt)
-                self.offer(batch, Trial(np.clip(point + width * noise, 0, 1)))
+                self.offer(
+                    batch,
+                    Trial(np.clip(point + width * noise, 0, 1), restore=self._centre is not None),
+                )
 
     def offer(self, batch: Batch, trial: Trial) -> bool:
         return self._offers.add(batch, trial, self.drafting, self.progress.restarts)
@@ -188,8 +211,8 @@ class Descent:
         estimator = self.twin if first.estimator is self.twin else self.local
         changes = [estimator.compare(there) for there, _ in solved]
         multipliers = np.zeros(changes[0].changes.size - 1)
-        if first.stride is not None:
-            multipliers += first.stride.multipliers
+        if first.step is not None:
+            multipliers += first.step.multipliers
 
         def merit(change: Change) -> float:
             after, before = (
@@ -201,6 +224,9 @@ class Descent:
         (there, trial), change, worth = solved[best], changes[best], np.r_[1, multipliers]
         rise, sizes = merit(change), np.abs(change.changes)
         predicted = bool(np.abs(change.errors) @ worth < c.PREDICTED * sizes @ worth)
+        if estimator is self.local and first.gross:
+            error = abs(changes[0].errors[0]) / (abs(changes[0].changes[0]) + 1e-300)
+            self._local_errors = [*self._local_errors, float(error)][-c.JUDGED_STEPS :]
         # A rise that the twin predicted is the rounding's and not the step's, unless it explored.
         accepted = (
             rise < c.TOLERATED_RISE * trial.gross
@@ -214,8 +240,8 @@ class Descent:
         estimator.trust = estimator.trust.aimed(change.after[1:], multipliers > 0, uncertainty)
         if accepted:
             origin, asymptotes = centre.latent, self._asymptotes
-            if trial.stride is not None and estimator is self.twin:  # it took more than one step
-                origin, asymptotes = trial.stride.origin, trial.stride.asymptotes
+            if trial.step is not None and estimator is self.twin:  # it took more than one step
+                origin, asymptotes = trial.step.origin, trial.step.asymptotes
             self._asymptotes = asymptotes.after(
                 there.latent - origin, estimator.is_sure, estimator.is_noisy
             )
@@ -228,6 +254,7 @@ class Descent:
             "phase": np.array(self.phase.value),
             "asymptotes": self._asymptotes.distance,
             "last move": self._asymptotes.last,
+            "local errors": np.array(self._local_errors),
         }
         memory |= nested("progress", self.progress.memory())
         memory |= nested("drafting", self.drafting.memory())
@@ -236,7 +263,10 @@ class Descent:
 
     def recall(self, memory: Memory) -> None:
         self.rng.bit_generator.state = json.loads(str(memory["generator"]))
-        self.phase = Phase(str(memory["phase"]))
+        self.phase, self._local_errors = (
+            Phase(str(memory["phase"])),
+            memory["local errors"].tolist(),
+        )
         self.progress = Progress.recalled(part(memory, "progress"))
         self.drafting = Drafting.recalled(part(memory, "drafting"))
         self.local = LocalEstimator(self.regions, self.progress)

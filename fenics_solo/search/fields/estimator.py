@@ -88,7 +88,7 @@ class Estimator(Protocol):
         """Hold its prediction against a step that has been solved."""
 
     def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
-        """Size the trust region, after a walk of `steps` on which the estimate lost `gain`."""
+        """Size the trust region, after inner `steps` on which the estimate lost `gain`."""
 
     def recentre(self, centre: Solved) -> None:
         """Learn what there is to learn, and go on from `centre`, which may be the old one."""

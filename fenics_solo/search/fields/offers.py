@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...memory import fingerprint
 from ...types import Array
-from ..strategy import REMEMBERED, Batch, Sample, fingerprint
+from ..strategy import REMEMBERED, Batch, Sample
 from . import constants as c
 from .drafts import Drafting, Drawing
 from .estimator import Estimator
 from .regions import Regions
+from .restoration import DesignLimits
 from .rounding import Rounding
-from .subproblem import Stride
+from .subproblem import DesignStep
 
 
 class Role(Enum):
@@ -27,30 +29,32 @@ class Role(Enum):
 class Trial(NamedTuple):
     """A point to be solved, and what is needed to judge it then.
 
-    It ends a walk of so many `steps` on an estimate of `estimator`, which lost `gain` on the way.
+    It ends so many `steps` on an estimate of `estimator`, which lost `gain` on the way.
     """
 
     latent: Array
     role: Role = Role.STEP
     estimator: Estimator | None = None
-    stride: Stride | None = None
+    step: DesignStep | None = None
     steps: int = 1
     gain: float = 0.0
     gross: float = 0.0  # the summed magnitude of the predicted effects on the merit
+    restore: bool = True  # whether it is to meet the constraints on the design alone
 
     def is_draft(self, drafting: Drafting) -> bool:
         return self.role is Role.PROBE or (self.role is Role.STEP and drafting.active)
 
 
 class Offers:
-    def __init__(self, regions: Regions, rng: np.random.Generator) -> None:
+    def __init__(self, regions: Regions, limits: DesignLimits, rng: np.random.Generator) -> None:
+        self._limits = limits
         self._space, self._rng, self._rounding = regions.space, rng, Rounding(regions, rng)
         self._pending: dict[bytes | None, Trial] = {}
 
     def shown(self, trial: Trial, drafting: Drafting, draw: int) -> Array | None:
         """The admissible point for a trial, if there is one. Each `draw` rounds in another way."""
-        space, stride, point = self._space, trial.stride, trial.latent
-        lean, worth = (None, None) if stride is None else (stride.lean, stride.worth)
+        space, step, point = self._space, trial.step, trial.latent
+        lean, worth = (None, None) if step is None else (step.lean, step.worth)
         if not np.isfinite(point).all():
             return None
         draft = trial.is_draft(drafting)
@@ -64,6 +68,8 @@ class Offers:
     def add(self, batch: Batch, trial: Trial, drafting: Drafting, draw: int) -> bool:
         """Returns whether it gave a new design."""
         space, point = self._space, self.shown(trial, drafting, draw)
+        if point is not None and trial.restore:
+            point = self._limits.restored(point, self._rng)
         if point is None or not batch.add(point, REMEMBERED, trial.is_draft(drafting)):
             return False
         taken = batch.points[-1]  # which `keep_feasible` may have drawn back

@@ -60,7 +60,7 @@ class Restarts:
             # The twin has found no new design. It has settled or, if it had, it gives way.
             if settled and twin.leads:
                 twin.converge()
-            twin.note_walk(0, settled=True)
+            twin.note_iterations(0, settled=True)
             descent.phase = Phase.DESCEND
 
     def _jump(self, batch: Batch) -> None:
@@ -114,10 +114,10 @@ class Restarts:
             twin.converge()
             return False
         if self.tally.twin_restarts == 1 and twin.penalises and self._space.sizing is None:
-            stride = continuation(
-                twin, partial(descent.walker, relaxed=True), self._start, descent.rng
+            step = continuation(
+                twin, partial(descent.inner_loop, relaxed=True), self._start, descent.rng
             )
-            if stride is not None and descent.offer(batch, Trial(stride.end(), stride=stride)):
+            if step is not None and descent.offer(batch, Trial(step.end(), step=step)):
                 descent.phase = Phase.ANCHOR
                 return False
         return True

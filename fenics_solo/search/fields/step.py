@@ -171,7 +171,7 @@ class Step:
         """Ascend the dual in t, where a multiplier is sinh t times the least pull that counts.
 
         Multipliers span as many decades as the slopes, so only the sign of a row's excess is used.
-        Its stride grows while that stays, and halves when it turns (Riedmiller and Braun 1993).
+        Its step grows while that stays, and halves when it turns (Riedmiller and Braun 1993).
         """
         learned = np.reshape([it.slope for it in constraints], (-1, self._weights.size))
         matrix = sparse.vstack([sparse.csr_matrix(learned * self._weights), rows.matrix], "csr")

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ..strategy import Memory
+from ...memory import Memory
 
 _T = TypeVar("_T", bound="Stored")
 

@@ -12,20 +12,24 @@ import numpy as np
 
 from ...fem.layout import Source
 from ...history import CHANGED, Evaluation
+from ...memory import Memory, nested, part
 from ...options import Options
 from ...space.parts import Part
 from ...space.space import Space
+from ...twin.model import Twin
+from ...twin.objective.given import Knowledge
 from ...types import Array
 from ..coarse import value_search
-from ..strategy import PROBE, REMEMBERED, Batch, Memory, Sample, Strategy, nested, part
+from ..strategy import PROBE, REMEMBERED, Batch, Sample, Strategy
 from ..values.local import BATCH_SIZE
 from . import constants as c
 from .descent import Descent, Phase
 from .regions import Regions
 from .restarts import Restarts
+from .restoration import DesignLimits
 from .schedule import Schedule
 from .twin.detours import Tally
-from .twin.estimator import Twin
+from .twin.estimator import TwinEstimator
 
 
 class FieldStrategy:
@@ -39,6 +43,7 @@ class FieldStrategy:
         parts: Sequence[Part],
         wish: Array,
         source: Source | str,
+        knowledge: Knowledge,
         options: Options,
         space: Space,
         start: Array,
@@ -52,9 +57,11 @@ class FieldStrategy:
         self._wish = wish if grey or (space.sizing and not np.array_equal(wish, start)) else start
         # With its own generator, the descent need not be replayed for the other search to be.
         own_rng, regions = np.random.default_rng(rng.integers(2**63)), Regions(space, parts)
-        self._descent = Descent(
-            regions, Twin(regions, source), options.sensitivity != "twin", own_rng
+        twin, limits = (
+            TwinEstimator(regions, source, knowledge, options.sign),
+            DesignLimits(regions, knowledge.limits),
         )
+        self._descent = Descent(limits, twin, options.sensitivity != "twin", own_rng)
         self._restarts = Restarts(self._descent, self._wish)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
@@ -86,8 +93,8 @@ class FieldStrategy:
             if batch.points:
                 return
             schedule.switch()
-        if twin.leads and not batch.replaying:
-            twin.rest("its steps had stopped gaining")
+        if not batch.replaying:
+            twin.give_way()
         self._propose_by_values(batch)
 
     def observe(self, samples: Sequence[Sample]) -> None:
@@ -118,20 +125,23 @@ class FieldStrategy:
         for rank in ranks:
             self._schedule.record(rank, descent.progress.predicted)
 
-    def sensitivity(self, best: Evaluation) -> Array | None:
-        """Of the cost at `best`, by each of the design's variables."""
+    def sensitivity(self, best: Evaluation) -> tuple[Array | None, float]:
+        """Estimate the cost's derivative at `best` by each variable, and its relative error."""
         descent, point = self._descent, np.clip(self._space.to_point(best.x), 0, 1)
-        slope = descent.twin.slope_at(point)
+        slope, error = descent.twin.gradient_at(point) or (None, descent.local_error)
         if slope is None and descent.leader is not None:
             own, solved = self._best, None
             if own and own.fields is not None and np.array_equal(own.evaluation.x, best.x):
                 solved = descent.solved(own, point)
             slope = descent.local.slope_at(solved)
         if slope is None:
-            return None
+            return None, math.inf
         whole = np.zeros(best.x.size)
         whole[self._space.free] = slope * descent.regions.weights / self._space.span
-        return whole
+        return whole, error
+
+    def twin(self) -> Twin | None:
+        return self._descent.twin.public()
 
     def explanation(self, origins: Sequence[str]) -> list[str]:
         """`origins` are those of all evaluations."""
@@ -165,6 +175,9 @@ class FieldStrategy:
         descent.twin.inherit(earlier._descent.twin)
         if best and centre and np.array_equal(best.evaluation.x, centre.design):
             descent.anchor(replace(best, fields=centre.fields), best.point)
+
+    def continue_from(self, earlier: FieldStrategy) -> None:
+        self._descent.twin.continue_from(earlier._descent.twin)
 
     def _is_rounded_start(self, sample: Sample) -> bool:
         rounded = self._wish is not self._start and sample.evaluation.origin != CHANGED

@@ -17,7 +17,7 @@ from .regions import Regions
 from .step import Asymptotes, Linearised, Rows, Step
 
 
-class Stride(NamedTuple):
+class DesignStep(NamedTuple):
     """A `move` from `origin`, where the asymptotes and the outputs were as given.
 
     `multipliers` are the learned constraints', and `row_multipliers` the linear rows'. Moving along
@@ -45,7 +45,7 @@ class Subproblem:
     regions: Regions
     drafting: Drafting
     estimator: Estimator
-    _dual: Array | None = None  # of the last step in this walk
+    _dual: Array | None = None  # of the last step in this inner loop
 
     def outline(self, point: Array) -> Array:
         """What the linear rows hold for."""
@@ -58,7 +58,7 @@ class Subproblem:
 
     def solve(
         self, point: Array, at: Sensitivity, asymptotes: Asymptotes, size: float, margins: Array
-    ) -> Stride:
+    ) -> DesignStep:
         """It aims at the `margins` inside the learned inequalities."""
         space, (slope, *slopes) = self.regions.space, at.slopes
         rows, few = space.rows, len(space.rows) <= FEW_ROWS
@@ -88,7 +88,7 @@ class Subproblem:
         )
         self._dual = step.dual
         learned, linear = np.split(step.multipliers, [len(slopes)])
-        return Stride(
+        return DesignStep(
             point, step.move, asymptotes, at, step.pull, np.abs(learned),
             np.abs(linear[np.argsort(order)]), -np.sign(linear @ matrix),
             None if worths is None else np.maximum(np.r_[1, learned] @ worths, 0), step.in_reach,

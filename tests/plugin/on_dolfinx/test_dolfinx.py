@@ -11,9 +11,20 @@ import pyadjoint
 import pytest
 import trimesh
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 from pyadjoint import Control, ReducedFunctional
-from ufl import Measure, TestFunctions, dx, grad, inner, split
+from ufl import (
+    Measure,
+    SpatialCoordinate,
+    TestFunctions,
+    TrialFunctions,
+    div,
+    dx,
+    grad,
+    inner,
+    split,
+)
 
 import fenics_solo
 from conduction import DIRECT, Conduction, parameters
@@ -185,3 +196,42 @@ def test_the_docs_scripts_run(tmp_path):
 
 def test_check_passes():
     assert python("-m", "fenics_solo", "check").stdout.count("ok ") == 2
+
+
+def test_the_steps_after_the_last_solve_are_used_as_they_are():
+    model = Conduction()
+    x = SpatialCoordinate(model.mesh)
+    misfit = adjoint.assemble_scalar((model.state - x[0] * x[1]) ** 4 * dx)
+    functional = ReducedFunctional(
+        misfit**0.25 / adjoint.assemble_scalar(model.state * dx), Control(model.rho)
+    )
+    (solver := SOLOSolver(functional, parameters(max_evaluations=4), **model.given)).solve()
+    assert "the function that was given" in solver.result.explanation
+    functional(solver.result.control)
+    exact = functional.derivative().x.array
+    assert np.linalg.norm(solver.result.sensitivity - exact) < 1e-3 * np.linalg.norm(exact)
+
+
+def test_a_black_box_on_raviart_thomas_elements_may_give_its_form():
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+    elements = [
+        basix.ufl.element(family, "triangle", degree) for family, degree in [("RT", 1), ("DG", 0)]
+    ]
+    space = fem.functionspace(square, basix.ufl.mixed_element(elements))
+    rho, state = fem.Function(fem.functionspace(square, ("DG", 0))), fem.Function(space)
+    (flux, head), (v, q) = TrialFunctions(space), TestFunctions(space)
+    darcy = ((0.1 + rho**2) * inner(flux, v) - head * div(v) + div(flux) * q) * dx
+    flow = LinearProblem(
+        darcy, q * dx, u=state, petsc_options=DIRECT, petsc_options_prefix="darcy_"
+    )
+    misfit = (state[2] - 0.02 * SpatialCoordinate(square)[0]) ** 2 * dx
+
+    def forward(design):
+        rho.x.array[:] = design.x.array
+        flow.solve()
+
+    rho.x.array[:] = 0.5
+    box = BlackBoxFunctional(forward, rho, objective=misfit)
+    (solver := SOLOSolver(box, parameters(state=state, max_evaluations=6), bounds=(0, 1))).solve()
+    assert "The twin leads" in solver.result.explanation and solver.result.sensitivity_error < 1e-4
+    assert solver.result.fun < 0.5 * solver.result.history[0].value

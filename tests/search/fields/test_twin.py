@@ -17,7 +17,8 @@ from aquifer import Aquifer
 from common import indicator, smoothed
 from fenics_solo import BlackBoxFunctional, MMASolver, OptionError, SOLOSolver, load_run
 from fenics_solo.fem import layout
-from fenics_solo.search.fields.twin import learner, stages
+from fenics_solo.twin import learner
+from fenics_solo.twin.solve import stages
 from lens import Lens
 from mechanism import Inverter
 from models import coupled, nonlinear, scripts, taped, transients
@@ -182,8 +183,8 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
 @pytest.mark.parametrize(
     ("build", "found"),
     [
-        (lambda: nonlinear.radiator(12), "wall term"),
-        (lambda: nonlinear.contact(10), "wall term"),
+        (lambda: nonlinear.radiator(12), "Robin term"),
+        (lambda: nonlinear.contact(10), "Robin term"),
         (lambda: taped.nonlinear(12), "diffusion by u1|a law that is .* at u1"),
     ],
     ids=["radiation", "contact", "conductivity"],
@@ -223,13 +224,14 @@ def test_a_mesh_with_fewer_rows_than_weights_gets_the_true_equation():
 
 
 def test_round_off_is_not_taken_for_a_load(monkeypatch):
-    plain, works = learner.fit_readout, []
+    plain, works = learner.infer_output, []
 
     def noting(atoms, *rest):
         works.extend(it.window for it in atoms.named if it.name.startswith("the work"))
         return plain(atoms, *rest)
 
-    monkeypatch.setattr(learner, "fit_readout", noting)
+    monkeypatch.setattr(learner, "infer_output", noting)
+    monkeypatch.setattr(learner.Givens, "matched", lambda *_: {})  # as if the value were opaque
     solved(scripts.heating(n=4, steps=8), max_evaluations=6)
     assert works and not np.any(works)
 
@@ -252,7 +254,7 @@ def test_a_black_box_gets_the_twin_with_its_springs_and_its_output():
     problem = Inverter(16).problem
     box, state = boxed(problem)
     result = solved(box, state=state, max_evaluations=6)
-    assert "a wall term" in result.explanation
+    assert "a Robin term" in result.explanation
     assert_near(result.sensitivity, true_sensitivity(problem, result), 1e-4)
 
 
@@ -343,7 +345,7 @@ def test_the_option_chooses_the_estimators():
 @pytest.mark.parametrize(
     ("owner", "name", "error"),
     [
-        (stages.Balance, "solve", np.linalg.LinAlgError),
+        (stages.Equilibrium, "solve", np.linalg.LinAlgError),
         (learner.Learner, "fit", ZeroDivisionError),
     ],
 )
@@ -361,6 +363,13 @@ def test_a_fault_in_the_twin_leaves_the_run_to_the_local_estimator(
     monkeypatch.setattr(owner, name, faulty)
     result = solved(Conduction(8).problem(), max_evaluations=30)
     assert result.nfev == 30 and result.fun < 0.52 and not any(e.failed for e in result.history)
+
+
+def test_a_bug_in_the_twin_is_raised_and_loses_no_solve(monkeypatch):
+    monkeypatch.setattr(learner.Learner, "fit", lambda self, thorough: self.misspelt)
+    with pytest.raises(AttributeError, match="misspelt") as caught:
+        solved(Conduction(8).problem())
+    assert caught.value.result.nfev == 3
 
 
 def test_fields_with_no_equation_keep_it_from_leading_and_get_advice():
@@ -450,6 +459,16 @@ def test_a_version_3_run_opens_whole_and_goes_on_with_its_twin(tmp_path):
     run = shutil.copytree(DATA / "run-v3", tmp_path / "run")
     stored = load_run(run)
     result = solved(Conduction(4).problem(), run_dir=run, max_evaluations=5)
+    assert stored.nfev == 4 and np.array_equal(result.history.designs[:4], stored.history.designs)
+    assert "The twin leads" in result.explanation and result.fun < stored.fun
+
+
+def test_a_version_4_run_opens_whole_with_its_twin(tmp_path):
+    run = shutil.copytree(DATA / "run-v4", tmp_path / "run")
+    stored, model = load_run(run), Conduction(4)
+    (predicted,) = stored.twin.predict(np.full(25, 0.4)).values()
+    assert predicted == pytest.approx(model.state.vector()[:], abs=1e-7)
+    result = solved(model.problem(), run_dir=run, max_evaluations=5)
     assert stored.nfev == 4 and np.array_equal(result.history.designs[:4], stored.history.designs)
     assert "The twin leads" in result.explanation and result.fun < stored.fun
 

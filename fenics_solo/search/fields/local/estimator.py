@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ....memory import Memory, nested, part
 from ....types import Array
-from ...strategy import Memory, Sample, nested, part
+from ...strategy import Sample
 from .. import constants as c
 from ..estimator import Change, Estimate, Sensitivity, Solved
 from ..progress import Progress

@@ -1,148 +1,31 @@
-"""The twin's constants, each with its reason."""
-
-# Which rows an equation is fitted to.
-AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
-FAR = 0.5  # of the greatest distance: nearer solves add more noise than signal to a rough fit
-INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
-FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
-ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
-LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
-ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
-ROUNDING_REACH = 2  # times its effect through the leading term, as the others add to that
-EXCUSED = 0.03  # the weight of errors within that bound, which is some thirty times the usual
-LEAST_COEFFICIENT = 1e-6  # of the mean: a law cannot be fitted to more digits than this leaves
-VANISHED = 1e-11  # of the mean: a coefficient below it in most cells fits by saying nothing
-FILLED, FAINT = 0.95, 1e-4  # so does one whose quantile is below the second, but for some spikes
-
-# What it may hold.
-LAW_DEGREE = 5  # SIMP powers go no higher
-HIGHEST_POWER = 2  # of a field in its own conductivity. Losses go two higher, as radiation does
-LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
-PROFILE_DEGREES = {1: 12, 2: 8, 3: 4}  # by dimension: some forty polynomials in space
-MOST_TURNS = 6  # earlier steps at which a load may have turned: each costs a fit
-MOST_REGIONS = 8  # each multiplies the columns
-SEEDS, NEIGHBOURHOOD = 6, 60  # places at which a region is looked for, and the rows fitted there
-OUTLIER = 30  # times their misfit: a row lies in another region
-
-# Moduli.
-MODULUS_INTERVALS = 24  # of its spline: a projection that spans five decades then errs by 1%
-LEAST_INVARIANT, INVARIANT_QUANTILE = 1e-2, 0.999  # of its median; and above it are singularities
-SMOOTHNESS = 0.3  # the weight of its bends, beside the misfit: they matter only where data lack
-MODULUS_STEPS, STEPS_A_SELECTION = 16, 4  # of Gauss-Newton; and before the groups are chosen anew
-MODULUS_GAIN = 0.8  # two steps that leave more of the misfit are the last
-FAINTEST_LAW = 1e-3  # of its largest value: below that, a polynomial law says nothing of a modulus
-LARGEST_EXPONENT = 60  # of a trial, lest it overflow
-
-# Filters that are no equation.
-RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
-EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
-PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
-MOST_FILTER_ENTRIES = 5 * 10**7  # in the cubes round the nodes: a ball takes a tenth or more
-
-# How it is fitted. Misfits are shares of the flux that changed between two solves.
-NOISE = 1e-10  # what a direct solver leaves: a term that explains less is dropped
-ROUND_OFF = 1e-3  # of that noise: a column below it is zero
-EXACT = 1e-6  # a misfit that needs no richer hypothesis
-EXACT_MODE = 1e-9  # a mode's mass sets its eigenvalue, and may be a thousandth of its flux
-NO_EQUATION = 0.2  # and one that means that the field has none of these terms
-FAIR_MISFIT = 0.01  # what the spline of a modulus may leave. More is rough
-ROUGH_MISFIT = 0.05  # up to it, a rough fit is the right kind of model with its details wrong
-GAIN = 0.5  # a richer hypothesis must cut the misfit to this share, which overfitting does not
-OTHER_LEAD = 1e-3  # and another leading term to this share, which only the right one does
-POWERS_GAIN = 0.01  # and powers of the field to this one, as a modulus is safer: it is positive
-DRIFT = 2.0  # the factor on a misfit that calls for a refit and, if that fails, for a new search
-INDEPENDENT_ROWS = 50  # so a weight must explain 2% of the squared misfit
-RELEVANCE_ROUNDS, LEAST_RELEVANCE = 15, 0.02  # most groups are decided in five rounds
-ROBUST_ROUNDS = 4  # of reweighting the rows: each gains digits
-STEPS_CHECKED = 8  # after each solve, of the time steps that share an equation
-
-# The boundary.
-FIRST_WALL_TRUST = 1e-3  # of a boundary row, before it is known to hold no spring
-BARE_WALLS = 0.25  # the quantile of the boundary's errors that is taken to hold none
-WALL_SOLVES = 8  # a facet has an unknown for each pull, and each solve gives it an equation
-WALL_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
-INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
-SPIKE, MOST_SPIKES = 10, 0.01  # times the error that so small a share exceeds: an inner spring
-NODES_AT_ONCE = 20_000  # among which those are sought: on a large mesh it then takes no more memory
-WALL_NOISE = 1e-8  # the least that this misfit is taken to be
-WALL_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
-WALL_TIE = 1.1  # times the least misfit: within it, the simpler pull is taken
-DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the line search
-
-# Prediction.
-NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
-DAMPINGS = 1, 0.5, 0.25, 0.1, 0.03  # the last is taken even if it fails, as at a contact's kink
-MODES, LANCZOS_RESTARTS = 6, 300  # the lowest, among which a crossing is foreseen
-LEAST_SHARE = 1e-4  # of the largest: a mode that counts for less is left out of the sensitivity
-
-# The atoms of a readout.
-MOST_DATA = 8  # given fields that a state is compared with
-MOST_FAMILIES = 12  # quantities under bells, of the last fields: objectives most often hold those
-MOST_NODAL_ATOMS = 50_000  # beyond them, one node's value is sought among the bells
-FINEST_GRID, MOST_GRID_NODES = 48, 2500  # under the bells: a dense product with it takes 10 ms
-BELL_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
-WALL_DIGITS = 3  # to which the facets of one spring agree
-UNCHANGED = 1e-11  # of its size: an atom that varies less, such as a fixed volume, is constant
-DISTINCT_DIGITS = 9  # to which two atoms agree if they are the same number, found in two ways
-TIME_BELLS = 7  # over a transient's steps: more cannot be learned from 30 numbers
-
-# Peaks and events.
-PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
-EXACT_PEAK = 1e-4  # an error that needs no other form, as no model's void is known more closely
-PEAK_STAYS = 4  # solves with a masked peak at one place: two more than it takes to fit them
-MASK_MARGIN = 1e-3  # of the range of the peaks: a place within it is no higher than its peak
-LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any load
-RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress
-PRESSURES = 0, 1 / 6, 0.575  # p in von Mises' |dev ε|² + p (tr ε)²: solid, plane strain and stress
-USUAL_NORM = 8  # where the search for a p-norm's power begins
-FIRST_SHARPNESS, SHARPEST = 6.0, 200.0  # the power of the p-norm that stands for a peak in a walk
-SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
-
-# The search among them. Errors are shares of a typical change.
-VALUE_NOISE, EXACT_VALUE = 1e-11, 1e-7  # round-off, and an error that needs no remainder
-SHORTEST_STEP = 1e-3  # of the longest: a row is magnified no further, as its round-off would be too
-PROOF = 14  # twice the logarithm of the odds against luck, which are then 1,000
-MOST_ATOMS, BEAM, MOST_PAIRED = 5, 16, 1500  # objectives are short sums. All pairs cost n² of these
-MOST_LOCAL_ATOMS, ATOMS_BESIDE_REMAINDER = 6, 3  # more cannot be told from 40 numbers
-AGEING = 1.0, 1.3  # factors on a row's error for each later solve
-ROUGHNESS = 0.1  # of a window's deviation, for each halving of the bells beyond its finest
-SHARING_ROUNDS, SHARING_PRIOR = 3, 0.1  # in time: a bell that no solve has felt keeps its variance
-NUGGET = 1e-3  # of a window's effect: what even the finest bells cannot hold
-
-# The solves that are kept.
-SOLVES_KEPT, MOST_NUMBERS = 60, 2 * 10**7  # a readout has an equation for each; and 160 MB
-MOVED, ROUNDING = 1e-9, 1e-13  # of a field's largest change, and value: less is a support's noise
-MOST_CONSTRAINTS = 32  # each has a readout to fit, and an adjoint to solve at every step
+"""The constants of the search on the twin, each with its reason."""
 
 # When it leads. Errors of forecasts are shares of the true change.
-FEWEST_SOLVES = 3  # two differences tell a spring from a load
-PROVEN_MISFIT = 1e-3  # with an exact readout, it then leads at once
-CONVINCING, USEFUL_FORECAST = 2, 0.5  # otherwise after so many forecasts in a row, this close
-GOOD_FORECAST = 0.15  # a small gain then shows an optimum, and not a fault of the twin
-EXACT_FORECAST = 1e-3  # what rises then is the rounding of the design, and no fault of the twin
-OVERSHOOT = 30  # times a discrete step's change: under a filter slopes give 4 at most, else 300 up
-LEAST_CHANGE = 1e-7  # of an output's range: a smaller change is judged as if it were that
-FORECASTS_KEPT = 4
-MOST_GUIDES = 3  # outputs whose slopes it lends to the local estimator while it does not lead
+OVERSHOOT = (
+    30  # times a discrete step's change: under a filter gradients give 4 at most, else 300 up
+)
+MOST_GUIDES = 3  # outputs whose gradients it lends to the local estimator while it does not lead
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.
-# With exact equations it has SOLVES_KEPT, as until then each solve adds to what a readout knows.
 REST = 2  # it is tried again when the solves have grown by this factor, so that cost dwindles
 STRIKES = 5  # steps in a row that did not gain, after which it gives way
 
 # Its trust region, in steps between two solves.
 FIRST_RADIUS, MOST_STEPS = 2, 32  # each costs about a solve's time, and few runs need over 100
-LEARNING_RADIUS = 2  # the least, while the equations are exact and a readout is not
+LEARNING_RADIUS = 2  # the least, while the equations are exact and an output model is not
 GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
-SPREADS = (0.0, 1.0)  # of a draw from a readout that is not exact
-SETTLED = 2e-4  # the relative gain of a full walk below which it has settled
+SPREADS = (0.0, 1.0)  # of a draw from an output model that is not exact
+SETTLED = 2e-4  # the relative gain of a full inner loop below which it has settled
 
-# Its walks, and what it proposes besides.
+# Its inner iterations, and what it proposes besides.
 MERITS_KEPT = 3  # a step above the last so many is taken again: insisting on descent is slow
-FEASIBLE_WORTH = 2.0  # the factor on the gain of a feasible design, when a walk chooses its end
+FEASIBLE_WORTH = (
+    2.0  # the factor on the gain of a feasible design, when the inner loop chooses its end
+)
 QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
-EXCITATION = 0.25  # up or down: wider would leave void in a usual layout
+EXCITATION = 0.18, 0.3  # up or down: wider would leave void in a usual layout
 SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the members are chosen
 CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
 FRUITLESS_RESTARTS = 3  # in a row, after which it has converged
-
-SHOWN_POWER = 1e-7  # of a law's largest power: smaller ones are left out of the explanation
+WARNING_SOLVES = 6  # by which a twin that fits has shown it, even after an excitation
+SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
+FIRST_SHARPNESS = 6.0  # the power of the p-norm that stands for a peak, at first

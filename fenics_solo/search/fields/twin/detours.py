@@ -1,4 +1,4 @@
-"""What the twin proposes besides a walk: an excitation, and restarts once its layout has set."""
+"""What the twin proposes besides its steps: an excitation, and restarts once its layout has set."""
 
 from __future__ import annotations
 
@@ -8,37 +8,43 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....twin.learner import NUMERICAL_FAILURES
 from ....types import Array
 from ..constants import SETTLED
 from ..estimator import Estimate
 from ..step import Asymptotes
 from ..stored import Stored
-from ..subproblem import Stride
+from ..subproblem import DesignStep
 from . import constants as c
-from .estimator import Twin
-from .walk import Walker
+from .estimator import TwinEstimator
+from .inner import InnerLoop
 
 
 def excited(point: Array, rng: np.random.Generator) -> Array:
-    """A random binary signal shows a law over a wide range, and a filter at every wavelength, well
+    """A random signal shows a law over a wide range, and a filter at every wavelength, well
     above any noise in the fields (Ljung 1999, section 13.3)."""
-    return np.clip(point + rng.choice([-c.EXCITATION, c.EXCITATION], point.size), 0, 1)
+    return np.clip(
+        point + rng.choice([-1, 1], point.size) * rng.uniform(*c.EXCITATION, point.size), 0, 1
+    )
 
 
 def continuation(
-    twin: Twin, walker: Callable[[Estimate], Walker], point: Array, rng: np.random.Generator
-) -> Stride | None:
+    twin: TwinEstimator,
+    inner_loop: Callable[[Estimate], InnerLoop],
+    point: Array,
+    rng: np.random.Generator,
+) -> DesignStep | None:
     """Descend from `point` with the laws softened and then stiffened again, at no solve's cost."""
     try:
         for softness in c.SOFTNESSES:
             estimate = twin.estimate(rng, 0, softness)
-            stride, _ = walker(estimate).walk(
+            step, _ = inner_loop(estimate).iterate(
                 point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
             )
-            point = stride.end()
-    except Exception:  # under laws that were never seen, so it may still lead
+            point = step.end()
+    except NUMERICAL_FAILURES:  # under laws that were never seen, so it may still lead
         return None
-    return stride
+    return step
 
 
 @dataclass

@@ -6,93 +6,77 @@ import json
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from enum import Enum
 
 import numpy as np
 
-from ....fem.layout import Shapes, Source, TooLarge, Unsupported
+from ....fem.layout import Shapes, Source, TooLarge, Unsupported, shapes_of
 from ....history import Evaluation
+from ....memory import Memory, fingerprint, nested, part
 from ....outcomes import describe
+from ....twin import constants as limits
+from ....twin.diagnosis import advice, fits
+from ....twin.evidence import Evidence
+from ....twin.explanation import findings, track_record
+from ....twin.learner import NUMERICAL_FAILURES, Learner
+from ....twin.model import Twin
+from ....twin.objective.given import Knowledge
+from ....twin.records import Record
 from ....types import Array
-from ...strategy import Memory, Sample, fingerprint, nested, part
+from ...strategy import Sample
 from ..estimator import Change, Estimate, Sensitivity, Solved
 from ..regions import NO_INFLUENCE, Regions
 from ..trust import TrustRegion
+from . import belief
 from . import constants as c
-from .explanation import explained
-from .learner import Learner
-from .records import Record
+from .belief import Action, Belief, Status
 
 logger = logging.getLogger("fenics_solo")
 
 
-class Status(Enum):
-    LEARNING = "learning"  # it predicts each solve, and is then refitted to it
-    LEADING = "leading"  # and it chooses the designs
-    RESTING = "resting"  # it only keeps the solves, until there are twice as many
-    CONVERGED = "converged"  # likewise, but because it has found its optimum
-    DISMISSED = "dismissed"  # for good, as it is right and yet of no use
+class TwinEstimator:
+    """Without a `source` there is no twin, and that string says why.
 
-
-_IN_DOUBT = Status.LEARNING, Status.RESTING
-
-
-class Twin:
-    """Without a `source` there is none, and that string says why.
-
-    It is `settled` when a long walk on it has gained nothing. `steps` counts the solves that it
-    chose.
+    It is `settled` when many inner iterations have gained nothing. `steps` counts the solves that
+    it chose. `sign` turns its cost into the user's objective.
     """
 
-    is_noisy = False
+    is_noisy, is_sure = False, True
 
-    def __init__(self, regions: Regions, source: Source | str) -> None:
+    def __init__(
+        self, regions: Regions, source: Source | str, knowledge: Knowledge, sign: float
+    ) -> None:
         self._regions, self._space = regions, regions.space
         self._source: Source | None = None if isinstance(source, str) else source
-        self._reason = source if isinstance(source, str) else ""
+        self._absence = source if isinstance(source, str) else "no solve has given fields"
+        self._knowledge, self._sign = knowledge, sign
         self._learner: Learner | None = None  # which waits for the first fields
         self._shapes: Shapes = {}
-        self._sharpness = c.FIRST_SHARPNESS
-        self._status, self._until = Status.LEARNING, c.FIRST_TRIAL
+        self._belief, self._sharpness, self._warned = Belief(), c.FIRST_SHARPNESS, False
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
-        self.settled, self.steps, self._strikes = False, 0, 0
-        self._errors: list[float] = []  # of its latest forecasts
-        self._misled = False  # by equations that fit, and yet gave a wrong forecast or none
+        self.settled, self.steps = False, 0
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost = np.nan
 
     @property
     def leads(self) -> bool:
-        return self._learner is not None and self._status is Status.LEADING
+        return self._learner is not None and self._belief.status is Status.LEADING
 
     @property
     def is_learning(self) -> bool:
-        return self._source is not None and self._status is Status.LEARNING
+        return self._source is not None and self._belief.status is Status.LEARNING
 
     @property
     def needs_excitation(self) -> bool:
         """Whether the designs so far are too smooth and too alike to show its equations."""
         learner = self._learner
-        if learner is None or learner.physics.excited or self._status not in _IN_DOUBT:
+        if learner is None or learner.physics.excited or not self._belief.is_in_doubt:
             return False
-        return learner.records.count >= c.FEWEST_SOLVES and (learner.is_rough or self._misled)
+        return self._count >= limits.FEWEST_SOLVES and (learner.is_rough or self._belief.misled)
 
     @property
     def has_converged(self) -> bool:
-        return self._status is Status.CONVERGED and self._error < c.EXACT_FORECAST
-
-    @property
-    def _error(self) -> float:
-        return self._errors[-1] if self._errors else np.inf
-
-    @property
-    def _centre_design(self) -> Array | None:
-        return None if self._centre is None else self._centre.design
-
-    @property
-    def is_sure(self) -> bool:
-        return True
+        return self._belief.status is Status.CONVERGED and self._error < limits.EXACT_FORECAST
 
     @property
     def inequalities(self) -> int:
@@ -101,24 +85,43 @@ class Twin:
 
     @property
     def explores(self) -> bool:
-        """Whether its walks may be on draws from a readout, and not on its best guess."""
-        return self._learner is not None and any(it.is_uncertain for it in self._learner.readouts)
+        """Whether its steps may be on draws from an output model, and not on its best guess."""
+        return self._learner is not None and any(
+            model.is_uncertain for model in self._learner.output_models
+        )
+
+    @property
+    def has_barrier(self) -> bool:
+        return self._learner is not None and self._learner.moves_mesh
 
     @property
     def penalises(self) -> bool:
         """Whether it has a law that is not linear, which continuation could soften."""
         return self._learner is not None and self._learner.has_curved_law
 
+    @property
+    def _count(self) -> int:
+        return 0 if self._learner is None else self._learner.records.count
+
+    @property
+    def _error(self) -> float:
+        return np.inf if self._learner is None else self._learner.evidence.error
+
+    @property
+    def _centre_design(self) -> Array | None:
+        return None if self._centre is None else self._centre.design
+
+    # Learning.
+
     def learn(self, samples: Sequence[Sample]) -> None:
-        """From every solve, whoever chose it. No fault of the twin's ends the run."""
+        """Learn from every solve, whoever chose it. No numerical failure ends the run."""
         self._forecasts = {}
         try:
             records = self._records_of(samples)
-        except Exception as error:
-            self._source = self._learner = None
-            self._reason = str(error) if isinstance(error, Unsupported) else describe(error)
-            if type(error) is not Unsupported:  # fields of another kind are no surprise
-                logger.warning("The twin stands aside: %s.", self._reason)
+        except Unsupported as reason:
+            self._source, self._learner, self._absence = None, None, str(reason)
+            if isinstance(reason, TooLarge):  # fields of another kind are no surprise
+                logger.warning("The twin stands aside: %s.", reason)
             return
         if (learner := self._learner) is None or not records:
             return
@@ -126,13 +129,17 @@ class Twin:
             self.trust = TrustRegion(self.trust.radius, c.MOST_STEPS, np.zeros(count))
         self._first_cost = records[0].outputs[0] if np.isnan(self._first_cost) else self._first_cost
         try:
-            if self._status in (Status.LEARNING, Status.LEADING):
-                self._forecast(learner, records)
+            self._forecast(learner, records)
             for record in records:
                 learner.add(record, self._centre_design)
-            self._review(learner)
-        except Exception as error:
+            self._note(belief.Added(self._count, learner.has_enough_solves))
+        except NUMERICAL_FAILURES as error:
             self.fail(error)
+        # Later on, one poor forecast of a twin that leads is no cause for alarm.
+        due = self._count - len(records) < c.WARNING_SOLVES or self._belief.status is Status.RESTING
+        if self._count >= c.WARNING_SOLVES and due and not (self._warned or fits(learner)):
+            self._warned = True
+            logger.warning("The twin does not fit, so the search may be slow. %s", advice(learner))
 
     def _records_of(self, samples: Sequence[Sample]) -> list[Record]:
         """It begins afresh for fields that do not fit its layout, as after many more time steps."""
@@ -142,14 +149,10 @@ class Twin:
             if self._source is None or arrays is None:
                 continue
             outputs = np.r_[sample.cost, e.inequalities, e.equalities]
-            if (count := outputs.size - 1) > c.MOST_CONSTRAINTS:
-                raise TooLarge(
-                    f"there are {count} nonlinear constraints, and it takes {c.MOST_CONSTRAINTS}"
-                )
+            if (count := outputs.size - 1) > (most := limits.MOST_CONSTRAINTS):
+                raise TooLarge(f"there are {count} nonlinear constraints, and it takes {most}")
             if self._learner is None or not self._source.flattened(e.x, arrays):
-                self._begin(
-                    self._source.roomier(self._shapes, {k: it.shape for k, it in arrays.items()})
-                )
+                self._begin(self._source.roomier(self._shapes, shapes_of(arrays)))
                 records = []
             if found := self._source.flattened(e.x, arrays):
                 records.append(Record(e.x, found[0], outputs, found[1]))
@@ -158,95 +161,71 @@ class Twin:
     def _begin(self, shapes: Shapes) -> None:
         assert self._source is not None
         if self._learner is None or shapes != self._shapes:
-            self._shapes, self._learner = shapes, Learner(self._source.layout_of(shapes))
-            self._status, self._until, self._errors = Status.LEARNING, c.FIRST_TRIAL, []
+            self._learner = Learner(self._source.layout_of(shapes), self._knowledge)
+            self._shapes, self._belief = shapes, Belief()
 
-    def inherit(self, earlier: Twin) -> None:
+    def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
+        if learner.is_fitted and self._belief.is_active:
+            for record in records:
+                if (forecast := learner.forecast(record, self._centre_design)) is not None:
+                    self._forecasts[fingerprint(record.design)] = forecast
+            to_blame = learner.has_proven_outputs and not learner.physics.excited
+            self._note(belief.Forecast(self._error, to_blame))
+
+    def _note(self, event: belief.Event) -> None:
+        """Carry out what the transition says."""
+        self._belief, action = belief.transition(self._belief, event)
+        if (learner := self._learner) is None:
+            return
+        if action is Action.SEARCH:
+            learner.evidence = Evidence()
+        if action in (Action.REFIT, Action.SEARCH):
+            learner.fit(thorough=action is Action.SEARCH)
+            jumps = bool(self._space.levels) and learner.is_fitted and self.is_learning
+            self._note(belief.Fitted(
+                self._count, learner.is_fitted, tuple(learner.evidence.errors),
+                learner.has_exact_equations, learner.is_proven, jumps and _overshoots(learner),
+            ))  # fmt: skip
+        elif action is Action.TAKE_LEAD:
+            self.settled, self.trust = False, self.trust.with_radius(c.FIRST_RADIUS)
+        elif action is Action.FORGET:
+            learner.forget_fit()
+
+    def inherit(self, earlier: TwinEstimator) -> None:
         """What was learned of the designs holds in any box round them, but an optimum does not."""
         self.recall(earlier.memory())
         self.settled = False
-        if self._status is Status.CONVERGED and self._learner and self._learner.is_fitted:
-            self._status = Status.LEADING
+        self._note(belief.Reframed(self._learner is not None and self._learner.is_fitted))
 
-    def _forecast(self, learner: Learner, records: Sequence[Record]) -> None:
-        if not learner.is_fitted:
-            return
-        anchor, errors = learner.records.nearest(self._centre_design), []
-        for record in records:
-            try:
-                forecast = learner.predictor(anchor)(record.design, slopes=False)[0]
-            except np.linalg.LinAlgError:
-                errors.append(np.inf)
-                continue
-            self._forecasts[fingerprint(record.design)] = forecast
-            sizes = np.maximum(
-                np.abs(record.outputs - anchor.outputs), learner.records.resolution()
-            )
-            errors.append(float(np.max(np.abs(forecast - record.outputs) / sizes)))
-        self._errors = [*self._errors, *errors][-c.FORECASTS_KEPT :]
-        unexplained = learner.has_proven_readouts and not learner.physics.excited
-        self._misled = unexplained and self._error > c.USEFUL_FORECAST
+    def continue_from(self, earlier: TwinEstimator) -> None:
+        """Begin with the equations of the model as it was, if they fitted."""
+        self._warned = earlier._warned
+        if (old := earlier._learner) is not None and old.is_fitted and fits(old):
+            self._shapes, self._learner = earlier._shapes, Learner(old.layout, self._knowledge)
+            self._learner.continue_from(old)
 
-    def _review(self, learner: Learner) -> None:
-        waking = (
-            self._status in (Status.RESTING, Status.CONVERGED)
-            and learner.records.count >= self._until
-        )
-        if waking:
-            self._status, self._errors = Status.LEARNING, []
-            self._until = max(learner.records.count + c.LATER_TRIAL, c.FIRST_TRIAL)
-        if (
-            self._status not in (Status.LEARNING, Status.LEADING)
-            or learner.records.count < c.FEWEST_SOLVES
-        ):
-            return
-        learner.fit(thorough=waking)
-        if not learner.is_fitted:
-            self.rest("no equation was found")
-        if self._status is not Status.LEARNING:
-            return
-        recent = self._errors[-c.CONVINCING :]
-        convincing = len(recent) == c.CONVINCING and max(recent) < c.USEFUL_FORECAST
-        if self._space.levels and learner.slopes_overshoot():
-            self.rest("its slopes say little of the jumps between the allowed values")
-            self._status = Status.DISMISSED if learner.has_exact_equations else Status.RESTING
-        elif convincing or (learner.is_proven and not self._misled):
-            self._status, self._strikes, self.settled = Status.LEADING, 0, False
-            self.trust = self.trust.with_radius(c.FIRST_RADIUS)
-        elif learner.records.count >= max(self._until, c.SOLVES_KEPT * learner.has_exact_equations):
-            self.rest("it did not predict the solves")
-
-    def rest(self, reason: str) -> None:
-        self._status, self._reason = Status.RESTING, reason
-        self._until = c.REST * (0 if self._learner is None else self._learner.records.count)
+    def give_way(self) -> None:
+        self._note(belief.Displaced(self._count))
 
     def expect_excitation(self) -> None:
         """It then searches anew with the next solve."""
         assert self._learner is not None
-        self._status, self._reason = Status.RESTING, "its equations fit only roughly"
-        self._learner.physics.excited, self._until = True, self._learner.records.count + 1
-        self._misled = False
+        self._learner.physics.excited = True
+        self._note(belief.Excited(self._count))
 
     def converge(self) -> None:
-        """It sees no better design. That says nothing if its last forecast was wrong, or if it
-        has made none."""
         assert self._learner is not None
-        if np.isinf(self._error) or (
-            self._error > c.USEFUL_FORECAST and not self._learner.is_proven
-        ):
-            self._status, self._until = Status.LEARNING, self._learner.records.count + c.LATER_TRIAL
-        else:
-            self.rest("")
-            self._status = Status.CONVERGED
+        self._note(belief.Stalled(self._count, self._error, self._learner.is_proven))
 
     def fail(self, error: BaseException) -> None:
-        self.rest(f"it could not be fitted or solved ({describe(error)})")
-        if self._learner is not None:
-            self._misled = self._learner.is_fitted and not self._learner.physics.excited
-            self._learner.forget_fit()
+        learner = self._learner
+        to_blame = learner is not None and learner.is_fitted and not learner.physics.excited
+        self._note(belief.Failed(self._count, describe(error), to_blame))
+
+    # Estimating.
 
     def radii(self) -> Iterator[float]:
-        """For the designs of a batch. They grow if there is no doubt of the twin."""
+        """Yield one for each design of a batch. They grow if there is no doubt of the twin."""
         trust, proven = self.trust, self._learner is not None and self._learner.is_proven
         while True:
             yield trust.radius
@@ -258,95 +237,102 @@ class Twin:
     def estimate(
         self, rng: np.random.Generator | None, spread: float, softness: float = 0
     ) -> Estimate:
-        assert self._learner is not None
-        anchor = self._learner.records.nearest(self._centre_design)
         sharpness = c.FIRST_SHARPNESS if softness else self._sharpness
-        return self._estimate(anchor, rng, spread, softness, sharpness)
+        return self._estimate(self._centre_design, rng, spread, softness, sharpness, barred=True)
 
     def _estimate(
         self,
-        anchor: Record,
+        near: Array | None,
         rng: np.random.Generator | None = None,
         spread: float = 0,
         softness: float = 0,
-        sharpness: float = c.SHARPEST,
+        sharpness: float = limits.SHARPEST,
+        barred: bool = False,
     ) -> Estimate:
         assert self._learner is not None
-        predict = self._learner.predictor(anchor, rng, spread, softness, sharpness)
+        anchor = self._learner.records.nearest(near)
+        predict = self._learner.predictor(anchor, rng, spread, softness, sharpness, barred=barred)
         space, weights = self._space, self._regions.weights
         per_measure = np.where(weights > 2 * NO_INFLUENCE, space.span / weights, 0)
 
         def at(point: Array) -> Sensitivity:
             design = space.lower.copy()
             design[space.free] += point * space.span
-            values, slopes = predict(design, slopes=True)
-            return Sensitivity(values, [slope[space.free] * per_measure for slope in slopes])
+            values, gradients = predict(design, gradients=True)
+            return Sensitivity(values, [row[space.free] * per_measure for row in gradients])
 
         return at
 
-    def slope_at(self, point: Array) -> Array | None:
-        """The mean estimate for the cost, if the twin was to be believed when last tried."""
+    def gradient_at(self, point: Array) -> tuple[Array, float] | None:
+        """Give the cost's gradient and its likely error, if the twin was believed when last
+        tried."""
         learner = self._learner
-        if learner is None or not learner.is_fitted:
-            return None
+        believed = self._belief.status in (Status.LEADING, Status.CONVERGED)
         if (
-            self._status not in (Status.LEADING, Status.CONVERGED)
-            and not self._error < c.GOOD_FORECAST
+            learner is not None
+            and learner.is_fitted
+            and (believed or self._error < limits.GOOD_FORECAST)
         ):
-            return None
-        try:
-            return self._estimate(learner.records.nearest(self._space.to_design(point)))(
-                point
-            ).slopes[0]
-        except Exception:  # the result is worth more than its sensitivity
-            return None
+            with suppress(*NUMERICAL_FAILURES):
+                found = self._estimate(self._space.to_design(point))(point)
+                return found.slopes[0], learner.evidence.gradient_error
+        return None
 
     def guides(self, solve: Evaluation) -> Array:
-        """For the local estimator to correct: a column for each of the first outputs, which holds
-        its slope by the design. They are zero unless the twin is fitted and in doubt."""
+        """Give the local estimator gradients to correct: a column for each of the first outputs.
+
+        They are zero unless the twin is fitted and in doubt.
+        """
         learner, count = self._learner, min(solve.numbers.size, c.MOST_GUIDES)
         guides = np.zeros((solve.x.size, 0 if learner is None else count))
-        if learner is not None and learner.is_fitted and self._status in _IN_DOUBT:
-            with suppress(Exception):
-                at = self._estimate(learner.records.nearest(solve.x), sharpness=self._sharpness)
-                slopes = at(self._space.to_point(solve.x)).slopes[:count]
-                guides[self._space.free] = np.transpose(slopes) / self._space.span[:, None]
+        if learner is not None and learner.is_fitted and self._belief.is_in_doubt:
+            with suppress(*NUMERICAL_FAILURES):
+                at = self._estimate(solve.x, sharpness=self._sharpness)
+                gradients = at(self._space.to_point(solve.x)).slopes[:count]
+                guides[self._space.free] = np.transpose(gradients) / self._space.span[:, None]
         return guides
 
     def compare(self, solved: Solved) -> Change:
         assert self._centre is not None
-        before, after = (np.r_[it.cost, it.slacks, it.residuals] for it in (self._centre, solved))
+        before, after = (
+            np.r_[end.cost, end.slacks, end.residuals] for end in (self._centre, solved)
+        )
         self.steps += 1
         forecast = self._forecasts.get(fingerprint(solved.design), before)
         return Change(before, after, after - before, forecast - after)
 
     def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
-        """A walk doubles while it is predicted, and the twin gives way after some that are not."""
+        """Double the inner iterations while their gain is predicted, and halve them after a
+        rise."""
         assert self._centre is not None
-        exact, cost = self._error < c.EXACT_FORECAST, self._centre.cost
+        exact, cost = self._error < limits.EXACT_FORECAST, self._centre.cost
         grow = c.GROW**2 if exact else c.GROW
         if exact:
             self.trust = self.trust.with_radius(max(self.trust.radius, steps))
         self.trust = self.trust.updated(-1 if exact else rise, predicted or exact, grow, c.SHRINK)
         if self._learner is not None and self._learner.has_exact_equations:
-            # Only the readout is unsure then, and short steps would teach it nothing.
+            # Only an output is unsure then, and short steps would teach it nothing.
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
-        gained = abs(self._first_cost - cost)
+        gained, good = abs(self._first_cost - cost), self._error < limits.GOOD_FORECAST
         scale = max(min(abs(cost), gained), c.SETTLED * gained)
-        slow = gain < c.SETTLED * scale * steps / c.MOST_STEPS
-        self.note_walk(steps, settled=slow and self._error < c.GOOD_FORECAST)
-        self._strikes = (
-            0 if self._error < c.GOOD_FORECAST or rise < -c.SETTLED * scale else self._strikes + 1
+        self.note_iterations(
+            steps, settled=good and gain < c.SETTLED * scale * steps / c.MOST_STEPS
         )
-        if self._strikes >= c.STRIKES and self.leads:
-            self.rest(f"{c.STRIKES} of its steps in a row did not gain what it predicted")
+        self._note(belief.Stepped(self._count, good or rise < -c.SETTLED * scale))
 
-    def note_walk(self, steps: int, settled: bool) -> None:
+    def note_iterations(self, steps: int, settled: bool) -> None:
         """The optimum of a rounded peak is not yet that of the true one, so that is sharpened."""
         self.settled = settled
-        if self._learner is not None and self._learner.has_kinks and self._sharpness < c.SHARPEST:
+        if (
+            self._learner is not None
+            and self._learner.has_kinks
+            and self._sharpness < limits.SHARPEST
+        ):
             doublings = 1 if settled else steps / c.SHARPENING
-            self._sharpness, self.settled = min(self._sharpness * 2**doublings, c.SHARPEST), False
+            self._sharpness, self.settled = (
+                min(self._sharpness * 2**doublings, limits.SHARPEST),
+                False,
+            )
 
     def blunt(self) -> None:
         """Round off peaks as at first, for a descent that begins afresh."""
@@ -355,29 +341,37 @@ class Twin:
     def recentre(self, centre: Solved) -> None:
         self._centre = centre
 
+    # What it hands out.
+
     def explanation(self) -> list[str]:
-        if self._learner is None:
-            return [f"There is no twin: {self._reason or 'no solve has given fields'}."]
-        verdicts = {
+        if (learner := self._learner) is None:
+            return [f"There is no twin: {self._absence}."]
+        verdict = {
             Status.LEARNING: "The twin has not yet predicted enough solves to lead.",
-            Status.LEADING: "The twin leads, as it predicts the solves.",
+            Status.LEADING: "The twin leads.",
             Status.CONVERGED: "The twin led until it found no better design.",
-        }
-        lines = [verdicts.get(self._status, f"The twin was set aside: {self._reason}.")]
-        if self._errors:
-            lines[0] += f" Its last forecast erred by {self._error:.1e} of the change."
-        return lines + explained(self._learner, advise=self._status in _IN_DOUBT)
+        }.get(self._belief.status, f"The twin was set aside: {self._belief.reason}.")
+        doubt = learner.has_enough_solves and (self._belief.is_in_doubt or not fits(learner))
+        return [
+            f"{verdict} {track_record(learner)}",
+            *findings(learner),
+            *([advice(learner)] if doubt else []),
+        ]
+
+    def public(self) -> Twin | None:
+        """Make a copy for the user, whose learning leaves the run's own as it is."""
+        if self._learner is None:
+            return None
+        return Twin.recalled(part(self.memory(), "learned"), self._knowledge, self._learner.layout)
 
     def memory(self) -> Memory:
         if self._learner is None:
             return {}
-        return self.trust.memory() | nested("learned", self._learner.memory()) | {
-            "status": np.array(self._status.value), "reason": np.array(self._reason),
-            "until": np.array(self._until), "settled": np.array(self.settled),
-            "steps": np.array(self.steps), "strikes": np.array(self._strikes),
-            "errors": np.array(self._errors), "first cost": np.array(self._first_cost),
-            "sharpness": np.array(self._sharpness), "arrays": np.array(json.dumps(self._shapes)),
-            "misled": np.array(self._misled),
+        learned = nested("learned", self._learner.memory() | {"sign": np.array(self._sign)})
+        return self.trust.memory() | self._belief.memory() | learned | {
+            "settled": np.array(self.settled), "steps": np.array(self.steps),
+            "first cost": np.array(self._first_cost), "sharpness": np.array(self._sharpness),
+            "arrays": np.array(json.dumps(self._shapes)), "warned": np.array(self._warned),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -385,14 +379,31 @@ class Twin:
         if self._source is None or not memory:
             return
         with suppress(Unsupported):
-            self._begin({k: tuple(it) for k, it in json.loads(str(memory["arrays"])).items()})
+            shapes = json.loads(str(memory["arrays"]))
+            self._begin({name: tuple(shape) for name, shape in shapes.items()})
         if self._learner is None or not self._learner.recall(part(memory, "learned")):
             return
-        self._sharpness, self._misled = float(memory["sharpness"]), bool(memory.get("misled"))
-        self.trust = TrustRegion.recalled(memory, largest=c.MOST_STEPS)
-        self._status = Status(str(memory["status"]))
-        self._reason, self._errors = str(memory["reason"]), memory["errors"].tolist()
-        self._until, self.steps, self._strikes = (
-            int(memory[k]) for k in ("until", "steps", "strikes")
+        self._belief, self.trust = (
+            Belief.recalled(memory),
+            TrustRegion.recalled(memory, largest=c.MOST_STEPS),
         )
-        self.settled, self._first_cost = bool(memory["settled"]), float(memory["first cost"])
+        self.settled, self.steps, self._first_cost, self._sharpness, self._warned = (
+            memory[name].item()
+            for name in ("settled", "steps", "first cost", "sharpness", "warned")
+        )
+        if self.leads and not self._learner.is_fitted:
+            self._note(belief.Fitted(self._count, found=False))
+
+
+def _overshoots(learner: Learner) -> bool:
+    """Whether, on each of the last steps, a gradient predicts far more than the cost's change.
+
+    So it is where a discrete design acts without a filter: a sliver of solid already does what a
+    whole cell does, however exact the equations are.
+    """
+    ends = list(learner.records)[-limits.FEWEST_SOLVES :]
+    gradients = np.array([learner.predictor(end)(end.design, gradients=True)[1][0] for end in ends])
+    moves = np.diff([end.design for end in ends], axis=0)
+    linear = np.abs([np.sum(rows * moves, axis=1) for rows in (gradients[:-1], gradients[1:])])
+    changes = np.abs(np.diff([end.outputs[0] for end in ends]))
+    return bool(np.all(linear.max(axis=0) > c.OVERSHOOT * changes))

@@ -1,0 +1,1 @@
+"""Find each field's equation: residual rows, regression, model selection, boundary, filters."""

@@ -1,0 +1,1 @@
+"""Candidate terms, and the laws that their coefficients may follow."""

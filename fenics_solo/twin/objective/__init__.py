@@ -1,0 +1,1 @@
+"""The objective and the constraints as functions of the fields: given, or else inferred."""

@@ -1,0 +1,175 @@
+"""Solve the learned equations for any design, and differentiate them by their own adjoint."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from graphlib import TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...fem.integrals import Samples
+from ...fem.layout import Field, Kind, Layout
+from ...types import Array
+from .. import constants as c
+from ..identify.equation import Equation
+from ..identify.filters import Filter
+from .eigenvalues import Vibration
+from .stages import Adjoint, Context, Equilibrium, FilterStage, Stage, Unknowns
+
+
+class Supports(NamedTuple):
+    """`free` marks the entries of a solution that change and that no support holds.
+
+    The entries `driven` are supports that equal the entries `drivers` of a design field.
+    """
+
+    free: Array
+    driven: Array
+    drivers: Array
+
+    @classmethod
+    def found(cls, layout: Layout, solutions: Sequence[Array], moving: Array) -> Supports:
+        free, pairs = moving.copy(), [np.empty((2, 0), dtype=int)]
+        links = [(u, x) for u in layout.each(Kind.SOLVED) for x in u.inputs]
+        for u, x in (link for link in links if link[1].kind is Kind.DESIGN):
+            if u.space is x.space and u.components == x.components and u.space.degree:
+                outer = np.flatnonzero(np.tile(layout.on_boundary(u.space), u.components))
+                ours, theirs = (
+                    np.array([solution[f.start + outer] for solution in solutions]) for f in (u, x)
+                )
+                same = np.abs(ours - theirs).max(axis=0) < c.MOVED * np.ptp(theirs, axis=0)
+                pairs.append(np.array([[u.start], [x.start]]) + outer[same])
+        driven, drivers = np.hstack(pairs)
+        free[driven] = False
+        return cls(free, driven, drivers)
+
+
+class Relations(NamedTuple):
+    """What is known of each solved field. A `hidden` filter acts on the design before all else."""
+
+    equations: Mapping[Field, Equation]
+    filters: Mapping[Field, Filter]
+    hidden: Filter | None = None
+
+    def designed(self, layout: Layout, design: Array) -> Array:
+        """Return the first part of a solution."""
+        values = layout.designed(design)
+        if self.hidden is not None:
+            where = self.hidden.means.source.where
+            values[where] = self.hidden(values[where])
+        return values
+
+
+class Model:
+    """The `relations` that can be solved from the design alone. `fields` are those that it knows.
+
+    `solution` is any, and supplies what is given. With `softness`, laws put less penalty on grey.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        relations: Relations,
+        supports: Supports,
+        solution: Array,
+        softness: float = 0,
+    ) -> None:
+        self.layout, self.relations, self._supports = layout, relations, supports
+        samples, moving, equations = Samples(solution), supports.free, relations.equations
+        self.terms = {
+            f: equation.inside(layout.rules, samples, softness) for f, equation in equations.items()
+        }
+        varying = {f for f in layout.each(Kind.SOLVED) if f.changes(moving)}
+        needs = {f: equation.fields & varying for f, equation in equations.items()}
+        needs |= {f: set() for f in relations.filters}
+        shared: dict[Hashable, Unknowns] = {}
+        self._needs: dict[Stage, set[Field]] = {}
+        self.fields: list[Field] = []
+        known: set[Field] = set()
+        for together in _in_order(needs):
+            if not (inputs := set().union(*(needs[f] for f in together)) - {*together}) <= known:
+                continue
+            first, own = together[0], [f for f in together if f in equations]
+            form = [
+                integral
+                for f in own
+                for integral in (*self.terms[f].values(), *equations[f].robin_integrals)
+            ]
+            stage: Stage
+            if not own:
+                stage = FilterStage(relations.filters[first])
+            elif equations[first].is_modal:
+                stage = Vibration(first, form, moving)
+            else:
+                signature = b"".join(equations[f].signature for f in own)
+                stage = Equilibrium(
+                    together, form, moving, signature, shared, bool(supports.driven.size)
+                )
+            self._needs[stage] = inputs
+            self.fields += stage.fields
+            known.update(stage.fields)
+
+    def stages(self, wanted: Iterable[Field]) -> list[Stage]:
+        """List the stages that it takes to give some fields, in order."""
+        needed, found = set(wanted), []
+        for stage, inputs in reversed(self._needs.items()):
+            if not needed.isdisjoint(stage.fields):
+                needed |= inputs
+                found.append(stage)
+        return found[::-1]
+
+    def anchored(
+        self, stages: Collection[Stage], solution: Array, lacking: int, sharpness: float = np.inf
+    ) -> Context:
+        """Find the loads under which this is a solution. Time steps that it lacks take the last."""
+        context = Context(np.zeros(solution.size), sharpness)
+        for stage in stages:
+            stage.load(solution, context)
+        for series in self.layout.series if lacking else ():
+            for field in series[-lacking:]:
+                context.loads[field.where] = context.loads[series[-lacking - 1].where]
+        return context
+
+    def solve(
+        self, stages: Collection[Stage], design: Array, context: Context, guess: Array
+    ) -> tuple[Array, list[Adjoint]]:
+        """Return the solution, with the supports of `guess`, and the adjoint of each stage."""
+        solution, context = guess.copy(), replace(context, factors={})
+        solution[: self.layout.offset.size] = self.relations.designed(self.layout, design)
+        solution[self._supports.driven] = solution[self._supports.drivers]
+        with np.errstate(all="ignore"):  # a trial of Newton's may overflow
+            return solution, [stage.solve(solution, context) for stage in stages]
+
+    def sensitivity(self, adjoints: Sequence[Adjoint], partial: Array) -> Array:
+        """df/dx from ∂f/∂z, by the adjoints from the last stage to the first."""
+        (_, driven, drivers), hidden, tests = (
+            self._supports,
+            self.relations.hidden,
+            np.zeros(partial.size),
+        )
+        for adjoint in reversed(adjoints):
+            adjoint(partial, tests)
+        partial = partial + np.bincount(drivers, partial[driven], partial.size)
+        if hidden is not None:
+            where = hidden.means.source.where
+            partial[where] = hidden.matrix.T @ partial[where]
+        return self.layout.matrix.T @ partial[: self.layout.offset.size]
+
+
+def _in_order(needs: Mapping[Field, set[Field]]) -> Iterable[list[Field]]:
+    """Return the groups of fields that need one another, each after those that it needs."""
+    fields, numbers = list(needs), {field: i for i, field in enumerate(needs)}
+    if not fields:
+        return []
+    links = sorted(
+        (i, numbers.get(other, i)) for f, i in numbers.items() for other in {f, *needs[f]}
+    )
+    matrix = sparse.csr_matrix((np.ones(len(links)), np.transpose(links)))
+    labels, order = connected_components(matrix, connection="strong")[1], TopologicalSorter[int]()
+    for label, needed in labels[np.array(links)].tolist():
+        order.add(label, *[needed] * (needed != label))
+    return [[fields[i] for i in np.flatnonzero(labels == label)] for label in order.static_order()]

@@ -7,6 +7,10 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
+MEMBERS = {
+    "Optimizer": ["ask", "tell"],
+    "Twin": ["learn", "predict", "value_and_gradient", "gradient_error", "explain", "save", "load"],
+}
 
 
 def on_files(files, config):
@@ -33,7 +37,7 @@ def _docstrings():
     names = {it.names[0].name: it.module for it in imports if isinstance(it, ast.ImportFrom)}
     table = (ROOT / "docs" / "api.md").read_text()
     for name in sorted(names, key=lambda name: table.index(f"`{name}`")):
-        members = {"Optimizer": ["ask", "tell"]}.get(name, ["solve"] * name.endswith("Solver"))
+        members = MEMBERS.get(name, ["solve"] * name.endswith("Solver"))
         yield (
             f"::: fenics_solo.{names[name]}.{name}\n    options:\n"
             f"      members: {members}\n      inherited_members: {members}\n\n"

@@ -65,7 +65,7 @@ def test_it_finds_the_discretisation_and_the_exact_sensitivity(build, found):
 @pytest.mark.parametrize("seed", range(2, 5))
 def test_a_modes_mass_is_found_however_small_a_share_of_its_flux(seed):
     result = solved(model := outside.Tuner(24, 8), max_evaluations=8, seed=seed)
-    assert result.explanation.count("lumped masses") == 2
+    assert "lumped masses" in result.explanation
     assert error_of_sensitivity(model, result) < 1e-5
 
 

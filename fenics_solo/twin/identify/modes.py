@@ -29,7 +29,8 @@ def alone(field: Field, seen: Seen) -> Seen:
     varied = seen.solutions[int(np.argmax(ranges >= c.FAR * ranges.max()))]
     where, moving = field.eigenvalue.where, seen.moving.copy()
     moving[where] = True
-    return Seen(_against_rest(field, varied, varied[where][0] or 1), moving, seen.unknown)
+    eigenvalue = abs(varied[where][0]) or 1  # a poor mass may have given it the wrong sign
+    return Seen(_against_rest(field, varied, eigenvalue), moving, seen.unknown)
 
 
 def eigenvalue_of(

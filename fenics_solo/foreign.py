@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Collection, Mapping
+from numbers import Real
 from typing import Any
 
+from .errors import OptionError
 from .ranks import is_root
 
 logger = logging.getLogger("fenics_solo")
@@ -29,6 +31,7 @@ MEANINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     **_named("max_time", "max_cpu_time max_wall_time"),
     **_named("gain_tolerance", "tol tolerance acceptable_tol ftol fatol"),
     **_named("constraint_tolerance", "constr_viol_tol catol feasibility_tol"),
+    **_named("maximize", "obj_scaling_factor", lambda factor: bool(factor < 0) or None),
     **_named("progress", "print_level disp verbose", _is_loud),
     **_named(
         "progress", "iprint", lambda level: _is_loud(level + 1 if isinstance(level, int) else level)
@@ -47,9 +50,9 @@ IGNORED = _words("""
     limited_memory_max_history limited_memory_max_skipping limited_memory_update_type
     line_search_method linear_scaling_on_demand linear_solver linear_system_scaling max_soc
     mehrotra_algorithm mu_init mu_linear_decrease_factor mu_max mu_min mu_oracle mu_strategy
-    mu_superlinear_decrease_power mu_target nlp_lower_bound_inf nlp_scaling_max_gradient
-    nlp_scaling_method nlp_scaling_min_value nlp_upper_bound_inf obj_scaling_factor
-    option_file_name output_file print_frequency_iter print_frequency_time print_info_string
+    mu_superlinear_decrease_power mu_target nlp_scaling_max_gradient
+    nlp_scaling_method nlp_scaling_min_value output_file
+    print_frequency_iter print_frequency_time print_info_string
     print_timing_statistics print_user_options recalc_y recalc_y_feas_tol
     required_infeasibility_reduction sb slack_bound_frac slack_bound_push start_with_resto
     tiny_step_tol warm_start_bound_frac warm_start_bound_push warm_start_init_point
@@ -61,15 +64,28 @@ IGNORED = _words("""
     maxls max_trust_radius method minfev norm offset pgtol rescale return_all rhobeg rhoend scale
     sparse_jacobian stepmx xatol xrtol xtol
 """)
+# Values of these would change the problem, in ways that are not followed.
+_HARMLESS: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "obj_scaling_factor": (lambda v: isinstance(v, Real) and v != 0, "give a number other than 0"),
+    "nlp_lower_bound_inf": (
+        lambda v: isinstance(v, Real) and v <= -1e19,
+        "write -inf in the bounds",
+    ),
+    "nlp_upper_bound_inf": (lambda v: isinstance(v, Real) and v >= 1e19, "write inf in the bounds"),
+    "option_file_name": (lambda v: not v, "give the file's options here"),
+}
 _LINEAR_SOLVERS = ("ma27_", "ma57_", "ma77_", "ma86_", "ma97_", "mumps_", "pardiso_", "spral_")
 
 
 def is_foreign(name: object) -> bool:
-    return name in MEANINGS or name in IGNORED or str(name).startswith(_LINEAR_SOLVERS)
+    return name in {*MEANINGS, *IGNORED, *_HARMLESS} or str(name).startswith(_LINEAR_SOLVERS)
 
 
 def translated(given: Mapping[str, Any], allowed: Collection[str]) -> dict[str, Any]:
     """`given` in our own names, which win. One logged line says what became of the others."""
+    for name, (is_harmless, remedy) in _HARMLESS.items():
+        if name in given and not is_harmless(given[name]):
+            raise OptionError(f"{name}={given[name]!r} could change the problem: {remedy}.")
     ours = {name: value for name, value in given.items() if not is_foreign(name)}
     taken: dict[str, tuple[str, Any]] = {}
     # IPOPT stops at `acceptable_tol` only when `tol` is out of reach.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import overload
 
 import numpy as np
@@ -15,6 +16,16 @@ from .types import Array, Value
 _EMPTY = np.empty(0)
 CHANGED = "changed model"  # the origin of the first evaluation after the model has changed
 NOT_FEASIBLE = " No feasible design was found"
+
+
+class Status(IntEnum):
+    """Why a result is no success, as `result.status`."""
+
+    SUCCESS = 0
+    INTERRUPTED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    UNRESPONSIVE = 4  # nothing is free, or the model does not answer to the design
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +105,12 @@ class Loop:
 
 
 class History:
-    """A sequence of evaluations, with `loops` beside it. `problem` says what `x` stands for."""
+    """A sequence of evaluations, with `loops` beside it. `problem` says what `x` stands for.
+
+    `limits` are the lower and the upper ones of each nonlinear constraint, from which the slacks
+    are measured, and `places` says where the variables lie on a mesh. Either is None if it is
+    unknown.
+    """
 
     def __init__(self, maximize: bool = False) -> None:
         self.maximize = maximize
@@ -102,6 +118,8 @@ class History:
         self.loops: list[Loop] = []
         self.best: Evaluation | None = None
         self.problem: Mapping[str, Array] = {}
+        self.limits: list[tuple[Array, Array]] | None = None
+        self.places: Array | None = None
 
     def __len__(self) -> int:
         return len(self.evaluations)
@@ -177,19 +195,22 @@ class History:
         reached = np.flatnonzero(best >= target if self.maximize else best <= target)
         return int(reached[0]) + 1 if reached.size else None
 
-    def result(self, message: str, completed: bool = True) -> OptimizeResult:
+    def result(self, message: str, status: Status = Status.SUCCESS) -> OptimizeResult:
         """Summarise the run as SciPy would."""
         best = self.best
         feasible = best is not None and best.feasible
         if best is not None and not feasible:
             message += f"{NOT_FEASIBLE}: the least violation is {best.violation:g}."
+        if not feasible and status is not Status.INTERRUPTED:
+            status = Status.INFEASIBLE
         return OptimizeResult(
             x=None if best is None else best.x.copy(),
             fun=math.nan if best is None else best.value,
             feasible=feasible,
             violation=math.inf if best is None else best.violation,
-            success=feasible and completed,
-            interrupted=not completed,
+            success=status is Status.SUCCESS,
+            status=int(status),
+            interrupted=status is Status.INTERRUPTED,
             message=message,
             nfev=len(self),
             nit=len(self.loops),

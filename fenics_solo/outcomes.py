@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,24 @@ class Limits:
         return slack[np.isfinite(slack)], (c - lower)[equal]
 
 
+def levels_of(limits: Sequence[Limits], count: int) -> tuple[Array, Array] | None:
+    """Give the sign and the level of each of an outcome's `count` constraint values.
+
+    None if it cannot be told how many of them each constraint has.
+    """
+    sizes = [max(limit.lower.size, limit.upper.size) for limit in limits]
+    each = [limit.sides(size)[0].size for limit, size in zip(limits, sizes, strict=True)]
+    unsized = [k for k, size in enumerate(sizes) if size == 1 and each[k]]
+    if len(unsized) == 1:
+        sizes[unsized[0]] += max(count - sum(each), 0) // each[unsized[0]]
+    sides = [limit.sides(size) for limit, size in zip(limits, sizes, strict=True)]
+    if not sides or sum(rows.size for rows, *_ in sides) != count:
+        return None
+    _, signs, levels, equal = map(np.concatenate, zip(*sides, strict=True))
+    order = np.argsort(equal, kind="stable")
+    return signs[order], levels[order]
+
+
 class OfFields:
     """Marks a function that takes a solve's fields after its design."""
 
@@ -106,17 +124,15 @@ def judge(
 
 
 def usable_fields(outcome: Outcome) -> Array | None:
-    """Fields that are not finite, or whose squares would not be, are as good as none."""
-    fields = outcome.fields
-    if outcome.failed or fields is None or not np.abs(fields).max() < _LARGEST_FIELD:
+    """Entries whose squares are not finite count as zero, unless most are such."""
+    if outcome.failed or (fields := outcome.fields) is None:
         return None
-    return fields
+    usable = is_usable(fields)
+    return fields if usable.all() else np.where(usable, fields, 0) if usable.mean() > 0.5 else None
 
 
-def usable_solution(outcome: Outcome) -> Mapping[str, Array] | None:
-    arrays = outcome.solution or {}
-    usable = all(usable_fields(replace(outcome, fields=it)) is not None for it in arrays.values())
-    return arrays if arrays and usable else None
+def is_usable(values: Array) -> Array:
+    return np.abs(values) < _LARGEST_FIELD
 
 
 class FieldReader:

@@ -14,9 +14,10 @@ from ..errors import OptionError
 from ..fem.arrays import ArrayModel
 from ..fem.grid import Grid
 from ..fem.layout import Source, Unsupported
-from ..fem.named_fields import local_fields, named_arrays
+from ..fem.named_fields import local_fields, named_arrays, read_arrays
 from ..history import Outcome
 from ..options import Options
+from ..outcomes import is_usable
 from ..search.task import Task, read_task
 from ..space.inputs import Constraints, read_numbers
 from ..space.linear import dense
@@ -58,7 +59,10 @@ def task_on_mesh(
             functions.append(TensorFunction(function.function, limits))
     knowledge = Knowledge(functions, list(_design_limits(task)), options.terms)
     reader = partial(_read, model, not isinstance(source, str))
-    return replace(task, parts=parts, source=source, knowledge=knowledge, reader=reader)
+    return replace(
+        task, parts=parts, source=source, knowledge=knowledge, reader=reader,
+        arrange=partial(read_arrays, grid),
+    )  # fmt: skip
 
 
 def _reads_fields(constraints: Constraints) -> bool:
@@ -100,7 +104,13 @@ def _read(model: ArrayModel, for_twin: bool, outcome: Outcome) -> Outcome:
     if outcome.fields is None:
         return outcome
     grid = model.grid
-    local = local_fields(grid, named_arrays(grid, outcome.fields)[0])
+    with np.errstate(all="ignore"):
+        local = local_fields(grid, named_arrays(grid, outcome.fields)[0])
+        local = np.where(is_usable(local), local, 0)
+    if not local.any() and any(
+        not is_usable(values).all() for values in read_arrays(grid, outcome.fields).values()
+    ):
+        return replace(outcome, fields=None)
     fields = np.zeros((model.columns.size, local.shape[1]))
     fields[model.columns] = local if model.on_cells else grid.to_points @ local
     return replace(

@@ -6,6 +6,7 @@ import inspect
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..evaluation.objective import Objective
 from ..fem.grid import Grid
 from ..options import RUN, SEARCH, parse_options
 from ..ranks import is_root
+from ..search.strategy import StrategyFactory
+from ..search.task import Task
 from ..space.grids import LARGE_FIELD
 from ..space.inputs import WithArguments
 from ..types import Array, BoundsLike, ConstraintsLike, Value
@@ -45,9 +48,9 @@ def minimize(
         Takes a flat array and returns a number. An exception or NaN is a failed evaluation.
         With `state=True` it returns `(value, fields)`: the solution's fields have one row for
         each variable and a column for each local quantity, and make large designs affordable.
-        With a `mesh` too, they are a dict of arrays with a row for each point or cell, or a
-        `meshio.Mesh` that holds those. The twin then learns the equations from them. With
-        `objective`, it returns those fields alone.
+        With a `mesh`, which needs no `state`, they are a dict of arrays with a row for each point
+        or cell, or a `meshio.Mesh` that holds those. The twin then learns the equations from them.
+        With `objective`, it returns those fields alone.
     x0
         The start. One that breaks a bound or a linear constraint is moved. On a `mesh`, several
         design fields lie end to end, or are the columns of an array.
@@ -103,21 +106,20 @@ def minimize(
     if args is not None:
         fun = WithArguments(fun, args if isinstance(args, tuple) else (args,))
     task = task_on_mesh(x0, bounds, constraints, chosen)
-    state = bool(state_flag(task.options))
-    factory = strategy_factory(task, state)
-    if not state and task.space.size > LARGE_FIELD and is_root():
-        logger.warning(
-            "%d variables need thousands of evaluations. With state=True and the solution's "
-            "fields, about a hundred may do.", task.space.size,
-        )  # fmt: skip
+    # On a mesh, unless it is said beforehand, the first solve shows whether there are fields.
+    state = state_flag(task.options) if chosen.mesh is not None else bool(state_flag(chosen))
+    factory = _on_values(task) if state is False else strategy_factory(task, True)
     objective = Objective(
         fun,
         task.constraints.functions,
         task.constraints.limits,
         paired=state,
+        arrange=task.arrange,
         value_of=chosen.objective and OnTensors(chosen.objective),
     )
-    result = run(task, objective, factory)
+    result = run(
+        task, objective, factory, on_values=partial(_on_values, task) if state is None else None
+    )
     result.control_bounds = [(task.space.lower.min(), task.space.upper.max())]
     result.coordinates = task.coordinates
     if chosen.mesh is not None and result.x is not None:
@@ -128,6 +130,16 @@ def minimize(
                 result.sensitivity[columns] / task.parts[0].volumes
             )
     return result
+
+
+def _on_values(task: Task) -> StrategyFactory:
+    factory = strategy_factory(task, False)
+    if task.space.size > LARGE_FIELD and is_root():
+        logger.warning(
+            "%d variables need thousands of evaluations. With state=True and the solution's "
+            "fields, about a hundred may do.", task.space.size,
+        )  # fmt: skip
+    return factory
 
 
 def _as_scipy_reads(bounds: Any) -> Any:

@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
+from ..halting import halting
 from ..history import Outcome
 from ..options import SEARCH, parse_options
 from ..outcomes import FieldReader, constraint_values, judge
 from ..report.progress import Progress
 from ..search.loop import SearchLoop
+from ..search.task import Task
 from ..space.inputs import read_numbers
+from ..space.tracing import is_traceable
 from ..types import Array, BoundsLike, ConstraintsLike
 from .field_functions import OnTensors
 from .meshed import task_on_mesh
@@ -73,7 +76,7 @@ class Optimizer(SearchLoop):
         **options: object,
     ) -> None:
         chosen = parse_options({"progress": False} | options, self.option_names, "Optimizer")
-        task = task_on_mesh(x0, bounds, constraints, chosen)
+        task = _with_fresh_constraints(task_on_mesh(x0, bounds, constraints, chosen))
         state = state_flag(task.options)
         # Unless it is said beforehand, the first `tell` shows whether there are fields.
         self._expects_fields = bool(state) or (state is None and task.space.size > MOST_VARIABLES)
@@ -85,7 +88,9 @@ class Optimizer(SearchLoop):
 
     def ask(self) -> Array:
         """New designs, one a row. Never more than the budget allows, so possibly none."""
-        designs, self._asked = super().ask(), time.perf_counter()
+        with halting(self.ledger.out_of_time):
+            designs = super().ask()
+        self._asked = time.perf_counter()
         return designs
 
     def tell(
@@ -129,6 +134,8 @@ class Optimizer(SearchLoop):
             else _for_each(given, len(rows), single)
             for given, needed in ((values, True), (constraints, False), (state, False))
         )
+        if (arrange := self._task.arrange) is not None and not self._ignores_fields:
+            given_fields = [arrange(f) if hasattr(f, "point_data") else f for f in given_fields]
         seconds = (time.perf_counter() - self._asked) / max(len(rows), 1)
         outcomes = [
             replace(self._judge(x, number, limit, field), seconds=seconds, fields=field)
@@ -176,6 +183,18 @@ class Optimizer(SearchLoop):
                 value, constraint_values(self.constraints.functions, design, fields), limits
             )
         return judge(value, given if len(limits) > 1 else [given], limits)
+
+
+def _with_fresh_constraints(task: Task) -> Task:
+    """No earlier design is solved again here, but a constraint that is a formula costs nothing."""
+    functions, limits = task.constraints.functions, task.constraints.limits
+    if not (task.earlier and functions and all(is_traceable(f, task.starts[0]) for f in functions)):
+        return task
+
+    def fresh(design: Array, outcome: Outcome) -> Outcome:
+        return judge(outcome.value, constraint_values(functions, design, None), limits)
+
+    return replace(task, earlier=[(x, o if o.failed else fresh(x, o)) for x, o in task.earlier])
 
 
 def _for_each(results: Any, count: int, single: bool) -> list[Any]:

@@ -291,20 +291,22 @@ class _Mma:
     def follow_model(self, ending: bool) -> bool:
         """Returns whether it has changed. The best design then has its value of today."""
         ledger, best = self.ledger, self.history.best
+        due = self.watch.is_due(ending)
         if (world := parallel_world()) is not None:
-            self.watch.suspicious = any(world.allgather(self.watch.suspicious))
+            due = any(world.allgather(due))
 
         def solve(evaluation: Evaluation) -> Outcome:
             ledger.extra_solves += 1
             return self.objective(evaluation.x)
 
-        if not (best and self.watch.is_due(ending) and (fresh := self.watch.changed(solve))):
+        if not (best and due and (change := self.watch.changed(solve, ending))):
             return False
-        counted = len(self.history) < (self.options.max_evaluations or np.inf)
+        fresh, slight = change
+        counted = not slight and len(self.history) < (self.options.max_evaluations or np.inf)
         loop = len(self.history.loops) - 1 if counted else -1
         ledger.enter([Entry(best.x, fresh, loop, CHANGED)], counted)
         ledger.extra_solves -= counted
-        return True
+        return not slight
 
     def slopes(self, point: Array, here: Evaluation) -> Array:
         began = time.perf_counter()

@@ -11,9 +11,10 @@ from dataclasses import replace
 from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError, JournalError, OptionError, ProblemError, SoloError
+from ..halting import halting
 from ..history import CHANGED, NOT_FEASIBLE, Evaluation, Loop, Outcome
 from ..memory import Memory, fingerprint
-from ..outcomes import FieldReader, describe, usable_fields, usable_solution
+from ..outcomes import FieldReader, describe, usable_fields
 from ..ranks import collecting_together, parallel_world
 from ..report.progress import Progress
 from ..search.ledger import Entry, Ledger
@@ -28,7 +29,15 @@ from .continuation import UNCHECKED, ModelWatch
 from .evaluators import Evaluator, ExecutorEvaluator
 from .mpi import MpiEvaluator
 from .objective import Objective
-from .resuming import Checker, attach_starts, mend, replay, require_same_model, require_same_problem
+from .resuming import (
+    Checker,
+    attach_starts,
+    change_of,
+    mend,
+    replay,
+    require_same_model,
+    require_same_problem,
+)
 from .signals import StopRequest
 from .workers import WorkerPool
 
@@ -40,10 +49,12 @@ def run(
     objective: Objective,
     factory: StrategyFactory,
     meta: Mapping[str, object] | None = None,
+    on_values: Callable[[], StrategyFactory] | None = None,
 ) -> OptimizeResult:
     """Optimise `task`. Under `mpirun` every rank calls this, and gets the same result.
 
-    `meta` is stored with the run, for whoever resumes it.
+    `meta` is stored with the run, for whoever resumes it. `on_values` makes the strategy that takes
+    over if the first solve shows that there are no fields.
     """
     options, world, request = task.options, parallel_world(), StopRequest()
     if world is not None:
@@ -54,14 +65,14 @@ def run(
             )
         with request, collecting_together():
             ranks = MpiEvaluator(objective, request, world, options.comm)
-            return ranks.lead(lambda: _Run(task, ranks, meta).finish(factory))
+            return ranks.lead(lambda: _Run(task, ranks, meta, on_values).finish(factory))
     evaluator = Evaluator(objective, request)
     if options.executor is not None:
         evaluator = ExecutorEvaluator(objective, request, options.executor)
     elif options.workers > 1 or options.timeout is not None:
         evaluator = WorkerPool(objective, request, options.workers, options.timeout)
     with request, closing(evaluator):
-        return _Run(task, evaluator, meta).finish(factory)
+        return _Run(task, evaluator, meta, on_values).finish(factory)
 
 
 def conclude(ledger: Ledger, request: StopRequest, work: Callable[[], str]) -> OptimizeResult:
@@ -81,7 +92,14 @@ def conclude(ledger: Ledger, request: StopRequest, work: Callable[[], str]) -> O
 
 
 class _Run:
-    def __init__(self, task: Task, evaluator: Evaluator, meta: Mapping[str, object] | None) -> None:
+    def __init__(
+        self,
+        task: Task,
+        evaluator: Evaluator,
+        meta: Mapping[str, object] | None,
+        on_values: Callable[[], StrategyFactory] | None,
+    ) -> None:
+        self._on_values = on_values
         self.task, self.options, self.meta = task, task.options, dict(meta or {})
         self.evaluator, self.request = evaluator, evaluator.request
         self.journal: Journal | None = None
@@ -102,6 +120,7 @@ class _Run:
             self.checker = Checker(self.evaluator, self.search.ledger)
             self.watch = ModelWatch(self.evaluator.objective, self.search.ledger)
             self.progress = stack.enter_context(closing(Progress(self.options)))
+            stack.enter_context(halting(lambda: self.request.signal_name is not None))
             try:
                 result = conclude(self.search.ledger, self.request, self._search)
             except SoloError as error:
@@ -125,16 +144,18 @@ class _Run:
         if self.journal is not None:
             verdict = self._open(self.journal)
         while True:
-            if self.watch.is_due(ending=bool(verdict or search.done)):
-                self._follow_model()
+            if self.watch.is_due(ending := bool(verdict or search.done), search.is_surprised):
+                self._follow_model(ending)
             if verdict or search.done:
                 self._review_earlier()
             if verdict or search.done:
                 break
             self._memory = search.memory() if self.journal else {}
-            designs = search.ask()
+            with halting(search.ledger.out_of_time):
+                if len(designs := search.ask()):
+                    self._complete(designs, {})
+            self.request.raise_if_noted()
             if len(designs):
-                self._complete(designs, {})
                 verdict = self.watch.callback_verdict(search.stop_reason)
             if len(search.history.loops) == 2 and 0 < len(designs) < self.evaluator.capacity:
                 logger.warning(
@@ -153,6 +174,7 @@ class _Run:
         if stored is not None:
             require_same_problem(stored, task, journal.directory)
             attach_starts(stored, task)
+            self._on_values = None if stored.meta.get("fields") else self._on_values
             if self.options.verify_resume and not continued:
                 require_same_model(stored, task, self.checker, journal.directory)
         meta = {
@@ -166,24 +188,25 @@ class _Run:
             replay(stored, search, self.request, self._complete, self._advance)
             journal.revise(search.history)
             journal.stored = None  # the history has it all now
-        self.watch.suspicious = continued
+        if continued:
+            self.watch.expect_change()
         # The callback is to bring the model to the stage that the run had reached.
         return self.watch.callback_verdict(search.stop_reason) if continued else None
 
-    def _follow_model(self) -> None:
+    def _follow_model(self, ending: bool) -> None:
         """If the model has changed, go on from the best design, with its value of today."""
         search, ledger, best = self.search, self.search.ledger, self.search.history.best
         self.evaluator.renew()
-        fresh = self.watch.changed(lambda e: dict(self.checker.solve([e]))[0])
-        if fresh is None or best is None:
+        if best is None or (change := self.watch.changed(self._solve_again, ending)) is None:
             return
-        if parallel_world() is not None:
+        fresh = change.outcome
+        if parallel_world() is not None and not change.is_slight:
             self.watch.suspicious = True
             raise ProblemError(
                 "The callback has changed the model, but under mpirun it runs on rank 0 alone. "
                 "For continuation, call solve() once for each stage."
             )
-        if len(search.history) >= (self.options.max_evaluations or math.inf):
+        if change.is_slight or len(search.history) >= (self.options.max_evaluations or math.inf):
             ledger.enter([Entry(best.x, fresh, -1, CHANGED, best.control)], counted=False)
             return
         ledger.extra_solves -= 1  # it is an evaluation like any other
@@ -192,6 +215,24 @@ class _Run:
         self._store(judged, 0, loop := Loop(), fresh)
         search.restore(loop, [replace(judged, fields=fresh.fields, solution=fresh.solution)])
         self._advance(1)
+
+    def _solve_again(self, evaluation: Evaluation) -> Outcome:
+        """An executor's processes may not see what a callback did. This one then takes over."""
+        ledger = self.search.ledger
+        if not isinstance(self.evaluator, ExecutorEvaluator):
+            return self.checker.solve_one(evaluation)
+        local = Checker(own := Evaluator(self.evaluator.objective, self.request), ledger)
+        if not change_of(evaluation, here := local.solve_one(evaluation), [], ledger):
+            return here
+        there = self.checker.solve_one(evaluation)
+        if here.failed or change_of(evaluation, there, [], ledger):
+            return there
+        logger.warning(
+            "The executor's processes do not see the callback's change of the model, so this "
+            "process solves from now on. With workers in its place, they would."
+        )
+        self.evaluator, self.checker = own, local
+        return here
 
     def _review_earlier(self) -> None:
         """If an earlier run's design is about to be reported, see that its value still holds."""
@@ -247,6 +288,8 @@ class _Run:
             done = sorted(outcomes)
             search.record([designs[i] for i in done], [outcomes[i] for i in done])
             self._advance(0)
+            if self._on_values is not None and search.history.best is not None:
+                self._choose_strategy(any(o.fields is not None for o in outcomes.values()))
             if not done:  # nothing of this loop is stored, and `load_run` must agree
                 search.history.loops.pop()
         if journal is not None and not known and self._revisions < search.ledger.revisions:
@@ -256,14 +299,30 @@ class _Run:
             self.request.raise_if_noted()
             self._check_failures()
 
+    def _choose_strategy(self, has_fields: bool) -> None:
+        assert self._on_values is not None
+        if not (has_fields or any(not e.failed for e in self.search.history)):
+            return
+        on_values, self._on_values = self._on_values, None
+        if not has_fields:
+            self.search.restart(on_values())
+        elif self.journal is not None:
+            self.journal.note({"fields": True})
+
     def _store(self, evaluation: Evaluation, slot: int, loop: Loop, outcome: Outcome) -> None:
         if self.journal is not None:
-            fields, solution = usable_fields(outcome), usable_solution(outcome)
+            fields, solution = usable_fields(outcome), None if outcome.failed else outcome.solution
             self.journal.append(evaluation, slot, loop, fields, self._memory, solution)
             self._memory = {}
 
     def _with_fields(self, outcome: Outcome) -> Outcome:
         """Misshapen fields end the run, but only once the value has been kept."""
+        objective = self.evaluator.objective
+        if outcome.fields is not None and not objective.has_fields and not outcome.failed:
+            self._fault = ProblemError(
+                "fun returned a value and something else. If those are its fields, set state=True."
+            )
+            return replace(outcome, fields=None)
         try:
             if self.task.reader is not None and not outcome.failed and outcome.solution is None:
                 outcome = self.task.reader(outcome)

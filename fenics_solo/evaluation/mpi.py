@@ -86,7 +86,8 @@ class MpiEvaluator(Evaluator):
         waiting = deque(enumerate(designs))
         while self._busy or (waiting and not stopping()):
             for leader in self.other_leaders:
-                if leader not in self._busy and waiting and not stopping():
+                # The last stays here, where a callback's change of the model would show.
+                if leader not in self._busy and len(waiting) > 1 and not stopping():
                     self._busy[leader], design = waiting.popleft()
                     self.world.send(design, leader)
             if waiting and not stopping():

@@ -5,12 +5,14 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import ProblemError
 from ..history import Outcome
 from ..outcomes import Limits, OfFields, constraint_values, judge
 from ..ranks import Collective, collect_together
@@ -24,36 +26,35 @@ class Objective:
     function: Callable[[Array], object]
     constraints: Sequence[Callable[[Array], ArrayLike]] = ()
     limits: Sequence[Limits] = ()
-    paired: bool = False  # `function` returns its fields beside its value
+    paired: bool | None = False  # `function` returns its fields beside its value, or it may
+    arrange: Callable[[Any], Any] | None = None  # puts those in the order of the problem's mesh
     value_of: OfFields | None = None  # or it returns them alone, and this gives the value
     fields: Callable[[], Array | None] | None = None  # or this reads them after it
     solution: Callable[[], Mapping[str, Array] | None] | None = None  # and this the nodal values
     levels: Callable[[Array], Array] | None = None  # the true ones of rows taken for linear
     observer: Callable[[Array, Outcome], None] | None = None  # runs before the next solve
     settings: Callable[[], object] = tuple  # of the model, which no solve changes
-    owners: Sequence[object] | None = None  # of all that the model reads, if not the functions
     collective: Collective = field(default_factory=Collective)
     first_exception: BaseException | None = None  # kept for its traceback
 
-    def roots(self) -> Sequence[object]:
-        return (
-            [self.function, self.value_of, *self.constraints]
-            if self.owners is None
-            else self.owners
-        )
+    @property
+    def has_fields(self) -> bool:
+        """Whether it is expected to give any."""
+        return self.paired is not False or bool(self.value_of or self.fields)
 
     def __call__(self, design: Array, agree: Callable[[Outcome], Outcome] | None = None) -> Outcome:
         """Ranks that solve together `agree` after each stage, lest one enter the next alone."""
         collect_together()
         began = time.perf_counter()
         outcome = Outcome()
-        # A rank that left alone would keep the others waiting for ever.
-        faults = (Exception,) if agree is None else (Exception, SystemExit)
         for stage in (self._solve, *[self._read_fields] * bool(self.fields), self._constrain):
             if not outcome.failed:
                 try:
                     outcome = stage(design, outcome)
-                except faults as error:
+                except (Exception, SystemExit) as error:  # meshio exits on a damaged file
+                    # An exit with no error is meant, but other ranks would wait for ever.
+                    if isinstance(error, SystemExit) and not (error.code or agree):
+                        raise
                     self.first_exception = self.first_exception or error
                     outcome = judge(error)
                 outcome = replace(outcome, seconds=time.perf_counter() - began)
@@ -65,12 +66,20 @@ class Objective:
     def _solve(self, design: Array, _: Outcome) -> Outcome:
         returned: Any = self.function(design.copy())
         if self.value_of is not None:
-            return replace(judge(self.value_of(design, returned)), fields=copy.deepcopy(returned))
-        if not self.paired:
-            return judge(returned)
-        if isinstance(returned, tuple | list) and len(returned) == 2:
-            return replace(judge(returned[0]), fields=copy.deepcopy(returned[1]))
-        return replace(judge(returned), fields=np.empty(0))  # the driver names the mistake
+            fields = self._kept(returned)
+            return replace(judge(self.value_of(design, fields)), fields=fields)
+        is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+        if is_pair and (self.paired is not False or not np.isscalar(returned[1])):
+            return replace(judge(returned[0]), fields=self._kept(returned[1]))
+        # The driver names the mistake.
+        return replace(judge(returned), fields=np.empty(0) if self.paired else None)
+
+    def _kept(self, fields: Any) -> Any:
+        """The user's function may fill the same arrays again."""
+        if self.arrange is not None and hasattr(fields, "point_data"):
+            with suppress(ProblemError):  # the driver names this mistake too
+                return self.arrange(fields)
+        return copy.deepcopy(fields)
 
     def _read_fields(self, _: Array, solved: Outcome) -> Outcome:
         assert self.fields is not None

@@ -16,6 +16,7 @@ import numpy as np
 from ..errors import JournalError
 from ..history import CHANGED, Evaluation, Outcome
 from ..memory import fingerprint
+from ..search.earlier import lie_elsewhere
 from ..search.ledger import Entry, Ledger
 from ..search.loop import FAILURE_WINDOW, SearchLoop, mostly_failed
 from ..search.strategy import REMEMBERED
@@ -53,13 +54,15 @@ class Checker:
                 yield result
         self._evaluator.request.raise_if_noted()
 
+    def solve_one(self, evaluation: Evaluation) -> Outcome:
+        return dict(self.solve([evaluation]))[0]
+
     def change(
         self, witness: Evaluation, others: Sequence[Evaluation]
     ) -> tuple[str | None, Outcome]:
         """How the outcome of `witness` has changed, if at all, and what it is now."""
         for _ in range(_CHANCES):
-            ((_, fresh),) = self.solve([witness])
-            if not fresh.failed:
+            if not (fresh := self.solve_one(witness)).failed:
                 break
         return change_of(witness, fresh, others, self._ledger), fresh
 
@@ -80,6 +83,8 @@ def require_same_problem(stored: Stored, task: Task, where: Path) -> None:
         change = changed_sums(stored.meta["problem"], task)
     else:
         change = difference(describe_problem(task), stored.problem)
+    if change is None and lie_elsewhere(task.places, stored.coordinates):
+        change = "mesh or its numbering"
     if change is not None:
         raise JournalError(
             f"{where} holds a run of a different problem: its {change} did not match. "

@@ -9,6 +9,7 @@ from typing import Any
 import meshio
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from ..errors import ProblemError
 from ..types import Array
@@ -85,6 +86,21 @@ class Grid:
             )
         return meshio.Mesh(self.points, cells, named)
 
+    def order_in(self, other: Grid) -> tuple[Array, Array]:
+        """Find each cell and each point in another numbering of the same mesh, by where it lies."""
+        # Files keep as few as 5 digits.
+        reach = 1e-4 * np.ptp(self.points, axis=0).max() + 1e-5 * np.abs(self.points).max()
+        cells = _matched(self.centres, other.centres, reach)
+        return cells, _matched(self._landmarks, other._landmarks, reach)
+
+    @cached_property
+    def _landmarks(self) -> Array:
+        """The points, drawn a little into their cells, so that those of touching parts differ."""
+        around = self.to_cells.T @ np.column_stack([self.centres, np.ones(self.size)])
+        used = around[:, -1:] > 0
+        inward = np.divide(around[:, :-1], around[:, -1:], out=self.points.copy(), where=used)
+        return (3 * self.points + inward) / 4
+
     @cached_property
     def to_cells(self) -> sparse.csr_matrix:
         """Takes the mean over each cell's points."""
@@ -139,6 +155,21 @@ class Grid:
         first = self.points[cells[0]]
         mesh = Mesh(kind, self.points, cells[:, :count], _corners(self.dimension, first[:count]))
         return Space.cellwise(mesh), *Space.numbered(mesh, degree, cells, first)
+
+
+def _matched(ours: Array, theirs: Array, reach: float) -> Array:
+    gaps, order = KDTree(theirs).query(ours)
+    own = np.linalg.norm(ours - theirs, axis=1)
+    if own.max() <= reach and np.all(own <= 2 * gaps):  # then even equal places keep their order
+        return np.arange(len(ours))
+    if gaps.max() > reach:
+        raise ProblemError("The fields are on another mesh: its points or cells lie elsewhere.")
+    if np.unique(order).size < order.size:
+        raise ProblemError(
+            "The fields are on a mesh in another numbering, and some of its points lie too close "
+            "together to be matched. Return them in the order of the one given as mesh."
+        )
+    return order
 
 
 def _corners(dimension: int, places: Array) -> Array:

@@ -138,18 +138,13 @@ def _data_of(grid: Grid, mesh: Any) -> dict[str, Any]:
             f"The fields are on another mesh, of {len(other.points)} points and {other.size} "
             f"cells. The one given as mesh has {len(grid.points)} and {grid.size}."
         )
-    size = 1e-4 * np.ptp(grid.points, axis=0).max()  # files keep as few as 5 digits
-    if (
-        np.abs(np.sort(other.points, axis=0) - np.sort(grid.points, axis=0)).max()
-        > size + 1e-5 * np.abs(grid.points).max()
-    ):
-        raise ProblemError("The fields are on another mesh: its points lie elsewhere.")
+    cells, points = grid.order_in(other)
     highest = [it.dim == other.dimension for it in mesh.cells]
     on_cells = {
-        name: np.concatenate([it for it, kept in zip(blocks, highest, strict=True) if kept])
+        name: np.concatenate([it for it, kept in zip(blocks, highest, strict=True) if kept])[cells]
         for name, blocks in mesh.cell_data.items()
     }
-    return {**on_cells, **mesh.point_data}
+    return on_cells | {name: np.asarray(values)[points] for name, values in mesh.point_data.items()}
 
 
 def _arranged(grid: Grid, name: str, values: Array, numbers: Array) -> Array:

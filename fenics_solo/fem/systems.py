@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -102,9 +102,14 @@ def _by_mumps(matrix: sparse.csc_matrix) -> Solve:
     return solve
 
 
-@functools.cache
 def _petsc() -> Any:
-    """PETSc, if it is here with real numbers and MUMPS, as it is beside FEniCS."""
+    """PETSc, if it has real numbers and MUMPS, and this process has started MPI already.
+
+    Importing it starts MPI, after which the user's own `mpirun` would fail.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    if not ({"petsc4py.PETSc", "dolfin"} & sys.modules.keys() or (mpi and mpi.Is_initialized())):
+        return None
     try:
         from petsc4py import PETSc as petsc
     except ImportError:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..history import EarlierLike, History
-from ..search.task import read_earlier
+from ..search.earlier import read_earlier
 from ..storage.identity import difference
 from ..types import Array, Described
 from .variables import BASIS, MESH, Variables
@@ -50,7 +50,14 @@ def in_variables(earlier: EarlierLike, variables: Variables, meaning: Described)
             "and are not used. Pass good ones as initial_designs.",
             stacklevel=2,
         )
-    return kept
+    if not isinstance(earlier, History):
+        return kept
+    history = History(earlier.maximize)
+    history.limits = earlier.limits
+    history.evaluations = [
+        o.at(x, -1, "earlier", 0.0, getattr(o, "control", None)) for x, o in kept
+    ]
+    return history
 
 
 def _only_meshes(described: Mapping[str, Array]) -> Described:

@@ -41,9 +41,10 @@ from .controls import Controls, Design, flatten
 from .earlier import in_variables
 from .parts import parts_of
 from .posing import constraints_of
-from .replay import Recording, settings_of
+from .replay import Recording
 from .script import Script
 from .series import find_series
+from .settings import Assignments, settings_of
 from .stack import stack
 from .stale import require_fresh
 from .state.knowledge import KnowledgeReader
@@ -86,8 +87,10 @@ class ArrayProblem:
         if on_values and not self.coarsened:
             require_few_variables(free)
         self.constraints = self._read_constraints(problem, thorough="problem" in stored)
-        checks = options.verify_resume and not stored
-        self._recording = Recording.of(self.functional, self.tape) if checks else None
+        self._recording = (
+            options.verify_resume and Recording.of(self.functional, self.tape)
+        ) or None
+        self._resumes = bool(stored)
 
         known = () if options.initial_designs is None else options.initial_designs
         known = [known] if isinstance(known, str | os.PathLike) else known
@@ -129,12 +132,14 @@ class ArrayProblem:
         self._values: dict[UserConstraint, tuple[Array, Array]] = {}
         self._kept: tuple[tuple[float, float], bytes, Snapshot] | None = None
         self._failed = False
-        self._feasibility = Feasibility(task.space, options.constraint_tolerance)
+        self._feasibility = Feasibility(
+            task.space, task.constraints.limits, options.constraint_tolerance
+        )
         self.objective = Objective(
             self._solve, task.constraints.functions, task.constraints.limits, fields=self.state,
             solution=None if isinstance(solution, str) else solution,
             levels=self._levels if len(task.space.rows) else None, observer=self._keep_if_best,
-            settings=functools.partial(settings_of, self.tape), owners=self._owners(),
+            settings=functools.partial(settings_of, self.tape),
             collective=collective,
         )  # fmt: skip
 
@@ -165,22 +170,13 @@ class ArrayProblem:
         things = [*named, *(variable.output for variable in self.tape.dependent_variables)]
         return [stack.space_of(it) for it in things if stack.is_function(it)]
 
-    def _owners(self) -> list[object]:
-        """What a callback could change, besides the tape's inputs."""
-        forms = [form for block in self.tape.dependent_blocks() for form in stack.forms_of(block)]
-        forms += [it.form for it in self.constraints if it.form is not None]
-        read = {id(it): it for form in forms for it in form.coefficients()}
-        untaped = [it for it in read.values() if not self.tape.varies(it)]
-        own = [getattr(self.functional, name, None) for name in ("forward", "scale", "eval_cb_pre")]
-        return [*own, *(it.constraint for it in self.constraints), *untaped]
-
     def check_replay(self) -> int:
         """Returns how many solves that took: none if the run itself begins with the recording."""
         recording, first = self._recording, self.task.starts[0]
         if recording is None:
             return 0
         numbers = self.task.controls.get(fingerprint(first), self.expand(first))
-        if recording.is_of(numbers) and not self.task.earlier:
+        if recording.is_of(numbers) and not (self.task.earlier or self._resumes):
             return 0
         self._recording = None
         return recording.verify()
@@ -335,8 +331,8 @@ class ArrayProblem:
         if outcome.failed:
             return
         with suppress(ValueError):  # the number of constraint values has changed
-            self._feasibility.learn(outcome)
             judged = self.task.starts[0] if isinstance(design, Verbatim) else design
+            self._feasibility.learn(judged, outcome)
             rank = self._feasibility.violation(judged, outcome), self.options.sign * outcome.value
             key = fingerprint(self.expand(design))  # if solved again, the model may have changed
             if self._kept is None or rank < self._kept[0] or key == self._kept[1]:
@@ -352,7 +348,15 @@ class ArrayProblem:
         return result
 
     def _translated(self, callback: Callback | None) -> Callback | None:
-        return None if callback is None else lambda result: callback(self._in_controls(result))
+        if callback is None:
+            return None
+        assignments = Assignments(self.tape)
+
+        def call(result: OptimizeResult) -> None:
+            with assignments.carried():
+                callback(self._in_controls(result))
+
+        return call
 
     def settle(self, result: OptimizeResult, may_solve: bool) -> Design:
         """Leave the tape at the best design, and return fresh copies of that design."""

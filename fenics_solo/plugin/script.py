@@ -14,7 +14,6 @@ from typing import Any
 
 from pyadjoint.placeholder import Placeholder
 
-from ..evaluation.reach import value_of
 from ..types import Array
 from .controls import Controls
 from .stack import stack
@@ -72,9 +71,3 @@ def holding(pairs: Sequence[tuple[Any, Any]]) -> Iterator[None]:
 
 def is_writable(thing: object) -> bool:
     return stack.is_constant(thing) or (stack.is_function(thing) and not stack.is_part(thing))
-
-
-@value_of.register(stack.Function)
-@value_of.register(stack.Constant)
-def _value_of_coefficient(thing: Any) -> object:
-    return value_of(stack.local_values(thing)) if is_writable(thing) else ""

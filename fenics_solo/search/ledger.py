@@ -8,12 +8,13 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..history import CHANGED, Evaluation, History, Outcome
+from ..history import CHANGED, Evaluation, History, Outcome, Status
 from ..outcomes import Limits
 from ..ranks import is_root
 from ..space.space import FAR
@@ -23,7 +24,9 @@ from .task import Task
 
 logger = logging.getLogger("fenics_solo")
 
+_REACHED = "Reached the target."
 _LEAST_WINDOW, _MOST_WINDOW = 60, 200  # evaluations, over which `gain_tolerance` is measured
+_TELLING, _LEVEL = 3, 1e-11  # so many values, within this share of their size, show no change
 
 
 class Entry(NamedTuple):
@@ -48,13 +51,18 @@ class Ledger:
     def __init__(self, task: Task, seed: int | None = None) -> None:
         self.space, self.options, self.seed = task.space, task.options, seed
         self.history = History(task.options.maximize)
-        self.history.problem = task.meaning
+        self.history.problem, self.history.places = task.meaning, task.places
+        self.history.limits = [(limit.lower, limit.upper) for limit in task.constraints.limits]
         self.earlier: list[Evaluation] = []
         self.doubted = np.zeros(len(task.space.rows), dtype=bool)
         self.extra_solves = self.revisions = self.epoch = 0
         self._only_earlier_solved, self.told_of_change = True, False
         self._whole_space = task.space
-        self._feasibility = Feasibility(task.space, task.options.constraint_tolerance)
+        self._fresh_feasibility = partial(
+            Feasibility, task.space, task.constraints.limits, task.options.constraint_tolerance
+        )
+        self._feasibility = self._fresh_feasibility()
+        self._loaded: set[bool] = set()  # whether the fields of a solve held anything
         self._counts: tuple[int, int] | None = None
         self.restart_clock()
 
@@ -76,8 +84,9 @@ class Ledger:
     def enter(self, entries: Sequence[Entry], counted: bool = True) -> list[Evaluation]:
         """Judge and keep `entries`. Those not `counted` only compete for the result."""
         usable = [self.judge(entry) for entry in entries]
+        self._loaded |= {bool(f.any()) for e in entries if (f := e.outcome.fields) is not None}
         # Differences lie too close to one another to say anything of a constraint's scale.
-        if sum(self._feasibility.learn(e) for e in usable if e.origin != "difference"):
+        if sum(self._feasibility.learn(e.x, e) for e in usable if e.origin != "difference"):
             self._revise()
             usable = [self.judge(entry) for entry in entries]
         for evaluation in usable:
@@ -102,7 +111,7 @@ class Ledger:
     def _drop_other_model(self) -> None:
         self.set_earlier_aside("they have another number of constraint values")
         self._counts = None
-        self._feasibility = Feasibility(self._whole_space, self.options.constraint_tolerance)
+        self._feasibility = self._fresh_feasibility()
 
     def as_learned(self, evaluation: Evaluation) -> Evaluation:
         if evaluation.failed or not self.doubted.any():
@@ -166,7 +175,7 @@ class Ledger:
             and best.feasible
             and options.sign * (best.value - target) <= 0
         ):
-            return "Reached the target."
+            return _REACHED
         if options.max_evaluations is not None and len(self.history) >= options.max_evaluations:
             return "Used all of max_evaluations."
         loops = self.history.loops
@@ -179,8 +188,6 @@ class Ledger:
     def convergence(self) -> str:
         """The message for a method that has nothing more to try."""
         best = self.history.best
-        if best is not None and np.abs(best.x).max() >= FAR:
-            return "The objective improves without end: give bounds."
         untouched = best is None or best.origin == "start" or best is next(iter(self.history), None)
         return "No design better than the start was found." if untouched else "Converged."
 
@@ -206,7 +213,33 @@ class Ledger:
             self.told_of_change |= bool(result.get("model_changed"))
         return None
 
+    def _flaw(self) -> tuple[Status, str] | None:
+        """Say why the best design, even if it is feasible, is no answer to the problem."""
+        if (best := self.history.best) is None:
+            return None
+        if np.abs(best.x[self.space.free]).max(initial=0) >= FAR:
+            return Status.UNBOUNDED, "The objective improves without end: give bounds."
+        if not self.space.size:
+            return Status.UNRESPONSIVE, "The bounds leave no variable free."
+        solved = [e for e in (*self.earlier, *self.history.current) if not e.failed]
+        if len(solved) < _TELLING:
+            return None
+        if self._loaded == {False}:
+            return Status.UNRESPONSIVE, "The fields were zero in every solve: is there a load?"
+        # Under a constraint that changes, a constant objective asks for any feasible design.
+        if all(
+            np.all(np.abs(e.numbers - best.numbers) <= _LEVEL * np.abs(best.numbers))
+            for e in solved
+        ):
+            return Status.UNRESPONSIVE, "The objective was the same for every design."
+        return None
+
     def result(self, message: str | None, completed: bool = True) -> OptimizeResult:
-        result = self.history.result(message or "Still running.", completed)
+        message, status = message or "Still running.", Status.SUCCESS
+        if not completed:
+            status = Status.INTERRUPTED
+        elif message != _REACHED and (flaw := self._flaw()):
+            status, message = flaw[0], f"{message.removeprefix('Converged.')} {flaw[1]}".strip()
+        result = self.history.result(message, status)
         result.update(seed=self.seed, extra_solves=self.extra_solves, shape=self.options.shape)
         return result

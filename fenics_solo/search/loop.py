@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..errors import EvaluationError
+from ..halting import halted
 from ..history import Evaluation, Loop, Outcome
 from ..memory import Memory, fingerprint
-from ..outcomes import usable_fields, usable_solution
+from ..outcomes import usable_fields
 from ..space.repair import polished
 from ..threads import single_threaded
 from ..types import Array, Verbatim
@@ -199,6 +200,10 @@ class SearchLoop:
         return self.ledger.convergence() if converged else None
 
     @property
+    def is_surprised(self) -> bool:
+        return isinstance(self._strategy, Inheriting) and self._strategy.is_surprised
+
+    @property
     def done(self) -> bool:
         return self.stop_reason is not None
 
@@ -245,7 +250,7 @@ class SearchLoop:
         batch.points, batch.origins = [space.to_point(x) for x in starts], ["start"] * len(starts)
         with isolated(self._rng):
             self._strategy.propose(batch)
-        self._exhausted = not batch.points
+        self._exhausted = not (batch.points or halted())
         if batch.points:
             loop = Loop(prediction=self.options.sign * batch.prediction)
             loop.training_time = batch.training_time
@@ -343,10 +348,8 @@ class SearchLoop:
         point, cost = space.to_point(x), self.options.sign * evaluation.value
         if math.isfinite(evaluation.violation) and self._frames.holds(x):  # but for rounding
             point = np.clip(point, 0, 1)
-        fields, solution = (
-            usable_fields(outcome or evaluation),
-            usable_solution(outcome or evaluation),
-        )
+        solved = outcome or evaluation
+        fields, solution = usable_fields(solved), None if solved.failed else solved.solution or None
         return Sample(point, cost, self.ledger.as_learned(evaluation), fields, asked, solution)
 
     def _observe(self, samples: Sequence[Sample]) -> None:

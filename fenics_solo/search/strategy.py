@@ -135,6 +135,10 @@ class Remembering(Protocol):
 class Inheriting(Protocol):
     """A strategy that has learned more than values, and can pass that on to its successor."""
 
+    @property
+    def is_surprised(self) -> bool:
+        """Whether the last solve was not what a model that had been exact predicted."""
+
     def inherit(self, earlier: Any) -> None:
         """Take over from one that searched the same model in another box."""
 

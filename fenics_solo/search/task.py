@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from ..fem.layout import Source
-from ..history import EarlierLike, History, Outcome
+from ..history import Outcome
 from ..options import Options
-from ..outcomes import judge
 from ..space.bounds import read_bounds
 from ..space.inputs import (
     Constraints,
@@ -29,8 +28,8 @@ from ..space.sizing import Sizing
 from ..space.space import Space
 from ..twin.objective.given import Knowledge
 from ..types import Array, BoundsLike, ConstraintsLike, Described
+from .earlier import Earlier, lie_elsewhere, read_earlier, restated
 
-Earlier = list[tuple[Array, Outcome]]
 _MOST_BATCH_NUMBERS = 2 * 10**8  # a search holds several copies of a batch
 
 
@@ -41,7 +40,7 @@ class Task:
     `wish` is the user's start as given. `controls` holds, by a start's fingerprint, what is to be
     solved in its place. `meaning` says what the variables stand for, if not for themselves.
     `source` describes the solutions to the twin, or says why there is none, and `knowledge` is what
-    else the user has given. `reader` turns the
+    else the user has given. `arrange` takes the fields off a returned mesh, and `reader` turns the
     fields that a user gives by name into those that the search takes. `audit` is shown each design
     as it was solved, and raises `ProblemError` if its outcome cannot be the user's model's.
     """
@@ -57,6 +56,7 @@ class Task:
     meaning: Described = field(default_factory=dict)
     source: Source | str = "it needs fields on a mesh: give `mesh`, or use `SOLOSolver`"
     knowledge: Knowledge = field(default_factory=Knowledge)
+    arrange: Callable[[object], object] | None = None
     reader: Callable[[Outcome], Outcome] | None = None
     audit: Callable[[Array, Outcome], None] | None = None
 
@@ -64,6 +64,11 @@ class Task:
     def coordinates(self) -> Array | None:
         """Of all the variables, if they were given one by one."""
         return read_coordinates(self.options.coordinates, None, self.wish.size)
+
+    @property
+    def places(self) -> Array | None:
+        """Of the variables, if they lie on a `mesh` of arrays."""
+        return None if self.options.mesh is None else self.coordinates
 
 
 def read_task(
@@ -101,14 +106,11 @@ def read_task(
     if not all(map(parsed.kept_feasible, starts)):
         raise ProblemError("The start, or an initial design, breaks a keep_feasible constraint.")
     earlier = read_earlier(options.initial_evaluations, partial(read_numbers, size=size))
-    earlier = [(x, _fitted(outcome, parsed)) for x, outcome in earlier]
-    bare = any(not o.failed and not o.inequalities.size + o.equalities.size for _, o in earlier)
-    if parsed.limits and bare:
-        raise ProblemError(
-            "With nonlinear constraints, initial_evaluations must hold their values too: "
-            "pass the history of an earlier result."
-        )
-    return Task(space, parsed, starts, earlier, options, start, parts)
+    earlier = restated(earlier, options.initial_evaluations, parsed)
+    task = Task(space, parsed, starts, earlier, options, start, parts)
+    if lie_elsewhere(task.places, getattr(options.initial_evaluations, "places", None)):
+        raise ProblemError("initial_evaluations are of another mesh, or of another numbering.")
+    return task
 
 
 def _start(space: Space, wish: Array) -> Array:
@@ -122,31 +124,3 @@ def _start(space: Space, wish: Array) -> Array:
             "Give a start that does, or a smaller size."
         )
     return polished(space, space.to_design(point))
-
-
-def _fitted(outcome: Outcome, constraints: Constraints) -> Outcome:
-    """Without the values of constraints that this problem plainly does not have."""
-    nothing = np.empty(0)
-    if not constraints.limits:
-        outcome = replace(outcome, inequalities=nothing, equalities=nothing)
-    return (
-        outcome
-        if outcome.levels.size == len(constraints.lower)
-        else replace(outcome, levels=nothing)
-    )
-
-
-def read_earlier(given: EarlierLike, read: Callable[[object, str], Array]) -> Earlier:
-    """`initial_evaluations`, with each design as `read` gives it."""
-    if isinstance(given, History):
-        given = [(e.x, e) for e in given]
-    try:
-        pairs = [(x, value) for x, value in (() if given is None else given)]
-    except (TypeError, ValueError):
-        raise ProblemError(
-            "initial_evaluations must be a result's history, or (design, value) pairs."
-        ) from None
-    return [
-        (read(x, "An earlier design"), value if isinstance(value, Outcome) else judge(value))
-        for x, value in pairs
-    ]

@@ -37,7 +37,8 @@ def _either_way(bounds: Any) -> list[Any]:
     two_arrays = not isinstance(bounds, np.ndarray) and all(
         isinstance(b, np.ndarray) for b in pairs
     )
-    if not _ordered(pairs) or (two_arrays and isinstance(bounds, tuple)):
+    fixes_all = all(isinstance(a, Real) and isinstance(b, Real) and a == b for a, b in pairs)
+    if fixes_all or not _ordered(pairs) or (two_arrays and isinstance(bounds, tuple)):
         return crosswise
     ends = pairs[0][1], pairs[1][0]
     if not (all(isinstance(end, Real) for end in ends) and ends[0] == ends[1]):

@@ -14,7 +14,7 @@ from ..types import Array, Described
 
 _SAME_ENTRY = 1e-9  # relative. Another machine assembles a row a little differently
 _SAME_OUTCOME = 1e-6  # and its iterative solvers stop a little elsewhere
-_MEANING = "meaning/"
+_MEANING, _ROW_ARRAYS = "meaning/", 4
 
 
 def describe_problem(task: Task) -> Described:
@@ -47,6 +47,13 @@ def describe_problem(task: Task) -> Described:
 
 def meaning_of(problem: Described) -> Described:
     return {k.removeprefix(_MEANING): a for k, a in problem.items() if k.startswith(_MEANING)}
+
+
+def limits_of(problem: Described) -> list[tuple[Array, Array]]:
+    """Read the nonlinear constraints' limits, which follow the arrays of the linear rows."""
+    count = sum(key.startswith("constraints/") for key in problem)
+    sides = [problem[f"constraints/{k}"] for k in range(_ROW_ARRAYS, count)]
+    return list(zip(sides[::2], sides[1::2], strict=True))
 
 
 def difference(ours: Mapping[str, Array], theirs: Mapping[str, Array]) -> str | None:

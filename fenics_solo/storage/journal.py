@@ -13,14 +13,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..errors import JournalError
-from ..history import Evaluation, History, Loop
+from ..history import Evaluation, History, Loop, Status
 from ..memory import Memory, part
 from ..twin.model import Twin
 from ..types import Array, Described, FilePath
 from . import version_2, version_3
 from .arrays import ArrayWriter, read_memory, read_twin, unpacked
 from .database import FILE_NAME, Database, Statement, Torn, explained, put, read_contents
-from .identity import meaning_of
+from .identity import limits_of, meaning_of
 from .lock import Lock
 from .spare import read_spare
 from .tables import Record, Row, loop_from_row
@@ -90,6 +90,9 @@ class Journal:
         )
         self.begun = True
 
+    def note(self, meta: Mapping[str, object]) -> None:
+        self._database.write(_meta_rows(meta))
+
     def end(self, result: OptimizeResult, status: str) -> None:
         best = result.history.best
         rows = [("DELETE FROM evaluations WHERE id = ?", (_EARLIER,))]
@@ -100,6 +103,7 @@ class Journal:
         meta = {
             "status": status,
             "completed": not result.interrupted,
+            "code": result.status,
             "extra_solves": result.extra_solves,
             "explanation": result.explanation,
         }
@@ -176,13 +180,15 @@ def load_run(directory: FilePath) -> OptimizeResult:
         raise JournalError(f"{directory} holds no run: there is no {FILE_NAME} with data in it.")
     meta = stored.meta
     history = History(meta["maximize"])
-    history.problem = meaning_of(stored.problem or {})
+    history.problem, history.places = meaning_of(stored.problem or {}), stored.coordinates
+    history.limits = limits_of(stored.problem) if stored.problem else None
     for _, slot, evaluation in stored.records:
         history.append(replace(evaluation, fields=None, solution=None))
         stored.loops[evaluation.loop].count(evaluation, len(history), first=slot == 0)
     history.rewrite(history.evaluations, [stored.earlier] if stored.earlier else [])
     history.loops = list(stored.loops.values())
-    result = history.result(meta["status"], meta["completed"])
+    code = meta.get("code", Status.SUCCESS) if meta["completed"] else Status.INTERRUPTED
+    result = history.result(meta["status"], Status(code))
     result.update(seed=meta["seed"], shape=meta["shape"], extra_solves=meta.get("extra_solves", 0))
     result.update(explanation=meta.get("explanation", ""), coordinates=stored.coordinates)
     if "layout/described" in stored.twin:  # which format 3 lacks

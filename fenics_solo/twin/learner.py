@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ..fem.layout import Field, Kind, Layout
 from ..fem.stored import layout_memory, recalled_views
 from ..memory import Memory, nested, part
+from ..outcomes import is_usable
 from ..types import Array
 from . import constants as c
 from .evidence import Evidence
@@ -58,9 +59,9 @@ class Learner:
         self.unpredicted: set[Field] = set()  # which a given output reads, and no equation gives
         self.is_fitted = False
 
-    def continue_from(self, earlier: Learner) -> None:
-        """Keep the form of its equations, so that only their laws are fitted again."""
-        self.physics.recall(earlier.physics.memory())
+    def continue_from(self, physics: Memory) -> None:
+        """Keep an earlier model's equations, so that only their laws are fitted again."""
+        self.physics.recall(physics)
         self.physics.excited, self.continued, self._searched = False, True, c.FEWEST_SOLVES
 
     @property
@@ -125,6 +126,15 @@ class Learner:
         set."""
         modal = any(field.kind is Kind.EIGENVALUE for field in self.needed)
         return modal or self.moves_mesh or any(output.has_kinks for output in self.output_models)
+
+    def mended(self, record: Record) -> Record | None:
+        """Put zeros for what is not finite, unless that is in a field which it needs."""
+        usable = is_usable(record.solution)
+        spoiled = {f for f in self.layout.each(Kind.SOLVED) if not usable[f.where].all()}
+        nodal = {f for f in self.layout.each(Kind.SOLVED) if f.space.degree}
+        if spoiled & {*self.needed} or (spoiled and spoiled >= nodal):
+            return None
+        return record._replace(solution=np.where(usable, record.solution, 0)) if spoiled else record
 
     def forecast(self, record: Record, centre: Array | None) -> Array | None:
         """Predict a solve that it has not seen from the one nearest the `centre`, and note the
@@ -256,6 +266,7 @@ class Learner:
             self._had_views = bool(self.layout.views)
         memory = {
             "searched": np.array(self._searched), "signature": self._signature(),
+            "numbering": self._numbering,
             "fitted": np.array(self.is_fitted), "continued": np.array(self.continued),
             "given": np.array(any(isinstance(m, GivenOutput) for m in self.output_models[:1])),
         }  # fmt: skip
@@ -266,6 +277,8 @@ class Learner:
     def recall(self, memory: Memory) -> bool:
         """Return False if it is of other fields. Equations that are lacking are fitted again."""
         if not np.array_equal(memory["signature"], self._signature()):
+            return False
+        if not np.allclose(memory.get("numbering", self._numbering), self._numbering, 1e-6, 0):
             return False
         self.forget_fit()
         self._searched, self.continued = int(memory["searched"]), bool(memory["continued"])
@@ -283,6 +296,13 @@ class Learner:
                 self.records.rewrite(self.physics.dressed)
                 self.fit(thorough=True)
         return True
+
+    @cached_property
+    def _numbering(self) -> Array:
+        """Sums that change if the nodes of a field come in another order."""
+        spaces = dict.fromkeys(f.space for f in self.layout.each(Kind.SOLVED))
+        steps = (np.abs(np.diff(space.places, axis=0)).sum(axis=1) for space in spaces)
+        return np.array([np.cos(np.arange(own.size)) ** 2 @ own for own in steps])
 
     def _signature(self) -> Array:
         return np.array([(f.components, f.space.size, len(f.inputs)) for f in self.layout.fields])

@@ -12,6 +12,7 @@ from functools import cache, partial
 import numpy as np
 
 from ..fem.layout import Field, Kind, Layout
+from ..halting import halted
 from ..memory import Memory, nested, part
 from ..types import Array
 from . import constants as c
@@ -338,6 +339,8 @@ class Physics:
         unfiltered = [self._layout.designed(record.design)[design.where] for record in kept]
 
         def error(kernel: Kernel) -> float:
+            if halted():
+                return 1.0
             solutions, matrix = (
                 [record.solution.copy() for record in kept],
                 means.matrix(kernel, fixed),

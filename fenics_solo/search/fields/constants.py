@@ -42,6 +42,7 @@ SPREADS, NARROWEST = (0.0, 0.7, 2.0), 0.4  # of a draw. They narrow when steps f
 BATCH_RADII = 1.0, 1.5, 0.7, 1.0  # times the radius, so that a batch also tries other lengths
 STRETCH, STRETCHES = 1.5, 8  # for a step that rounds to a design already solved
 REDRAWS = 0, 8, 32  # more spread, if that does not help
+FIRST_TRIES = 4  # loops that fail round the start, after which it is time to look elsewhere
 NUDGE, NUDGES = 0.01, 24  # smooth noise round a design whose fields are not known
 
 # A layout of few values that has no filter.

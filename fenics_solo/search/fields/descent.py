@@ -10,6 +10,7 @@ from enum import Enum
 
 import numpy as np
 
+from ...halting import halted
 from ...memory import Memory, nested, part
 from ...twin.learner import NUMERICAL_FAILURES
 from ...types import Array
@@ -81,7 +82,7 @@ class Descent:
             step = None
             for radius in itertools.islice(twin.radii(), size - len(batch)):
                 step = self.step(batch, twin, twin.spread(self.rng), radius, after=step)
-                if step is None:
+                if step is None or halted():
                     break
         elif self._local_allowed:
             for place in range(size - len(batch)):
@@ -125,7 +126,7 @@ class Descent:
             except NUMERICAL_FAILURES as error:
                 self.twin.fail(error)
                 return None
-            if not (forced or gain > 0):  # it knows that no solve is worth it
+            if not (forced or gain > self.twin.least_gain):  # it knows that no solve is worth it
                 return None
         weights, (cost, *_), (slope, *_) = self.regions.weights, *step.sensitivity
         informed = estimator is self.twin or self.local.informed

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ...halting import halted
 from ...types import Array
 from ..strategy import Batch, Sample
 from . import constants as c
@@ -55,7 +56,7 @@ class Restarts:
                 descent.fill(batch, size)
             elif batch.points and descent.centre is None:
                 descent.nudge(batch, batch.points[0], size)
-            if batch.points or not led_by_twin:
+            if batch.points or not led_by_twin or halted():
                 return
             # The twin has found no new design. It has settled or, if it had, it gives way.
             if settled and twin.leads:

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...fem.layout import Source
+from ...halting import halted
 from ...history import CHANGED, Evaluation
 from ...memory import Memory, nested, part
 from ...options import Options
@@ -90,7 +91,7 @@ class FieldStrategy:
             schedule.review(self._restarts.indulgence)
         if schedule.on_fields and not batch.replaying:
             self._propose_by_fields(batch, size)
-            if batch.points:
+            if batch.points or halted():
                 return
             schedule.switch()
         if not batch.replaying:
@@ -176,6 +177,10 @@ class FieldStrategy:
         if best and centre and np.array_equal(best.evaluation.x, centre.design):
             descent.anchor(replace(best, fields=centre.fields), best.point)
 
+    @property
+    def is_surprised(self) -> bool:
+        return self._descent.twin.is_surprised
+
     def continue_from(self, earlier: FieldStrategy) -> None:
         self._descent.twin.continue_from(earlier._descent.twin)
 
@@ -186,7 +191,7 @@ class FieldStrategy:
     def _propose_by_fields(self, batch: Batch, size: int) -> None:
         best, descent, schedule = self._best, self._descent, self._schedule
         if best is None:
-            if not schedule.count:  # else all have failed, and it is time to look elsewhere
+            if schedule.count < c.FIRST_TRIES * size:
                 descent.nudge(batch, self._wish, size)
         elif descent.phase is Phase.ANCHOR:
             descent.nudge(batch, self._wish if self._is_rounded_start(best) else best.point, size)

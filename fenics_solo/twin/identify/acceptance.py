@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ...halting import halted
 from .. import constants as c
 from .equation import Equation
 from .selection import Search
@@ -30,6 +31,8 @@ def improved(
     best = linear = uniform = start
     tried: dict[Hypothesis, Equation] = {}
     for hypothesis in list(hypotheses) * passes:
+        if halted():
+            break
         base = uniform if hypothesis.invariant else linear
         # What the spline of a modulus leaves is no reason to go on.
         enough = c.FAIR_MISFIT if best.moduli and not hypothesis.invariant else hypothesis.above

@@ -132,7 +132,7 @@ class PeakOutput:
         counted = solves.counted(form) if form.gain else np.ones(heights.shape[1], dtype=bool)
         self.has_kinks, self.is_uncertain = not form.bluntness, not counted.all()
         self._solves, self._weights, self.tried = solves, dict[int, float](), tried
-        base = float(heights[-1].min()) if own.sign and self.has_kinks else 0.0
+        base = float(heights[-1].min()) if self.has_kinks else 0.0
         self._peak, values = Peak(own, form, counted, base), solves.values[-count:]
         with np.errstate(all="ignore"):
             peaks = np.array([self._peak.of(height)[0] for height in heights[-count:]])

@@ -105,7 +105,7 @@ def _contents(sections: dict[str, bytes], version: float, binary: bool) -> Conte
             raise ValueError("an element has a node that is missing")
         block.corners[:] = places
     named = re.findall(
-        r'^(\d) +-?(\d+) +"(.*)"', sections.get("PhysicalNames", b"").decode(), re.MULTILINE
+        r'^\s*(\d)\s+-?(\d+)\s+"(.*)"', sections.get("PhysicalNames", b"").decode(), re.MULTILINE
     )
     contents = Contents(points, blocks, {(int(d), int(tag)): name for d, tag, name in named})
     top, spanned = contents.dimension, np.linalg.matrix_rank(points - points[:1])

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ....errors import MeshError
 from ....outcomes import describe
 from ....report import hdf5
-from . import dolfin_xml, gmsh, xdmf
+from . import dolfin_xml, gmsh, vtk, xdmf
 from .contents import Contents
 from .tags import from_meshio
 
@@ -77,12 +77,12 @@ def meshio_grids(path: Path) -> list[meshio.Mesh]:
     if kind == "med":
         return hdf5.read_each(kind, [str(path)])
     raw = path.read_bytes()
-    if kind == "vtu" and b"VTKFile" not in raw[:2000].replace(b"\0", b""):
-        raise MeshError("it is damaged, or not a .vtu file")
     text = kind == "inp" or (kind == "msh" and not gmsh.is_binary(raw))
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("error", DeprecationWarning)  # NumPy's way to report bad numbers
         warnings.filterwarnings("ignore", "(?!string or file)", DeprecationWarning)
+        if kind in ("vtk", "vtu"):
+            return [(vtk.read_legacy if kind == "vtk" else vtk.read_pieces)(raw)]
         if text and (clean := gmsh.plain_text(raw)) != raw and b"*INCLUDE" not in clean.upper():
             (path := Path(folder, path.name)).write_bytes(clean)
         return [getattr(meshio, {"msh": "gmsh", "inp": "abaqus"}.get(kind, kind)).read(str(path))]

@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 
 import meshio
 import numpy as np
+from meshio.xdmf.common import xdmf_to_meshio_type
 
 from ....errors import MeshError
 from ....fem.cells import CELL_TYPES
@@ -19,6 +20,12 @@ from ....report import hdf5
 from ....types import Array
 
 _SHAPES = ("Topology", "Geometry")
+# XDMF's names are in any case, and some have a short form. meshio knows one spelling of each.
+_TOPOLOGIES = {name.lower(): name for name in xdmf_to_meshio_type} | {
+    "mixed": "Mixed", "tri_6": "Triangle_6", "quad_8": "Quadrilateral_8",
+    "quad_9": "Quadrilateral_9", "tet_10": "Tetrahedron_10", "hex_20": "Hexahedron_20",
+    "hex_27": "Hexahedron_27",
+}  # fmt: skip
 
 
 class Checkpoint(NamedTuple):
@@ -91,9 +98,7 @@ def _standing_alone(grid: Element, root: Element, folder: Path) -> Element:
     alone.extend(copy.deepcopy(a) for a in grid.findall("Attribute") if not a.get("ItemType"))
     topology = alone[0]
     for key in {"TopologyType", "Type"} & topology.attrib.keys():
-        topology.set(
-            key, re.sub("^Poly(L|V)", lambda found: found[0].capitalize(), topology.attrib[key])
-        )
+        topology.set(key, _TOPOLOGIES.get(topology.attrib[key].lower(), topology.attrib[key]))
     for item in alone.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary") and item.text:
             item.text = (

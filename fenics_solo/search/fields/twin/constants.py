@@ -4,6 +4,7 @@
 OVERSHOOT = (
     30  # times a discrete step's change: under a filter gradients give 4 at most, else 300 up
 )
+SURPRISE = 0.01  # an error of an exact twin which suggests that the model has changed
 MOST_GUIDES = 3  # outputs whose gradients it lends to the local estimator while it does not lead
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.
 REST = 2  # it is tried again when the solves have grown by this factor, so that cost dwindles
@@ -14,6 +15,7 @@ FIRST_RADIUS, MOST_STEPS = 2, 32  # each costs about a solve's time, and few run
 LEARNING_RADIUS = 2  # the least, while the equations are exact and an output model is not
 GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
 SPREADS = (0.0, 1.0)  # of a draw from an output model that is not exact
+LEAST_GAIN = 1e-5  # of all that has been gained: a step that promises less is not solved
 SETTLED = 2e-4  # the relative gain of a full inner loop below which it has settled
 
 # Its inner iterations, and what it proposes besides.

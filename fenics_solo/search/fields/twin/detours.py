@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....halting import halted
 from ....twin.learner import NUMERICAL_FAILURES
 from ....types import Array
 from ..constants import SETTLED
@@ -42,6 +43,8 @@ def continuation(
                 point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
             )
             point = step.end()
+            if halted():
+                break
     except NUMERICAL_FAILURES:  # under laws that were never seen, so it may still lead
         return None
     return step

@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ....fem.layout import Shapes, Source, TooLarge, Unsupported, shapes_of
+from ....halting import halted
 from ....history import Evaluation
 from ....memory import Memory, fingerprint, nested, part
 from ....outcomes import describe
@@ -23,7 +24,7 @@ from ....twin.objective.given import Knowledge
 from ....twin.records import Record
 from ....types import Array
 from ...strategy import Sample
-from ..estimator import Change, Estimate, Sensitivity, Solved
+from ..estimator import Change, Estimate, Sensitivity, Solved, violations
 from ..regions import NO_INFLUENCE, Regions
 from ..trust import TrustRegion
 from . import belief
@@ -57,10 +58,26 @@ class TwinEstimator:
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost = np.nan
+        self._before_surprise: Memory = {}  # its equations
 
     @property
     def leads(self) -> bool:
         return self._learner is not None and self._belief.status is Status.LEADING
+
+    @property
+    def is_surprised(self) -> bool:
+        return bool(self._before_surprise)
+
+    @property
+    def least_gain(self) -> float:
+        """The gain that is not worth a solve."""
+        assert self._centre is not None
+        feasible = not violations(self._outputs(self._centre), self.inequalities).any()
+        return c.LEAST_GAIN * abs(self._first_cost - self._centre.cost) * feasible
+
+    @staticmethod
+    def _outputs(solved: Solved) -> Array:
+        return np.r_[solved.cost, solved.slacks, solved.residuals]
 
     @property
     def is_learning(self) -> bool:
@@ -115,7 +132,7 @@ class TwinEstimator:
 
     def learn(self, samples: Sequence[Sample]) -> None:
         """Learn from every solve, whoever chose it. No numerical failure ends the run."""
-        self._forecasts = {}
+        self._forecasts, self._before_surprise = {}, {}
         try:
             records = self._records_of(samples)
         except Unsupported as reason:
@@ -137,7 +154,11 @@ class TwinEstimator:
             self.fail(error)
         # Later on, one poor forecast of a twin that leads is no cause for alarm.
         due = self._count - len(records) < c.WARNING_SOLVES or self._belief.status is Status.RESTING
-        if self._count >= c.WARNING_SOLVES and due and not (self._warned or fits(learner)):
+        if (
+            self._count >= c.WARNING_SOLVES
+            and due
+            and not (self._warned or fits(learner) or halted())
+        ):
             self._warned = True
             logger.warning("The twin does not fit, so the search may be slow. %s", advice(learner))
 
@@ -155,7 +176,10 @@ class TwinEstimator:
                 self._begin(self._source.roomier(self._shapes, shapes_of(arrays)))
                 records = []
             if found := self._source.flattened(e.x, arrays):
-                records.append(Record(e.x, found[0], outputs, found[1]))
+                assert self._learner is not None
+                records += filter(
+                    None, [self._learner.mended(Record(e.x, found[0], outputs, found[1]))]
+                )
         return records
 
     def _begin(self, shapes: Shapes) -> None:
@@ -169,6 +193,8 @@ class TwinEstimator:
             for record in records:
                 if (forecast := learner.forecast(record, self._centre_design)) is not None:
                     self._forecasts[fingerprint(record.design)] = forecast
+            if learner.is_proven and self._error > c.SURPRISE:
+                self._before_surprise = learner.physics.memory()
             to_blame = learner.has_proven_outputs and not learner.physics.excited
             self._note(belief.Forecast(self._error, to_blame))
 
@@ -200,9 +226,10 @@ class TwinEstimator:
     def continue_from(self, earlier: TwinEstimator) -> None:
         """Begin with the equations of the model as it was, if they fitted."""
         self._warned = earlier._warned
-        if (old := earlier._learner) is not None and old.is_fitted and fits(old):
+        old, physics = earlier._learner, earlier._before_surprise
+        if old is not None and (physics or fits(old)):
             self._shapes, self._learner = earlier._shapes, Learner(old.layout, self._knowledge)
-            self._learner.continue_from(old)
+            self._learner.continue_from(physics or old.physics.memory())
 
     def give_way(self) -> None:
         self._note(belief.Displaced(self._count))
@@ -294,9 +321,7 @@ class TwinEstimator:
 
     def compare(self, solved: Solved) -> Change:
         assert self._centre is not None
-        before, after = (
-            np.r_[end.cost, end.slacks, end.residuals] for end in (self._centre, solved)
-        )
+        before, after = self._outputs(self._centre), self._outputs(solved)
         self.steps += 1
         forecast = self._forecasts.get(fingerprint(solved.design), before)
         return Change(before, after, after - before, forecast - after)

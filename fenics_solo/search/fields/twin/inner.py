@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from ....halting import halted
 from ....types import Array
 from ..constants import MOVE_LIMIT, PENALTY
 from ..estimator import Estimate, Sensitivity, violations
@@ -74,7 +75,7 @@ class InnerLoop:
                 feasible = not self._violations(here).any()
                 rivals = best.get(feasible, here), here
                 best[feasible] = min(rivals, key=partial(self._merit, priced))
-            if not left:
+            if not left or halted():
                 break
             merit = partial(self._merit, step)
             if here is None or (self.smooth and merit(here) > max(map(merit, recent))):
@@ -127,6 +128,8 @@ class InnerLoop:
         def cost(scaled: Array) -> tuple[float, Array]:
             nonlocal least, best
             move = scaled / roots
+            if halted():
+                raise StopIteration
             try:
                 values, (slope,) = (
                     self.estimate(np.clip(point + move, 0, 1)) if move.any() else first
@@ -141,5 +144,6 @@ class InnerLoop:
         reach = steps * size * MOVE_LIMIT
         box = Bounds(-np.minimum(point, reach) * roots, np.minimum(1 - point, reach) * roots)
         options = {"maxfun": steps + 1, "maxcor": c.QUASI_NEWTON_MEMORY, "ftol": 0, "gtol": 0}
-        minimize(cost, 0 * point, jac=True, method="L-BFGS-B", bounds=box, options=options)
+        with suppress(StopIteration):
+            minimize(cost, 0 * point, jac=True, method="L-BFGS-B", bounds=box, options=options)
         return InnerResult(DesignStep(point, best, asymptotes, first, slope), -least)

@@ -68,10 +68,13 @@ IGNORED = _words("""
 _HARMLESS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "obj_scaling_factor": (lambda v: isinstance(v, Real) and v != 0, "give a number other than 0"),
     "nlp_lower_bound_inf": (
-        lambda v: isinstance(v, Real) and v <= -1e19,
+        lambda v: isinstance(v, Real) and float(v) <= -1e19,
         "write -inf in the bounds",
     ),
-    "nlp_upper_bound_inf": (lambda v: isinstance(v, Real) and v >= 1e19, "write inf in the bounds"),
+    "nlp_upper_bound_inf": (
+        lambda v: isinstance(v, Real) and float(v) >= 1e19,
+        "write inf in the bounds",
+    ),
     "option_file_name": (lambda v: not v, "give the file's options here"),
 }
 _LINEAR_SOLVERS = ("ma27_", "ma57_", "ma77_", "ma86_", "ma97_", "mumps_", "pardiso_", "spral_")

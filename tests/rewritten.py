@@ -29,12 +29,15 @@ class Problem:
 
         self.solve = solve
 
-    def best(self, seed=0, budget=12):
-        result = minimize(
+    def run(self, **options):
+        return minimize(
             self.solve, np.full(self.size, 0.4), mesh=(self.points, self.cells), bounds=(0, 1),
             constraints=LinearConstraint(np.ones(self.size), ub=0.4 * self.size),
-            max_evaluations=budget, seed=seed, progress=False,
+            **{"seed": 0, "progress": False} | options,
         )  # fmt: skip
+
+    def best(self, seed=0):
+        result = self.run(max_evaluations=12, seed=seed)
         self.explanation = result.explanation
         return result.fun / self.unit - self.offset
 

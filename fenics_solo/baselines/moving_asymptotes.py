@@ -19,7 +19,7 @@ from ..evaluation.signals import StopRequest
 from ..history import CHANGED, Evaluation, Loop, Outcome
 from ..ranks import is_root, parallel_world
 from ..report.progress import Progress
-from ..search.ledger import Entry, Ledger
+from ..search.ledger import EXHAUSTED, Entry, Ledger
 from ..search.task import Task
 from ..space.linear import dense
 from ..space.openness import around, natural_steps, open_variables
@@ -125,7 +125,7 @@ class _Mma:
     def descend(self, nlopt: ModuleType) -> str:
         if self.space.size == 0:
             self.evaluate(self.start)
-            return "No design is left to evaluate."
+            return EXHAUSTED
         slopes = self.linearise(self.start)[1]
         rows, first = self.space.rows, self.ledger.as_learned(self.history.best or self.history[0])
         counts = [1 + first.inequalities.size, first.equalities.size]

@@ -21,7 +21,7 @@ logger = logging.getLogger("fenics_solo")
 # Evaluations between two checks. A change restarts the search, which needs about so many to gain.
 _LEAST_GAP = 10
 _GAP_SHARE = 0.25  # of those since the last change, so that a callback that only logs costs little
-_NOISE = 10  # times the difference of two solves of one design: a smaller change is none
+_NOISE = 30  # times the difference of two solves of one design: a smaller change is none
 _SLIGHT = 1e-4  # of a value: an iterative solver's first guess may do that, so it is no new start
 UNCHECKED = " The model may have changed since that design was solved."
 

@@ -20,6 +20,7 @@ _NEAR_INEQUALITY = 1e-9  # of such a slope, as a small limit may be hidden in th
 _ROW = 1e-8  # of a linear row's terms. A gradient method's iterates come this close
 _ROUNDED_ROW = 1e-6  # likewise, for a design that has been through a text file
 _ROUND_OFF = 1e-12  # of a typical value
+_ON_LIMIT = 1e-10  # of a value: what moving a design onto its limit leaves
 _LAST_DIGITS = 1e-14  # of a limit
 _LOOSEST = 1e-6  # in any units
 _BLIND_ROUND_OFF = 1e-15  # while one value is all there is to go by
@@ -36,6 +37,9 @@ def scales(table: Array) -> tuple[Array, Array, Array]:
     real: np.ma.MaskedArray = np.ma.masked_array(sizes, sizes <= noise)
     first = sizes[(sizes > noise).argmax(axis=0), np.arange(sizes.shape[1])]
     runner_up = np.sort(sizes, axis=0)[-2:][0]
+    # If every later design was put on the limit, only the first shows what round-off is.
+    alone = np.minimum(_ON_LIMIT * first, _LOOSEST) * (runner_up <= _ON_LIMIT * first)
+    noise = np.maximum(noise, alone)
     usual = np.minimum(first, np.where(runner_up > noise, runner_up, first))
     return noise, real.min(axis=0).filled(0), usual
 

@@ -24,8 +24,9 @@ from .task import Task
 
 logger = logging.getLogger("fenics_solo")
 
-_REACHED = "Reached the target."
+_REACHED, EXHAUSTED = "Reached the target.", "No design is left to evaluate."
 _LEAST_WINDOW, _MOST_WINDOW = 60, 200  # evaluations, over which `gain_tolerance` is measured
+_RUNAWAY, _BEYOND = 1e6, 2.0  # times the start; and times that move, to have seen its far side
 _TELLING, _LEVEL = 3, 1e-11  # so many values, within this share of their size, show no change
 
 
@@ -57,7 +58,7 @@ class Ledger:
         self.doubted = np.zeros(len(task.space.rows), dtype=bool)
         self.extra_solves = self.revisions = self.epoch = 0
         self._only_earlier_solved, self.told_of_change = True, False
-        self._whole_space = task.space
+        self._whole_space, self._start = task.space, task.starts[0]
         self._fresh_feasibility = partial(
             Feasibility, task.space, task.constraints.limits, task.options.constraint_tolerance
         )
@@ -213,16 +214,16 @@ class Ledger:
             self.told_of_change |= bool(result.get("model_changed"))
         return None
 
-    def _flaw(self) -> tuple[Status, str] | None:
+    def _flaw(self, message: str) -> tuple[Status, str] | None:
         """Say why the best design, even if it is feasible, is no answer to the problem."""
         if (best := self.history.best) is None:
             return None
-        if np.abs(best.x[self.space.free]).max(initial=0) >= FAR:
+        if self._runs_away(best):
             return Status.UNBOUNDED, "The objective improves without end: give bounds."
         if not self.space.size:
             return Status.UNRESPONSIVE, "The bounds leave no variable free."
         solved = [e for e in (*self.earlier, *self.history.current) if not e.failed]
-        if len(solved) < _TELLING:
+        if len(solved) < _TELLING or message == EXHAUSTED:
             return None
         if self._loaded == {False}:
             return Status.UNRESPONSIVE, "The fields were zero in every solve: is there a load?"
@@ -234,11 +235,20 @@ class Ledger:
             return Status.UNRESPONSIVE, "The objective was the same for every design."
         return None
 
+    def _runs_away(self, best: Evaluation) -> bool:
+        """Whether it has gone very far where there is no bound, and nothing beyond it was tried."""
+        move = best.x - self._start
+        ends = np.where(move > 0, self.space.upper, -self.space.lower)
+        far = (ends >= FAR) & (np.abs(move) > _RUNAWAY * np.maximum(np.abs(self._start), 1))
+        tried = (e.x for e in (*self.earlier, *self.history))
+        shares = [(x - self._start)[far] / move[far] for x in tried] if far.any() else [[]]
+        return bool(np.any(np.max(shares, axis=0) < _BEYOND))
+
     def result(self, message: str | None, completed: bool = True) -> OptimizeResult:
         message, status = message or "Still running.", Status.SUCCESS
         if not completed:
             status = Status.INTERRUPTED
-        elif message != _REACHED and (flaw := self._flaw()):
+        elif message != _REACHED and (flaw := self._flaw(message)):
             status, message = flaw[0], f"{message.removeprefix('Converged.')} {flaw[1]}".strip()
         result = self.history.result(message, status)
         result.update(seed=self.seed, extra_solves=self.extra_solves, shape=self.options.shape)

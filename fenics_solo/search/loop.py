@@ -20,7 +20,7 @@ from ..threads import single_threaded
 from ..types import Array, Verbatim
 from .frames import Frames
 from .isolation import isolated
-from .ledger import Entry, Ledger
+from .ledger import EXHAUSTED, Entry, Ledger
 from .orders import Order, Orders, alike
 from .strategy import (
     PROBE,
@@ -194,7 +194,7 @@ class SearchLoop:
         ):
             return reason
         if self._exhausted and not self._orders.awaited:
-            return "No design is left to evaluate."
+            return EXHAUSTED
         unlimited = options.max_evaluations is None and options.max_time is None
         converged = unlimited and self._strategy.converged and self._frames.settled
         return self.ledger.convergence() if converged else None

@@ -3,6 +3,7 @@
 # Which rows an equation is fitted to.
 AGES = 1, 3, 7  # of the solves that the newest is compared with: the older widen a law's interval
 FAR = 0.5  # of the greatest distance: nearer solves add more noise than signal to a rough fit
+NEAR = 0.02  # of it: nearer solves are compared with no fit
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
 ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
@@ -142,6 +143,9 @@ SHARING_ROUNDS, SHARING_PRIOR = (
 NUGGET = 1e-3  # of a window's effect: what even the finest radial basis functions cannot hold
 
 # The solves that are kept.
+SCREENED = 4, 5  # the counts at which each is left out in turn, if they fit no equation together
+SPOILED = 0.05  # of the misfit with a solve: less than that without it, and it was spoiled
+SECONDARY = 100  # times the best field's misfit: another's equation is then only an imitation
 SOLVES_KEPT, MOST_NUMBERS = 60, 2 * 10**7  # an output model has an equation for each; and 160 MB
 MOVED, ROUNDING = 1e-9, 1e-13  # of a field's largest change, and value: less is a support's noise
 MOST_CONSTRAINTS = 32  # each has an output model to fit, and an adjoint to solve at every step

@@ -11,7 +11,6 @@ import numpy as np
 from ..fem.layout import Field, Kind, Layout
 from ..fem.stored import layout_memory, recalled_views
 from ..memory import Memory, nested, part
-from ..outcomes import is_usable
 from ..types import Array
 from . import constants as c
 from .evidence import Evidence
@@ -24,9 +23,11 @@ from .objective.given import GivenOutput, Givens, Knowledge
 from .objective.inferred import OutputModel, infer_output
 from .physics import Physics
 from .records import Record, Records
+from .screening import contradicts, odd_one_out
 from .solve.barrier import Barred
 from .solve.forward import Model
 from .solve.predictor import Output, Predictor, Steered
+from .vectors import joined, vectors_among
 
 # What data can cause. Any other exception is a bug, and is not to pass for a poor fit.
 NUMERICAL_FAILURES = np.linalg.LinAlgError, ArithmeticError, MemoryError
@@ -40,10 +41,16 @@ class Learner:
 
     def __init__(self, layout: Layout, knowledge: Knowledge) -> None:
         require_usable(layout, knowledge.terms)
-        self.layout, self.records, self.evidence = layout, Records(layout), Evidence()
-        self.physics = Physics(layout, self.records, knowledge.terms)
-        self.givens, self.continued = Givens(knowledge, layout), False
+        self._knowledge, self._joined = knowledge, list[int]()
+        self.records, self.evidence, self.continued = Records(layout), Evidence(), False
         self._searched = 0  # the count when richer hypotheses were last tried
+        self._refused = False  # the last solve
+        self._lay_out(layout)
+
+    def _lay_out(self, layout: Layout) -> None:
+        self.layout, self.givens = layout, Givens(self._knowledge, layout)
+        self.records.lay_out(layout)
+        self.physics = Physics(layout, self.records, self._knowledge.terms)
         self._catalogue: Catalogue | None = None
         self._modelled: object = None
         self._layout_memory: Memory = {}
@@ -59,8 +66,9 @@ class Learner:
         self.unpredicted: set[Field] = set()  # which a given output reads, and no equation gives
         self.is_fitted = False
 
-    def continue_from(self, physics: Memory) -> None:
+    def continue_from(self, earlier: Learner, physics: Memory) -> None:
         """Keep an earlier model's equations, so that only their laws are fitted again."""
+        self._joined = earlier._joined
         self.physics.recall(physics)
         self.physics.excited, self.continued, self._searched = False, True, c.FEWEST_SOLVES
 
@@ -127,15 +135,6 @@ class Learner:
         modal = any(field.kind is Kind.EIGENVALUE for field in self.needed)
         return modal or self.moves_mesh or any(output.has_kinks for output in self.output_models)
 
-    def mended(self, record: Record) -> Record | None:
-        """Put zeros for what is not finite, unless that is in a field which it needs."""
-        usable = is_usable(record.solution)
-        spoiled = {f for f in self.layout.each(Kind.SOLVED) if not usable[f.where].all()}
-        nodal = {f for f in self.layout.each(Kind.SOLVED) if f.space.degree}
-        if spoiled & {*self.needed} or (spoiled and spoiled >= nodal):
-            return None
-        return record._replace(solution=np.where(usable, record.solution, 0)) if spoiled else record
-
     def forecast(self, record: Record, centre: Array | None) -> Array | None:
         """Predict a solve that it has not seen from the one nearest the `centre`, and note the
         errors.
@@ -162,18 +161,67 @@ class Learner:
         self.evidence.note(np.abs(forecast - record.outputs[:count]) / changes[:count], fields)
         return forecast
 
+    def refuses(self, record: Record) -> bool:
+        """A solve that contradicts exact equations is taken to be spoiled, but not two in a row."""
+        exact = self.layout.opaque and self.has_exact_equations and not self._refused
+        first = (e.library.field for e in self.needed_equations[:1] if exact and not e.is_modal)
+        self._refused = any(contradicts(record, self.physics, self.records, f) for f in first)
+        return self._refused
+
     def add(self, record: Record, centre: Array | None) -> None:
         self.records.add(self.physics.dressed(record), centre)
 
-    def fit(self, thorough: bool) -> None:
-        """Richer equations are also tried whenever the solves have doubled."""
+    def fit(self, thorough: bool, sparing: bool = False) -> None:
+        """Richer equations are also tried whenever the solves have doubled.
+
+        If it is `sparing`, fields are ignored while those that fit best prove all the outputs.
+        """
+        if self.layout.opaque and not self.has_exact_equations:
+            thorough |= self._screen()
         if thorough := thorough or self.records.count >= 2 * self._searched:
             self._searched = self.records.count
+        secondary = (self.physics.ignored or self.physics.secondary()) if sparing else set()
+        if not (secondary and self._fit_without(secondary, thorough)):
+            self._fit_without(set(), thorough or not secondary <= self.physics.described)
+            others = self.physics.secondary() if sparing and not self.is_proven else set()
+            if others and others != secondary and not self._fit_without(others, False):
+                self._fit_without(set(), False)
+        self._hints = [output.hint for output in self.output_models]
+
+    def _fit_without(self, ignored: set[Field], thorough: bool) -> bool:
+        """Returns whether that leaves no doubt."""
+        self.physics.ignored = ignored
         self.physics.update(
             thorough, [f for f, e in self.evidence.fields.items() if e < c.GOOD_FORECAST]
         )
         self._fit_outputs()
-        self._hints = [output.hint for output in self.output_models]
+        return self.is_proven
+
+    def _screen(self) -> bool:
+        """Discard a spoiled solve, and join components. Returns whether it must begin afresh."""
+        records, number = self.records, None
+        early = records.count <= max(c.SCREENED) and not self.continued
+        if early and not self._joined and (firsts := vectors_among(self.layout, records)):
+            self._join(firsts)
+        nodal = [
+            f for f in self.physics.identifiers if f.space.degree and f.changes(records.moving)
+        ]
+        if early and len(records.numbered) in c.SCREENED and nodal:
+            number = odd_one_out(self.physics, records, nodal[0])
+        if number is not None:
+            records.discard(number)
+            self.physics.hidden, self.evidence = None, Evidence()
+            self.forget_fit()
+            records.rewrite(self.physics.dressed)
+            self._screen()
+        return number is not None
+
+    def _join(self, firsts: list[int]) -> None:
+        excited, self._joined, self._searched = self.physics.excited, firsts, 0
+        self._lay_out(joined(self.layout, firsts))
+        self.physics.excited, self.evidence = excited, Evidence()
+        if self.records.numbered:
+            self.records.rewrite(self.physics.dressed)
 
     def _fit_outputs(self) -> None:
         layout, records, newest = self.layout, self.records, self.records.nearest(None).solution
@@ -266,7 +314,8 @@ class Learner:
             self._had_views = bool(self.layout.views)
         memory = {
             "searched": np.array(self._searched), "signature": self._signature(),
-            "numbering": self._numbering,
+            "numbering": self._numbering, "joined": np.array(self._joined, dtype=int),
+            "refused": np.array(self._refused),
             "fitted": np.array(self.is_fitted), "continued": np.array(self.continued),
             "given": np.array(any(isinstance(m, GivenOutput) for m in self.output_models[:1])),
         }  # fmt: skip
@@ -276,6 +325,12 @@ class Learner:
 
     def recall(self, memory: Memory) -> bool:
         """Return False if it is of other fields. Equations that are lacking are fitted again."""
+        self._joined, self._refused = (
+            memory.get("joined", np.empty(0)).tolist(),
+            bool(memory.get("refused")),
+        )
+        if self._joined and len(memory["signature"]) < len(self.layout.fields):
+            self._join(self._joined)
         if not np.array_equal(memory["signature"], self._signature()):
             return False
         if not np.allclose(memory.get("numbering", self._numbering), self._numbering, 1e-6, 0):

@@ -128,6 +128,13 @@ class Twin:
             if any(np.array_equal(design, known.design) for known in learner.records):
                 return
             self._predictors = {}
+            if learner.refuses(record):
+                warnings.warn(
+                    "This solve contradicts equations that fitted the others exactly, and is left "
+                    "out. If the next does too, they are fitted again.",
+                    stacklevel=2,
+                )
+                return
             if learner.is_fitted:
                 learner.forecast(record, design)
             learner.add(record, None)

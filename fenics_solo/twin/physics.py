@@ -28,7 +28,7 @@ from .library.catalogue import Library
 from .library.given import Form
 from .library.terms import Use, is_vector
 from .multipliers import are_rivals, in_order, taken_constraints
-from .records import Record, Records, far_apart
+from .records import Record, Records, distinct, far_apart
 from .solve.forward import Relations, Supports
 
 
@@ -63,13 +63,22 @@ class Physics:
     def forget(self) -> None:
         self.equations: dict[Field, Equation] = {}
         self.filters: dict[Field, Filter] = {}
+        self.ignored: set[Field] = set()
 
     @property
     def relations(self) -> Relations:
         """The equations that are good enough to predict with."""
         unknown = self._unknown()
         usable = {f: known for f, known in self.equations.items() if f not in unknown}
-        return Relations(usable, dict(self.filters), self.hidden)
+        return Relations(
+            usable,
+            {f: known for f, known in self.filters.items() if f not in self.ignored},
+            self.hidden,
+        )
+
+    @property
+    def described(self) -> set[Field]:
+        return self.equations.keys() | self.filters.keys()
 
     def supports(self) -> Supports:
         return Supports.found(self._layout, self._records.solutions(), self._records.moving)
@@ -93,7 +102,7 @@ class Physics:
 
     def _compared(self, field: Field) -> list[Record]:
         records = self._records.having(field)
-        return far_apart(records) if self.excited else records
+        return far_apart(records) if self.excited else distinct(records) if records else []
 
     def dressed(self, record: Record) -> Record:
         """Fill in what the model hides."""
@@ -153,13 +162,36 @@ class Physics:
     def _unknown(self) -> set[Field]:
         """On cells there is no equation that could be nearly right, so it must fit better."""
         limits = c.ROUGH_MISFIT, c.NO_EQUATION
-        return {
+        return self.ignored | {
             f for f, known in self.equations.items() if known.misfit >= limits[bool(f.space.degree)]
         }
 
     def _varying(self) -> list[Field]:
         moving = self._records.moving
-        return [f for f in self.identifiers if f.changes(moving) and f not in self.filters]
+        left_out = self.filters.keys() | self.ignored
+        return [f for f in self.identifiers if f.changes(moving) and f not in left_out]
+
+    def secondary(self) -> set[Field]:
+        """Find the fields that fit far worse than the best, as a stress or a safety factor does.
+
+        Before any search, each is judged by a plain equation in the design alone.
+        """
+        solved = {f for f in self.identifiers if f.changes(self._records.moving)}
+        if not self._layout.opaque or self._layout.series or len(solved) < 2:
+            return set()
+        known = self.equations or {
+            f: plain_equation(self.identifiers[f].search(self._seen(f, barred=solved)))
+            for f in self.identifiers
+            if f in solved and f.space.degree
+        }
+        least = min((e.score for f, e in known.items() if f.space.degree), default=1.0)
+        limit = min(c.SECONDARY * max(least, c.EXACT / c.SECONDARY), c.PROVEN_MISFIT)
+        primary = [equation for equation in known.values() if equation.score < limit]
+        return (
+            solved.difference(*(e.fields | {e.library.field} for e in primary))
+            if primary
+            else set()
+        )
 
     def _update_equations(self, thorough: bool, on_cells: bool = False) -> None:
         before, moving, fields = dict(self.equations), self.supports().free, self._varying()
@@ -238,7 +270,9 @@ class Physics:
             return
         solutions = self._records.solutions()[: c.BOUNDARY_SOLVES]
         for field in (
-            f for f in self.identifiers if f.components == 1 and f not in self._layout.steps
+            f
+            for f in self.identifiers
+            if f.components == 1 and f not in self._layout.steps and f not in self.ignored
         ):
             known, equation = self.filters.get(field), self.equations.get(field)
             if known is not None and known.error(solutions[:2]) < max(
@@ -274,6 +308,7 @@ class Physics:
         sought = bool(
             self.filters or (vouched and (not self.hidden or self.hidden.misfit < c.EXACT))
         )
+        sought = sought or any(map(self._seek_filter_alone, list(guesses)[:1]))
         # The field that fits best goes first, as another may be derived from it, like a stress. But
         # a later time step fits anything, so the first field is asked too.
         least = {f: min(g.misfit for g in own if g) for f, own in guesses.items()}
@@ -329,13 +364,21 @@ class Physics:
         search = self.identifiers[field].search(self._seen(field))
         return self._seek_filter(field, terms(Use.FINITE, search, plain_equation(search)))
 
-    def _seek_filter(self, field: Field, equation: Equation) -> bool:
+    def _seek_filter_alone(self, field: Field) -> bool:
+        """A few time steps are so alike that couplings to the others can stand in for a filter."""
+        if not field.siblings[1:] or self._layout.series:
+            return False
+        others = {*field.siblings} - {field}
+        plain = plain_equation(self.identifiers[field].search(self._seen(field, barred=others)))
+        return not plain.is_exact and self._seek_filter(field, plain, c.EXACT_FILTER)
+
+    def _seek_filter(self, field: Field, equation: Equation, enough: float = 1.0) -> bool:
         design, identifier, records = self._design, self.identifiers[field], self._records
         assert design is not None
         means, kept = self._means(design), self._compared(field)[: c.FEWEST_SOLVES]
         raw = np.array([self._layout.designed(record.design)[design.where] for record in records])
         fixed, ones = np.ptp(raw, axis=0) == 0, np.ones(1)
-        seen = self._seen(field)
+        seen = self._seen(field, barred={*field.siblings} if enough < 1 else None)
         unfiltered = [self._layout.designed(record.design)[design.where] for record in kept]
 
         def error(kernel: Kernel) -> float:
@@ -357,7 +400,7 @@ class Physics:
         known = self.hidden.kernel if self.hidden else None
         promising = c.PROMISING * error(known or means.identity)
         kernel, misfit = means.best(error, known, bool(fixed.any()), 1.0 if known else promising)
-        if found := misfit < promising:
+        if found := misfit < min(promising, enough):
             self.hidden = Filter(means, kernel, fixed, ones, misfit=misfit)
             records.rewrite(self.dressed)
         return found
@@ -365,6 +408,7 @@ class Physics:
     def memory(self) -> Memory:
         memory = nested("hidden filter", self.hidden.memory()) if self.hidden else {}
         memory["excited"] = np.array(self.excited)
+        memory["ignored"] = np.array([f in self.ignored for f in self._layout.fields])
         for number, field in enumerate(self._layout.fields):
             earlier = self.equations.get(self._earlier.get(field))  # type: ignore[arg-type]
             if field in self.filters:
@@ -383,6 +427,7 @@ class Physics:
         """Return False if an equation names a term that is no longer offered."""
         self.forget()
         whole = True
+        self.ignored = {self._layout.fields[k] for k in np.flatnonzero(memory.get("ignored", []))}
         stored, self.excited = part(memory, "hidden filter"), bool(memory.get("excited"))
         self.hidden = Filter.recalled(self._means(self._design), stored) if stored else None
         for field, identifier in self.identifiers.items():

@@ -29,11 +29,24 @@ def far_apart(records: list[Record]) -> list[Record]:
     """Return the first, and at least two others whose designs are among the farthest from that."""
     if len(records) <= c.FEWEST_SOLVES:
         return records
-    distances = np.array([np.abs(record.design - records[0].design).sum() for record in records])
+    distances = _distances(records)
     least = min(c.FAR * distances.max(), np.sort(distances)[-2])
     return records[:1] + [
         record for record, d in zip(records[1:], distances[1:], strict=True) if d >= least
     ]
+
+
+def distinct(records: list[Record]) -> list[Record]:
+    """Leave out those that are all but the first, as their difference from it is mostly noise."""
+    distances = _distances(records)
+    kept = [
+        r for r, d in zip(records[1:], distances[1:], strict=True) if d > c.NEAR * distances.max()
+    ]
+    return records[:1] + kept if len(kept) >= c.FEWEST_SOLVES - 1 else records
+
+
+def _distances(records: list[Record]) -> Array:
+    return np.array([np.abs(record.design - records[0].design).sum() for record in records])
 
 
 class Records:
@@ -41,9 +54,13 @@ class Records:
     has changed among them. `revisions` counts the times that they were rewritten."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self.count, self.revisions = layout, 0, 0
+        self.count, self.revisions = 0, 0
         self.numbered: dict[int, Record] = {}
         self.moving = np.zeros(layout.size, dtype=bool)
+        self.lay_out(layout)
+
+    def lay_out(self, layout: Layout) -> None:
+        self._layout = layout
         self._later = {
             f: len(steps) - 1 - k for steps in layout.series for k, f in enumerate(steps)
         }
@@ -66,7 +83,7 @@ class Records:
     def add(self, record: Record, centre: Array | None) -> None:
         """The oldest goes, unless it is the one nearest to the `centre`."""
         if self.numbered:
-            self._note(record.solution, self.numbered[self.count].solution)
+            self._note(record.solution, self.nearest(None).solution)
         self.count += 1
         self.numbered[self.count] = record
         if len(self.numbered) > np.clip(
@@ -74,6 +91,12 @@ class Records:
         ):
             kept = self.nearest(centre)
             del self.numbered[next(n for n, record in self.numbered.items() if record is not kept)]
+
+    def discard(self, number: int) -> None:
+        """Forget a solve, and that it alone may have moved a support."""
+        self.numbered = {k: record for k, record in self.numbered.items() if k != number}
+        self.moving = np.zeros_like(self.moving)
+        self.rewrite(lambda record: record)
 
     def rewrite(self, change: Callable[[Record], Record]) -> None:
         self.numbered = {number: change(record) for number, record in self.numbered.items()}

@@ -210,7 +210,8 @@ def test_the_calculix_demo_writes_a_closed_part(tmp_path):
 
 def test_noise_in_the_fields_does_not_hide_a_mechanism():
     result = solved(imperfect.Noisy(layouts.Inverter(14)), max_evaluations=10)
-    assert "cone filter of radius 2" in result.explanation and result.fun < -0.5
+    kernel = result.twin._learner.physics.hidden.kernel
+    assert kernel.radius == pytest.approx(2.5, abs=0.5) and result.fun < -0.5
 
 
 def test_a_grain_does_not_hide_a_mechanisms_spring():

@@ -1,5 +1,6 @@
 """A result is checked against the user's own functions, whatever the units and the history."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from fenics_solo import JournalError, Optimizer, ProblemError, load_run
+from fenics_solo import JournalError, Optimizer, OptionError, ProblemError, load_run
 from fenics_solo.space.tracing import traced_jacobian
 from support import Recorded, bowl, search
 
@@ -254,3 +255,86 @@ def test_affine_numpy_code_is_traced_in_one_call():
     assert bent == pytest.approx(np.array([weights / 55**0.5, (weights == 5) / np.cosh(5) ** 2]))
     with pytest.raises(TypeError):
         traced_jacobian(lambda m: float(m[0]), weights)
+
+
+def compliance(x):
+    return (1 / (1e-9 + x**3)).sum()
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["limit given", "limit in the function"])
+@pytest.mark.parametrize(
+    ("function", "low", "high", "start", "bounds"),
+    [
+        (compliance, 20, 20, 0.001, (0, 1)),
+        (lambda x: x @ x, 1, 1, 1000, (-2000, 2000)),
+        (lambda x: 30 * np.exp(-20 * x.sum()), -np.inf, 3e-8, 0, (0, 1)),
+    ],
+)
+def test_the_start_does_not_loosen_a_limit(function, low, high, start, bounds, hidden):
+    zero = high * hidden
+    limit = NonlinearConstraint(lambda x: function(x) - zero, low - zero, high - zero)
+    result = search(np.sum, x0=[start] * 2, bounds=bounds, constraints=limit, max_evaluations=80)
+    values = np.array([function(e.x) for e in result.history if e.feasible])
+    assert np.all((0.999 * low <= values) & (values <= 1.001 * high))
+    assert values.size or low == high
+
+
+@pytest.mark.parametrize("how", ["told values", "formula", "stored"])
+def test_earlier_designs_are_judged_by_todays_limits(how, tmp_path):
+    def limit(top):
+        if how == "formula":
+            return {"type": "ineq", "fun": lambda x: top - x @ x}
+        return NonlinearConstraint(lambda x: float(x @ x), -np.inf, top)
+
+    loose = search(lambda x: -x.sum(), x0=[0.1, 0.1], constraints=limit(1), run_dir=tmp_path)
+    known = (load_run(tmp_path) if how == "stored" else loose).history
+    tight = Optimizer([0.1, 0.1], bounds=(0, 1), constraints=limit(0.25), initial_evaluations=known)
+    best = min(e.value for e in known if e.x @ e.x <= 0.25)
+    assert loose.fun < -1.4 and tight.result.feasible and tight.result.fun == best
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ({}, 0, "Used all"),
+        ({"constraints": NonlinearConstraint(np.sum, 9, np.inf)}, 2, "No feasible"),
+        ({"fun": np.sum, "size": 1, "bounds": None, "max_evaluations": 30}, 3, "without end"),
+        (
+            {"fun": lambda x: (x[0] - 1e9) ** 2, "size": 1, "bounds": None, "max_evaluations": 60},
+            0,
+            "Used",
+        ),
+        ({"fun": lambda x: 293.15}, 4, "the same for every design"),
+        ({"fun": lambda x: (x.sum(), 0 * x), "state": True}, 4, "is there a load"),
+        ({"size": 2, "bounds": [(0, 0), (1, 1)]}, 4, "no variable free"),
+    ],
+)
+def test_success_is_only_for_an_answer(options, status, message, tmp_path):
+    result = search(**{"max_evaluations": 12} | options, run_dir=tmp_path)
+    for found in result, load_run(tmp_path):
+        assert (found.status, found.success) == (status, not status) and message in found.message
+
+
+def test_two_lists_that_as_pairs_leave_nothing_free_are_lowers_and_uppers():
+    assert search(size=2, bounds=[[0, 0], [1, 1]]).fun < 0.01
+
+
+def test_options_of_ipopt_that_change_the_problem_are_obeyed_or_refused():
+    assert search(lambda x: -bowl(x), 2, obj_scaling_factor=-2.0).fun > -0.01
+    assert search(size=2, obj_scaling_factor=2.0, nlp_upper_bound_inf=1e20).fun < 0.01
+    for name, value in {"option_file_name": "ipopt.opt", "nlp_lower_bound_inf": -1}.items():
+        with pytest.raises(OptionError, match="could change the problem"):
+            search(**{name: value})
+
+
+def test_an_exit_with_an_error_is_one_failed_solve():
+    result = search(lambda x: sys.exit(1) if x[0] > 0.9 else bowl(x))
+    assert result.nfev == 40 and {e.error for e in result.history} == {None, "SystemExit: 1"}
+    with pytest.raises(SystemExit):
+        search(lambda x: sys.exit())
+
+
+def test_fields_without_state_are_named_at_the_first_solve():
+    with pytest.raises(ProblemError, match="state=True") as caught:
+        search(lambda x: (bowl(x), x[:, None]))
+    assert caught.value.result.nfev == 1 and caught.value.result.fun == 1

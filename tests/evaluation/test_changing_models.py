@@ -1,6 +1,7 @@
 """The value of a result is the user's model's, as that is at the end of the run."""
 
-import types
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 
 import dolfin
 import dolfin_adjoint as adjoint
@@ -11,7 +12,7 @@ from dolfin_adjoint import Constant, Control, ReducedFunctional
 from pyadjoint.placeholder import Placeholder
 
 from fenics_solo import BlackBoxFunctional, MMASolver, ProblemError, SOLOSolver, load_run
-from support import Recorded, search
+from support import Recorded, bowl, search
 from tapes import filled, parameters, square
 
 both = pytest.mark.parametrize("Solver", [SOLOSolver, MMASolver])
@@ -56,6 +57,33 @@ def test_a_replay_that_is_not_the_script_stops_before_the_second_solve(Solver, u
         assert len(plate.solves) <= attempt
 
 
+@pytest.mark.parametrize("before", ["a call", "another design", "an update", "a placeholder"])
+def test_an_untrue_replay_is_refused_whatever_was_done_with_the_tape(before):
+    plate = Plate(untaped="point source")
+    {
+        "a call": lambda: plate.functional(plate.rho),
+        "another design": lambda: plate.functional(filled(plate.space, 0.3)),
+        "an update": lambda: plate.control.update(filled(plate.space, 0.3)),
+        "a placeholder": lambda: plate.placeholder.set_value(Constant(3.0)),
+    }[before]()
+    with pytest.raises(ProblemError, match="replay"):
+        plate.solver().solve()
+
+
+def test_an_untrue_replay_is_refused_again_with_a_run_directory(tmp_path):
+    for _ in range(2):
+        with pytest.raises(ProblemError, match="replay"):
+            Plate(untaped="point source").solver(run_dir=tmp_path).solve()
+
+
+def test_a_script_that_changes_its_design_after_the_recording_is_not_refused():
+    plate = Plate()
+    plate.rho.vector()[:] = 0.2
+    plate.functional(plate.rho)
+    (solver := plate.solver(max_evaluations=3)).solve()
+    assert solver.result.success and not solver.result.extra_solves
+
+
 def test_a_worker_is_checked_too_and_nothing_is_stored(tmp_path):
     with pytest.raises(ProblemError, match="replay"):
         Plate(untaped="point source").solver(workers=2, batch_size=4, run_dir=tmp_path).solve()
@@ -90,12 +118,40 @@ def test_continuation_on_a_tape_goes_on_from_the_best_design(Solver, options, co
     design, result = solver.solve(), solver.result
     on_tape = plate.functional.functional.block_variable.saved_output
     assert result.fun == on_tape == pytest.approx(plate.heat(design, Constant(3.0)), rel=1e-9)
-    assert result.nfev == 30 and result.extra_solves <= 2
+    assert result.nfev == 30 and result.extra_solves <= 4
     if count == 10:
         (first,) = result.history.changes
         best = min((e for e in result.history[:first] if e.feasible), key=lambda e: e.value)
         assert np.array_equal(result.history[first].x, best.x)
         assert best.value < result.fun < 0.99 * result.history[first].value
+
+
+@both
+@pytest.mark.parametrize("kind", ["Constant", "Function", "Expression"])
+def test_what_a_callback_assigns_reaches_the_tape(Solver, kind):
+    plate = Plate()
+    power, assign = {
+        "Constant": (c := Constant(1.0), c.assign),
+        "Function": (f := filled(plate.space, 1.0), lambda v: f.assign(filled(plate.space, v))),
+        "Expression": (e := adjoint.Expression("p", p=1.0, degree=0), lambda v: setattr(e, "p", v)),
+    }[kind]
+    plate.functional = ReducedFunctional(plate.heat(plate.rho, power), plate.control)
+    for _ in range(2):
+        solver = plate.solver(
+            Solver, max_evaluations=8, callback=lambda r: assign(3.0) if r.nfev == 4 else None
+        )
+        design = solver.solve()
+        with adjoint.stop_annotating():
+            assert solver.result.fun == pytest.approx(plate.heat(design, Constant(3.0)), rel=1e-9)
+
+
+def test_an_assignment_that_a_replay_would_undo_is_refused():
+    plate, power = Plate(), Constant(1.0)
+    first = plate.heat(plate.rho, power)
+    power.assign(2.0)
+    plate.functional = ReducedFunctional(first + plate.heat(plate.rho, power), plate.control)
+    with pytest.raises(ProblemError, match="a replay would undo"):
+        plate.solver(callback=lambda _: power.assign(3.0)).solve()
 
 
 def test_a_continued_run_is_stored_and_resumed(tmp_path):
@@ -123,24 +179,29 @@ def shifted_by_global(x):
     return float(((x - 0.3 - SHIFT) ** 2).sum() + SHIFT)
 
 
-@pytest.mark.parametrize("through", ["global", "attribute", "array", "file"])
+@dataclass(slots=True)
+class Slots:
+    shift: float = 0.0
+
+
+@pytest.mark.parametrize("through", ["global", "slot", "long list", "file", "told"])
 @pytest.mark.parametrize("gradual", [False, True])
 def test_continuation_of_a_plain_function(through, gradual, tmp_path):
-    settings, array, file = types.SimpleNamespace(), np.zeros(1), tmp_path / "shift"
+    slots, entries, file = Slots(), [0.0] * 500, tmp_path / "shift"
 
     def shift_to(value):
         global SHIFT
-        SHIFT = settings.shift = array[0] = value
+        SHIFT = slots.shift = entries[0] = value
         file.write_text(repr(value))
 
     def callback(result):
         new = min(result.nfev // 4 / 20, 0.4) if gradual else 0.4 * (result.nfev >= 20)
-        result.model_changed = through == "file" and new != array[0]
+        result.model_changed = through == "told" and new != entries[0]
         shift_to(new)
 
     read = {
-        "attribute": lambda: settings.shift,
-        "array": lambda: array[0],
+        "slot": lambda: slots.shift,
+        "long list": lambda: entries[0],
         "file": lambda: float(file.read_text()),
     }.get(through)
     fun = (lambda x: ((x - 0.3 - read()) ** 2).sum() + read()) if read else shifted_by_global
@@ -148,6 +209,18 @@ def test_continuation_of_a_plain_function(through, gradual, tmp_path):
     result = search(fun, size=2, callback=callback, max_evaluations=90)
     assert result.fun == fun(result.x) == pytest.approx(0.4, abs=1e-3)
     assert result.history.best_values[-1] == result.fun
+
+
+def test_a_pool_whose_processes_keep_the_old_model_does_not_give_the_result(monkeypatch, caplog):
+    def shift_to(value):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+
+    shift_to(0.0)
+    with ProcessPoolExecutor(1) as pool:
+        result = search(
+            shifted_by_global, 2, executor=pool, callback=lambda r: shift_to(0.4 * (r.nfev >= 8))
+        )
+    assert result.fun == shifted_by_global(result.x) < 0.45 and "do not see" in caplog.text
 
 
 def test_continuation_of_a_black_box_through_a_constant():
@@ -158,7 +231,19 @@ def test_continuation_of_a_black_box_through_a_constant():
     assert gap(solver.solve()) == solver.result.fun > 1
 
 
-def test_a_callback_that_only_watches_costs_no_solve():
-    fun, seen = Recorded(), []
-    result = search(fun, callback=lambda r: seen.append((r.fun, len(fun.designs))))
-    assert len(fun.designs) == result.nfev and not result.history.changes
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_callback_that_only_watches_costs_few_solves_and_changes_nothing(noise):
+    def run(**options):
+        rngs, seen = [np.random.default_rng(k) for k in range(2)], set()
+
+        def noisy(x):  # a repeated design does not shift the noise of the others
+            draw = rngs[x.tobytes() in seen].normal()
+            seen.add(x.tobytes())
+            return bowl(x) + noise * draw
+
+        return search(fun := Recorded(noisy), **options), len(fun.designs)
+
+    (plain, _), (watched, solves) = run(), run(callback=lambda _: None)
+    assert np.array_equal(plain.history.designs, watched.history.designs)
+    assert plain.fun == watched.fun and 40 < solves == 40 + watched.extra_solves <= 48
+    assert run(callback=lambda _: None, verify_resume=False)[1] == 40

@@ -56,7 +56,7 @@ def test_a_tape_is_shared_by_forking():
     ("fault", "cause"),
     [
         (lambda: ctypes.string_at(0), "SIGSEGV"),
-        (lambda: sys.exit(3), "exited with 3"),
+        (lambda: os._exit(3), "exited with 3"),
         (lambda: time.sleep(600), "timeout"),
     ],
 )

@@ -200,9 +200,10 @@ def _has_crowded_region(rows: Differences, equation: Equation) -> bool:
 
 
 def _is_cancelled(rows: Differences, equation: Equation) -> bool:
-    """Terms can undo the lead: powers of a field that hardly varies, as in kelvins, or profiles
-    that vary within a cell. The equation then fits whatever ripple is added to the field."""
-    library, uses = rows.library, (Use.POWER, Use.QUADRATIC)
+    """Terms can undo the lead: powers of a field that hardly varies, as in kelvins, profiles
+    that vary within a cell, or finite strains whose nonlinear parts cancel. The equation then fits
+    whatever ripple is added to the field."""
+    library, uses = rows.library, (Use.POWER, Use.QUADRATIC, Use.FINITE)
     rich = any(
         library.terms[g.term].use in uses or g.highest_part in laws.SPLINES
         for g in equation.weights

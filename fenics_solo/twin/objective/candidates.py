@@ -178,7 +178,7 @@ class Catalogue:
                     if family.rbfs is rbfs
                 ]
                 values.append(rbfs.integrals(np.array(own)).ravel())
-            known[number] = np.concatenate(values)
+            known[number] = np.concatenate([np.empty(0), *values])
         self._local = {number: known[number] for number in solutions}
         return np.array(list(self._local.values()))
 

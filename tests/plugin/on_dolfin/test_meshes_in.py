@@ -2,6 +2,7 @@
 
 import itertools
 import locale
+import re
 import warnings
 
 import dolfin
@@ -186,3 +187,40 @@ def test_reading_xml_of_any_case_leaves_the_locale_alone(tmp_path):
     shouted = (tmp_path / "square.xml").rename(tmp_path / "SQUARE.XML")
     assert read_mesh(shouted).mesh.num_cells() == 8
     assert locale.setlocale(locale.LC_CTYPE) == before
+
+
+def area(part, group=None):
+    return dolfin.assemble(dolfin.Constant(1) * (part.dx if group is None else part.dx(group)))
+
+
+def test_every_piece_of_a_vtu_file_is_read_and_they_are_joined(tmp_path):
+    texts = []
+    for x in range(3):
+        points = np.array([[x, 0, 0], [x + 1, 0, 0], [x + 1, 1, 0], [x, 1, 0]], dtype=float)
+        cells, tags = [("triangle", [[0, 1, 2], [0, 2, 3]])], {"tag": [np.full(2, x + 1)]}
+        meshio.write(path := tmp_path / "strip.vtu", meshio.Mesh(points, cells, cell_data=tags))
+        texts.append(re.split("(?s)(<Piece.*</Piece>)", path.read_text()))
+    path.write_text("".join([texts[0][0], *(piece for _, piece, _ in texts), texts[0][2]]))
+    part = read_mesh(path)
+    assert part.mesh.num_vertices() == 8 and [area(part), area(part, 3)] == pytest.approx([3, 1])
+
+
+@pytest.mark.parametrize("ending", ["msh", "vtk"])
+def test_tabs_and_a_byte_order_mark_change_nothing(ending, tmp_path):
+    path, tags = tmp_path / f"plate.{ending}", {"gmsh:physical": [[7]], "gmsh:geometrical": [[1]]}
+    cells, names = [("triangle", [[0, 1, 2]])], {"steel": np.array([7, 2])}
+    mesh = meshio.Mesh(np.eye(3, k=-1), cells, cell_data=tags, field_data=names)
+    meshio.write(path, mesh, "gmsh22" if ending == "msh" else None, binary=False)
+    plain = read_mesh(path).names
+    path.write_text(path.read_text().replace(" ", "\t").replace("\n", "\r\n"), "utf-8-sig")
+    assert (part := read_mesh(path)).names == plain and area(part, 7) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("name", ["tri_6", "TRIANGLE_6"])
+def test_xdmf_names_of_cells_may_be_short_or_in_any_case(name, tmp_path):
+    (path := tmp_path / "part.xdmf").write_text(f"""<Xdmf Version="3.0"><Domain><Grid>
+<Topology TopologyType="{name}"><DataItem NumberType="Int" Dimensions="1 6" Format="XML">
+0 1 2 3 4 5</DataItem></Topology>
+<Geometry GeometryType="XY"><DataItem Dimensions="6 2" Format="XML">
+0 0 2 0 0 2 1 0 1 1 0 1</DataItem></Geometry></Grid></Domain></Xdmf>""")
+    assert area(read_mesh(path)) == pytest.approx(2)

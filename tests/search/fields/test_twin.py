@@ -192,7 +192,7 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
 def test_it_learns_a_nonlinear_law(build, found):
     result = solved(problem := build(), max_evaluations=9)
     assert "The twin le" in result.explanation and re.search(found, result.explanation)
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.35)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def _read(raw: bytes, kind: str) -> meshio.Mesh:
 
 def _joined(pieces: list[meshio.Mesh]) -> meshio.Mesh:
     """Each piece repeats the points that it shares with others, and those become one."""
-    points, numbers, known = np.vstack([p.points for p in pieces]), [], dict[bytes, int]()
+    points, numbers, known = np.vstack([p.points for p in pieces]), list[int](), dict[bytes, int]()
     for piece in pieces:  # within a piece, equal points are meant to be apart
         keys = list(enumerate(map(bytes, piece.points + 0.0), len(numbers)))
         numbers += [known.get(key, number) for number, key in keys]

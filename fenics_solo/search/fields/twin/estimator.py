@@ -22,6 +22,7 @@ from ....twin.learner import NUMERICAL_FAILURES, Learner
 from ....twin.model import Twin
 from ....twin.objective.given import Knowledge
 from ....twin.records import Record
+from ....twin.screening import finite
 from ....types import Array
 from ...strategy import Sample
 from ..estimator import Change, Estimate, Sensitivity, Solved, violations
@@ -146,6 +147,9 @@ class TwinEstimator:
             self.trust = TrustRegion(self.trust.radius, c.MOST_STEPS, np.zeros(count))
         self._first_cost = records[0].outputs[0] if np.isnan(self._first_cost) else self._first_cost
         try:
+            if not (records := [record for record in records if not learner.refuses(record)]):
+                self._before_surprise = learner.physics.memory()
+                return
             self._forecast(learner, records)
             for record in records:
                 learner.add(record, self._centre_design)
@@ -176,10 +180,10 @@ class TwinEstimator:
                 self._begin(self._source.roomier(self._shapes, shapes_of(arrays)))
                 records = []
             if found := self._source.flattened(e.x, arrays):
-                assert self._learner is not None
-                records += filter(
-                    None, [self._learner.mended(Record(e.x, found[0], outputs, found[1]))]
-                )
+                learner, record = self._learner, Record(e.x, found[0], outputs, found[1])
+                assert learner is not None
+                usable = finite(record, learner.layout, learner.records, {*learner.needed})
+                records += [usable] if usable else []
         return records
 
     def _begin(self, shapes: Shapes) -> None:
@@ -206,7 +210,7 @@ class TwinEstimator:
         if action is Action.SEARCH:
             learner.evidence = Evidence()
         if action in (Action.REFIT, Action.SEARCH):
-            learner.fit(thorough=action is Action.SEARCH)
+            learner.fit(thorough=action is Action.SEARCH, sparing=True)
             jumps = bool(self._space.levels) and learner.is_fitted and self.is_learning
             self._note(belief.Fitted(
                 self._count, learner.is_fitted, tuple(learner.evidence.errors),
@@ -229,7 +233,7 @@ class TwinEstimator:
         old, physics = earlier._learner, earlier._before_surprise
         if old is not None and (physics or fits(old)):
             self._shapes, self._learner = earlier._shapes, Learner(old.layout, self._knowledge)
-            self._learner.continue_from(physics or old.physics.memory())
+            self._learner.continue_from(old, physics or old.physics.memory())
 
     def give_way(self) -> None:
         self._note(belief.Displaced(self._count))

@@ -2,6 +2,7 @@
 from .api.field_functions import FieldConstraint as FieldConstraint
 from .api.minimize import minimize as minimize
 from .api.optimizer import Optimizer as Optimizer
+from .decks.optimize import optimize_deck as optimize_deck
 from .designs import write_design as write_design
 from .errors import EvaluationError as EvaluationError
 from .errors import JournalError as JournalError

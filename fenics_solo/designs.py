@@ -6,8 +6,10 @@ import math
 from pathlib import Path
 from typing import Any
 
+import meshio
+
 from .errors import MeshError
-from .report.files import NOT_XML, write_field, write_solid
+from .report.files import NOT_XML, write_field, write_mesh, write_solid
 from .report.plots import picture_of
 from .types import FilePath
 
@@ -19,6 +21,7 @@ def write_design(
     *,
     level: float | None = None,
     thickness: float | None = None,
+    smooth: bool = False,
 ) -> None:
     """Write a design for ParaView, or its solid as STL. Under `mpirun`, call it on every rank.
 
@@ -35,7 +38,10 @@ def write_design(
         For STL: the solid is where the design is above this. By default that is 0.5 for values
         within 0 and 1, and else the middle of their range.
     thickness
-        For STL: how far a 2D design is extruded. By default, a tenth of its shorter side.
+        For STL: how far a 2D design is extruded, by default a tenth of its shorter side, or how
+        thick a shell is.
+    smooth
+        For STL: round off the steps of a design on cells, and keep its volume.
 
     Raises
     ------
@@ -61,12 +67,14 @@ def write_design(
         picture, tables, comm = found, {}, None
     else:
         raise MeshError(
-            "Only a Function, or a meshio.Mesh with one kind of cell and one field, can be "
+            "Only a Function, or a meshio.Mesh with one field and no polygons, can be "
             f"written as a design, not {design!r}."
         )
     path.parent.mkdir(parents=True, exist_ok=True)
     if solid:
-        write_solid(path, picture, level, thickness)
+        write_solid(path, picture, level, thickness, smooth)
+    elif isinstance(design, meshio.Mesh):
+        write_mesh(path, design, name)
     else:
         write_field(path, picture, name, tables)
     if comm is not None:

@@ -27,6 +27,7 @@ SEARCH = frozenset({
     "max_evaluations", "max_time", "target", "seed", "values", "shape", "coordinates", "strategy",
     "batch_size", "maximize", "constraint_tolerance", "initial_designs", "initial_evaluations",
     "state", "min_feature_size", "max_iterations", "gain_tolerance", "sensitivity", "terms",
+    "mirror", "extrusion", "draw",
 })  # fmt: skip
 RUN = frozenset({"workers", "timeout", "run_dir", "verify_resume", "progress", "callback", "comm"})
 
@@ -52,6 +53,9 @@ class Options:
     initial_evaluations: EarlierLike = None
     state: object = None
     min_feature_size: float | None = None
+    mirror: object = None
+    extrusion: object = None
+    draw: object = None
     workers: int = 1
     timeout: float | None = None
     run_dir: FilePath | None = None
@@ -66,6 +70,7 @@ class Options:
     mesh: object = None
     objective: Callable[..., Any] | None = None
     terms: Sequence[Callable[..., Any]] = ()
+    ties: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -76,6 +81,12 @@ class Options:
                     raise OptionError(f"{field.name} must be {expected}, not {value!r}.")
         if self.executor is not None and (self.workers > 1 or self.timeout is not None):
             raise OptionError("An executor runs its own processes: drop workers and timeout.")
+
+    @property
+    def rules(self) -> dict[str, object]:
+        """Those of manufacture, by their names. There are none unless one is set."""
+        rules = {"mirror": self.mirror, "extrusion": self.extrusion, "draw": self.draw}
+        return rules if any(rule is not None for rule in rules.values()) else {}
 
     @property
     def sign(self) -> float:
@@ -154,6 +165,7 @@ _RULES: dict[str, _Rule] = {
     "run_dir": (lambda v: isinstance(v, str | os.PathLike) and v != "", "a path"),
     "callback": (callable, "a function"),
     "objective": (callable, "a function of x and the fields"),
+    "ties": (lambda v: isinstance(v, Mapping), "a dict of a matrix for each field"),
     "terms": (are_forms, "a list of functions of u, v and w"),
     "comm": (lambda v: hasattr(v, "allgather"), "an mpi4py communicator"),
     "executor": (lambda v: hasattr(v, "submit"), "a concurrent.futures executor"),

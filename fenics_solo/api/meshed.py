@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from ..fem.arrays import ArrayModel
 from ..fem.grid import Grid
 from ..fem.layout import Source, Unsupported
 from ..fem.named_fields import local_fields, named_arrays, read_arrays
+from ..fem.ties import read_ties, require_fitting
 from ..history import Outcome
 from ..options import Options
 from ..outcomes import is_usable
@@ -34,9 +35,9 @@ def task_on_mesh(
 ) -> Task:
     if options.mesh is None:
         task = read_task(x0, bounds, constraints, options)
-        if options.objective or options.terms or _reads_fields(task.constraints):
+        if options.objective or options.terms or options.ties or _reads_fields(task.constraints):
             raise OptionError(
-                "objective, terms and a FieldConstraint need the fields' mesh: give mesh."
+                "objective, terms, ties and a FieldConstraint need the fields' mesh: give mesh."
             )
         return task
     if options.coordinates is not None or options.shape is not None:
@@ -47,7 +48,8 @@ def task_on_mesh(
     parts = [Part(columns, places, volumes, volumes) for columns in model.columns]
     coordinates = np.zeros((size, places.shape[1]))
     coordinates[model.columns] = places
-    task = read_task(x0, bounds, constraints, replace(options, coordinates=coordinates), parts)
+    placed = replace(options, coordinates=coordinates)
+    task = read_task(x0, bounds, constraints, placed, parts, grid.axes.tolist())
     if options.objective or _reads_fields(task.constraints):
         if options.state is not None and not options.state:
             raise OptionError("objective and a FieldConstraint read the fields: drop state=False.")
@@ -57,8 +59,10 @@ def task_on_mesh(
     for function, limits in zip(task.constraints.functions, task.constraints.limits, strict=True):
         if isinstance(function, OnTensors):
             functions.append(TensorFunction(function.function, limits))
-    knowledge = Knowledge(functions, list(_design_limits(task)), options.terms)
-    reader = partial(_read, model, not isinstance(source, str))
+    knowledge = Knowledge(
+        functions, list(_design_limits(task)), options.terms, read_ties(options.ties)
+    )
+    reader = partial(_read, model, knowledge.ties, not isinstance(source, str))
     return replace(
         task, parts=parts, source=source, knowledge=knowledge, reader=reader,
         arrange=partial(read_arrays, grid),
@@ -100,10 +104,11 @@ def _source(model: ArrayModel) -> Source | str:
         return str(reason)
 
 
-def _read(model: ArrayModel, for_twin: bool, outcome: Outcome) -> Outcome:
+def _read(model: ArrayModel, ties: Mapping[str, Any], for_twin: bool, outcome: Outcome) -> Outcome:
     if outcome.fields is None:
         return outcome
     grid = model.grid
+    require_fitting(ties, read_arrays(grid, outcome.fields))
     with np.errstate(all="ignore"):
         local = local_fields(grid, named_arrays(grid, outcome.fields)[0])
         local = np.where(is_usable(local), local, 0)

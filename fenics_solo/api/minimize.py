@@ -100,7 +100,9 @@ def minimize(
     if by_scipy:
         options["callback"] = _as_scipy_calls(options.get("callback"))
         bounds = _as_scipy_reads(bounds)
-    chosen = parse_options(options, SEARCH | RUN | {"executor", "mesh", "objective"}, "minimize")
+    chosen = parse_options(
+        options, SEARCH | RUN | {"executor", "mesh", "objective", "ties"}, "minimize"
+    )
     if not callable(fun):
         raise ProblemError(f"fun must be a function, not {fun!r}.")
     if args is not None:

@@ -65,7 +65,7 @@ class Optimizer(SearchLoop):
     array([0.3, 0.3])
     """
 
-    option_names = SEARCH | {"progress", "callback", "mesh", "objective"}
+    option_names = SEARCH | {"progress", "callback", "mesh", "objective", "ties"}
 
     def __init__(
         self,

@@ -16,6 +16,28 @@ CELL_TYPES = {
     "tetrahedron": ("tetra", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+# By meshio's names, each of which may end in a number of nodes.
+DIMENSIONS = {
+    "vertex": 0, "line": 1, "triangle": 2, "quad": 2,
+    "tetra": 3, "pyramid": 3, "wedge": 3, "hexahedron": 3,
+}  # fmt: skip
+CORNERS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 5, 6, 8), strict=True))
+# In the order of their middle nodes, which follow the corners.
+EDGES = {
+    "line": [(0, 1)], "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetra": [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)],
+    "pyramid": [(0, 1), (1, 2), (2, 3), (3, 0), (0, 4), (1, 4), (2, 4), (3, 4)],
+    "wedge": [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)],
+    "hexahedron": [
+        (0, 1), (1, 2), (2, 3), (3, 0), (4, 5), (5, 6), (6, 7), (7, 4),
+        (0, 4), (1, 5), (2, 6), (3, 7),
+    ],
+}  # fmt: skip
+_COLLAPSED = {
+    "triangle": [0, 1, 2, 2], "tetra": [0, 1, 2, 2, 3, 3, 3, 3],
+    "pyramid": [0, 1, 2, 3, 4, 4, 4, 4], "wedge": [0, 1, 2, 2, 3, 4, 5, 5],
+}  # fmt: skip
 MIRRORED = {
     "triangle": [0, 2, 1], "quad": [0, 3, 2, 1], "tetra": [0, 2, 1, 3],
     "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
@@ -35,6 +57,31 @@ FACES: dict[str, list[tuple[int, ...]]] = {
 }  # fmt: skip
 _CUBE = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 _NEXT_TO = [np.flatnonzero(np.abs(_CUBE - corner).sum(axis=1) == 1).tolist() for corner in _CUBE]
+
+
+def straight(cell_type: str) -> str:
+    """`triangle6` is a triangle."""
+    return cell_type.rstrip("0123456789")
+
+
+def as_boxes(kind: str, cells: Array) -> Array:
+    """Write any cell as a quadrilateral or a hexahedron, some of whose corners are one."""
+    if kind not in _COLLAPSED:
+        return cells
+    corners, box = _COLLAPSED[kind], "quad" if kind == "triangle" else "hexahedron"
+    middles = {frozenset(edge): CORNERS[kind] + k for k, edge in enumerate(EDGES[kind])}
+    ends = (frozenset((corners[a], corners[b])) for a, b in EDGES[box])
+    between = [middles.get(edge, min(edge)) for edge in ends] * (cells.shape[1] > CORNERS[kind])
+    return cells[:, corners + between]
+
+
+def simplices(kind: str, cells: Array) -> tuple[Array, Array]:
+    """Cut cells into triangles or tetrahedra between their corners, and give the cell of each."""
+    if DIMENSIONS[kind] == 3:
+        return tetrahedra(kind, cells[:, : CORNERS[kind]])
+    pieces = triangles(cells[:, : CORNERS[kind]])
+    proper = np.diff(np.sort(pieces), axis=2).all(axis=2)
+    return pieces[proper], np.nonzero(proper)[0]
 
 
 def oriented(points: Array, cell_type: str, cells: Array) -> Array:

@@ -13,38 +13,42 @@ from scipy.spatial import KDTree
 
 from ..errors import ProblemError
 from ..types import Array
+from .cells import CELL_TYPES, CORNERS, DIMENSIONS, as_boxes, straight
 from .layout import Unsupported
 from .mesh import Mesh, Space
 from .quadrature import Quadrature
 
-# By a cell's dimension and its nodes: its kind, its corners and its degree.
-_ELEMENTS = {
-    (1, 2): ("interval", 2, 1), (1, 3): ("interval", 2, 2),
-    (2, 3): ("triangle", 3, 1), (2, 6): ("triangle", 3, 2),
-    (2, 4): ("quadrilateral", 4, 1),
-    (2, 8): ("quadrilateral", 4, 2), (2, 9): ("quadrilateral", 4, 2),
-    (3, 4): ("tetrahedron", 4, 1), (3, 10): ("tetrahedron", 4, 2),
-    (3, 8): ("hexahedron", 8, 1), (3, 20): ("hexahedron", 8, 2), (3, 27): ("hexahedron", 8, 2),
+# By a cell's dimension and its nodes.
+_KINDS = {
+    (DIMENSIONS[kind], count): kind
+    for kind, counts in {
+        "line": (2, 3), "triangle": (3, 6), "quad": (4, 8, 9), "tetra": (4, 10), "pyramid": (5, 13),
+        "wedge": (6, 15), "hexahedron": (8, 20, 27),
+    }.items()
+    for count in counts
 }  # fmt: skip
-_IN_MESHIO = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_IN_MESH = {theirs: ours for ours, (theirs, _) in CELL_TYPES.items()}
+_FLAT = 1e-7  # of the mesh's size: a file's digits leave less
 _AROUND = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # a box's corners, from along each axis to VTK's order
 _OUTWARDS = np.array([0, 1, 2, 4, 3, 5, 6, 7])  # and to scikit-fem's, for a hexahedron
 
 
 class Grid:
-    """`blocks` are the cells of the highest dimension. Axes along which it is flat are dropped."""
+    """`blocks` are the cells of the highest dimension, and `kinds` says what those of each are.
+
+    `points` has only the `axes` along which the cells extend.
+    """
 
     def __init__(self, given: Any) -> None:
         try:
             if hasattr(given, "cells_dict"):
                 self.dimension = max(block.dim for block in given.cells)
-                points, blocks = (
-                    given.points,
-                    [it.data for it in given.cells if it.dim == self.dimension],
-                )
+                highest = [block for block in given.cells if block.dim == self.dimension]
+                points, blocks = given.points, [block.data for block in highest]
+                self.kinds = [straight(block.type) for block in highest]
             else:
                 points, cells = given
-                blocks, self.dimension = [cells], 0
+                blocks, self.dimension, self.kinds = [cells], 0, []
             points = np.array(points, dtype=float)
             points, self.blocks = points.reshape(len(points), -1), [np.array(it) for it in blocks]
         except (TypeError, ValueError):
@@ -59,32 +63,33 @@ class Grid:
                     f"counted from 0 to {len(points) - 1}."
                 )
         self.blocks, self.given_points = [it.astype(int) for it in self.blocks], points
-        extents = np.ptp(points, axis=0)
-        self.points = points[:, extents > 1e-12 * extents.max()]
-        self.dimension = self.dimension or min(self.points.shape[1], self.blocks[0].shape[1] - 1)
+        extents = np.ptp(points[np.concatenate(self.blocks, axis=None)], axis=0)
+        least = min(_FLAT * extents.max(), np.sort(extents)[-max(self.dimension, 1) :][0])
+        self.axes = np.flatnonzero((extents >= least) & (extents > 0))
+        self.points, width = points[:, self.axes], self.blocks[0].shape[1]
+        self.dimension = self.dimension or min(self.axes.size, width - 1)
+        self.kinds = self.kinds or [_KINDS.get((self.dimension, width), "polygon")]
         self.size = sum(map(len, self.blocks))
         self.centres = self.to_cells @ self.points
 
-    def with_design(self, design: Array) -> meshio.Mesh | None:
-        """Attach a row of `design` for each field. None if its cells have no element here."""
-        try:
-            mesh = self.spaces[0].mesh
-        except Unsupported:
-            return None
-        corners = np.vstack(self.blocks)[:, : len(mesh.cells)]
-        order = _corners(self.dimension, self.points[corners[0]])
-        if len(order) > self.dimension + 1:
-            along = np.argsort(order @ 2 ** np.arange(self.dimension))
-            corners = corners[:, along[_AROUND[: len(order)]]]
-        cells = [(_IN_MESHIO.get(mesh.kind, mesh.kind), corners)]
+    def with_design(self, design: Array) -> meshio.Mesh:
+        """Attach a row of `design` for each field, to the cells' corners where they were given."""
+        cells = []
+        for kind, block in zip(self.kinds, self.blocks, strict=True):
+            corners = block[:, : CORNERS.get(kind)]
+            if kind in ("quad", "hexahedron") and (whole := _whole(corners)).size:
+                order = _corners(self.dimension, self.points[corners[whole[0]]])
+                along = np.argsort(order @ 2 ** np.arange(self.dimension))
+                corners = corners[:, along[_AROUND[: len(order)]]]
+            cells.append((kind, corners))
         named = {
             "design" if len(design) == 1 else f"design {k}": row for k, row in enumerate(design)
         }
-        if design.shape[1] == self.size:
-            return meshio.Mesh(
-                self.points, cells, cell_data={name: [row] for name, row in named.items()}
-            )
-        return meshio.Mesh(self.points, cells, named)
+        if design.shape[1] != self.size:
+            return meshio.Mesh(self.given_points, cells, named)
+        ends = np.cumsum([len(block) for block in self.blocks])[:-1]
+        data = {name: np.split(row, ends) for name, row in named.items()}
+        return meshio.Mesh(self.given_points, cells, cell_data=data)
 
     def order_in(self, other: Grid) -> tuple[Array, Array]:
         """Find each cell and each point in another numbering of the same mesh, by where it lies."""
@@ -119,13 +124,16 @@ class Grid:
     @cached_property
     def volumes(self) -> Array:
         try:
-            return Quadrature(self.spaces[0].mesh, 2).weights.sum(axis=0)
-        except Unsupported:  # then only their ratios count, and roughly
-            return np.concatenate(
-                [self.points[it].var(axis=1).sum(axis=1) for it in self.blocks]
-            ) ** (self.dimension / 2)
+            return np.concatenate([*map(self._volumes_of, self.kinds, self.blocks)])
         except np.linalg.LinAlgError:
             raise ProblemError("Some of the mesh's cells have no volume.") from None
+
+    def _volumes_of(self, kind: str, cells: Array) -> Array:
+        try:
+            mesh = self._spaces_of([(kind, cells)])[0].mesh
+        except Unsupported:  # then only their ratios count, and roughly
+            return self.points[cells].var(axis=1).sum(axis=1) ** (self.dimension / 2)
+        return Quadrature(mesh, 2 if mesh.curved is None else 4).weights.sum(axis=0)
 
     @cached_property
     def shares(self) -> Array:
@@ -147,14 +155,33 @@ class Grid:
     @cached_property
     def spaces(self) -> tuple[Space, Space, Array]:
         """Those on the cells and on the points, and the number of each node's point."""
-        if len(widths := {it.shape[1] for it in self.blocks}) > 1:
-            raise Unsupported("the mesh has more than one kind of cell")
-        if (key := (self.dimension, *widths)) not in _ELEMENTS:
-            raise Unsupported(f"it has no element of {key[1]} points in {self.dimension}D")
-        (kind, count, degree), cells = _ELEMENTS[key], np.vstack(self.blocks)
-        first = self.points[cells[0]]
-        mesh = Mesh(kind, self.points, cells[:, :count], _corners(self.dimension, first[:count]))
-        return Space.cellwise(mesh), *Space.numbered(mesh, degree, cells, first)
+        return self._spaces_of(list(zip(self.kinds, self.blocks, strict=True)))
+
+    def _spaces_of(self, blocks: list[tuple[str, Array]]) -> tuple[Space, Space, Array]:
+        """Wedges, and cells of several kinds, are boxes with collapsed sides."""
+        for kind, cells in blocks:
+            if _KINDS.get((self.dimension, cells.shape[1])) != kind:
+                raise Unsupported(f"it has no element for a {kind} of {cells.shape[1]} points")
+        kind, tables = blocks[0][0], [cells for _, cells in blocks]
+        if mixed := kind not in _IN_MESH or any(other != kind for other, _ in blocks):
+            kind = "quad" if self.dimension == 2 else "hexahedron"
+            tables = [as_boxes(*block) for block in blocks]
+        if len({table.shape[1] for table in tables}) > 1:
+            raise Unsupported("the mesh has cells of different degrees")
+        cells, count = np.vstack(tables), CORNERS[kind]
+        degree, whole = 1 + (cells.shape[1] > count), _whole(cells[:, :count])
+        model = int(whole[0]) if whole.size else 0
+        order = _corners(self.dimension, self.points[cells[model, :count]], mixed or not whole.size)
+        mesh = Mesh(_IN_MESH[kind], self.points, cells[:, :count], order)
+        space, numbers = Space.numbered(mesh, degree, cells, self.points[cells[model]], model)
+        if degree > 1:
+            mesh.bend(space, self.points[numbers])
+        return Space.cellwise(mesh), space, numbers
+
+
+def _whole(corners: Array) -> Array:
+    """Find the cells that have no corner twice."""
+    return np.flatnonzero(np.diff(np.sort(corners), axis=1).all(axis=1))
 
 
 def _matched(ours: Array, theirs: Array, reach: float) -> Array:
@@ -172,7 +199,7 @@ def _matched(ours: Array, theirs: Array, reach: float) -> Array:
     return order
 
 
-def _corners(dimension: int, places: Array) -> Array:
+def _corners(dimension: int, places: Array, as_vtk: bool = False) -> Array:
     """Of the reference cell. Those of a box are in the known order that distorts it least."""
     if len(places) == dimension + 1:
         return np.eye(dimension + 1)[:, 1:]
@@ -185,4 +212,4 @@ def _corners(dimension: int, places: Array) -> Array:
             np.linalg.norm(affine @ np.linalg.lstsq(affine, places, rcond=None)[0] - places)
         )
 
-    return min(orders, key=distortion)
+    return orders[0] if as_vtk else min(orders, key=distortion)

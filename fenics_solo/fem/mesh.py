@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import skfem
 from numpy.polynomial import legendre
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from ..types import Array
@@ -22,6 +23,7 @@ _ELEMENTS = {  # of degree 0, 1 and 2
 }
 _SERENDIPITY = {("quadrilateral", 8): skfem.ElementQuadS2, ("hexahedron", 20): skfem.ElementHexS2}
 _HIGHEST_BUILT_IN = 2
+_STRAIGHT = 1e-6  # of a cell: a file's few digits move a middle node less
 
 
 def _element(kind: str, degree: int, nodes: int) -> skfem.Element:
@@ -66,7 +68,8 @@ class Mesh:
     """`cells` has a column for each cell, with its corners in the order of scikit-fem.
 
     They are given with a row for each cell, and with the `corners` of the reference cell that
-    say in which order that is, unless it is scikit-fem's.
+    say in which order that is, unless it is scikit-fem's. A cell may have a corner twice. If its
+    sides are curved, `curved` holds its quadratic nodes, as (coordinate, node, cell).
     """
 
     def __init__(
@@ -78,20 +81,40 @@ class Mesh:
         self.cells = np.ascontiguousarray(cells.T[cdist(self.geometry.doflocs, corners).argmin(1)])
         self.dimension, self.size = points.shape[1], len(cells)
         self.is_simplex = len(corners) == corners.shape[1] + 1
+        self.curved: Array | None = None
+
+    def bend(self, space: Space, places: Array) -> None:
+        """Let its cells pass through the `places` of a quadratic space's nodes."""
+        shares = shape_functions(self.geometry, space.element.doflocs.T)[0]
+        nodes, corners = places.T[:, space.nodes], self.points.T[:, self.cells]
+        gaps = np.abs(nodes - np.einsum("cb,xci->xbi", shares, corners)).max(axis=(0, 1))
+        if np.any(gaps > _STRAIGHT * np.ptp(corners, axis=1).max(axis=0)):
+            self.curved = nodes
+
+    def mapping(self, cells: Array | slice = slice(None)) -> tuple[skfem.Element, Array]:
+        """Return the element that shapes some cells, and its nodes as (coordinate, node, cell)."""
+        if self.curved is None:
+            return self.geometry, self.points.T[:, self.cells[:, cells]]
+        return _element(self.kind, 2, self.curved.shape[1]), self.curved[..., cells]
+
+    @cached_property
+    def has_collapsed_cells(self) -> bool:
+        return not np.diff(np.sort(self.cells, axis=0), axis=0).all()
 
     @cached_property
     def vertices(self) -> Space:
         """The linear space whose nodes are the points, in their order."""
         return Space(self, 1, self.cells)
 
-    def reference_points(self, places: Array) -> Array:
-        """Map `places` in the first cell back to the reference cell, by Newton's method."""
-        corners = self.points[self.cells[:, 0]]
+    def reference_points(self, places: Array, cells: Array | int = 0) -> Array:
+        """Map each of the `places` back from its cell to the reference cell, by Newton's method."""
+        element, nodes = self.mapping(np.broadcast_to(cells, len(places)))
         local = np.tile(self.geometry.doflocs.mean(axis=0), (len(places), 1))
         for _ in range(8):
-            values, gradients = shape_functions(self.geometry, local.T)
-            inverses = np.linalg.pinv(np.einsum("bx,rbp->pxr", corners, gradients))
-            local = local + np.einsum("prx,px->pr", inverses, places - values.T @ corners)
+            values, gradients = shape_functions(element, local.T)
+            inverses = np.linalg.pinv(np.einsum("xbp,rbp->pxr", nodes, gradients))
+            gaps = places - np.einsum("xbp,bp->px", nodes, values)
+            local = np.clip(local + np.einsum("prx,px->pr", inverses, gaps), -1, 2)
         return local
 
     @cached_property
@@ -103,9 +126,12 @@ class Mesh:
         """For each outer facet: its cell, and which side of that cell it is."""
         facets = np.sort(self.cells[self._sides], axis=1).transpose(1, 0, 2)
         facets = facets.reshape(len(facets), -1)
+        facets[1:][np.diff(facets, axis=0) == 0] = -1  # a corner that is there twice
+        facets.sort(axis=0)
         order = np.lexsort(facets)
         repeated = np.all(np.diff(facets[:, order], axis=1) == 0, axis=0)
         alone = order[~(np.r_[repeated, False] | np.r_[False, repeated])]
+        alone = alone[(facets[:, alone] >= 0).sum(axis=0) >= self.geometry.refdom.dim()]
         sides, cells = np.divmod(alone, self.size)
         return cells, sides
 
@@ -133,17 +159,19 @@ class Space:
     expansion: Array | None = None
 
     @classmethod
-    def numbered(cls, mesh: Mesh, degree: int, numbers: Array, first: Array) -> tuple[Space, Array]:
+    def numbered(
+        cls, mesh: Mesh, degree: int, numbers: Array, first: Array, cell: int = 0
+    ) -> tuple[Space, Array]:
         """The space of another code, and that code's number for each of its nodes.
 
-        `numbers` has a row for each cell, and `first` says where those of the first cell lie. Equal
+        `numbers` has a row for each cell, and `first` says where those of one `cell` lie. Equal
         spaces get equal `nodes`, however that code numbers them.
         """
-        doflocs = mesh.reference_points(first) if degree > _HIGHEST_BUILT_IN else None
+        doflocs = mesh.reference_points(first, cell) if degree > _HIGHEST_BUILT_IN else None
         if degree and doflocs is None:
             places = _element(mesh.kind, degree, numbers.shape[1]).doflocs.T
-            ours = shape_functions(mesh.geometry, places)[0].T @ mesh.points[mesh.cells[:, 0]]
-            numbers = numbers[:, cdist(ours, first).argmin(axis=1)]
+            ours = shape_functions(mesh.geometry, places)[0].T @ mesh.points[mesh.cells[:, cell]]
+            numbers = numbers[:, linear_sum_assignment(cdist(ours, first, "sqeuclidean"))[1]]
         theirs, seen_at, inverse = np.unique(numbers, return_index=True, return_inverse=True)
         order = np.argsort(seen_at)
         nodes = np.argsort(order)[inverse].reshape(numbers.shape).T
@@ -179,10 +207,10 @@ class Space:
     @cached_property
     def places(self) -> Array:
         """A row for each node."""
-        mesh, found = self.mesh, np.zeros((self.size, self.mesh.dimension))
-        shares = shape_functions(mesh.geometry, self.element.doflocs.T)[0]
+        (geometry, nodes), found = self.mesh.mapping(), np.zeros((self.size, self.mesh.dimension))
+        shares = shape_functions(geometry, self.element.doflocs.T)[0]
         shares = shares if self.is_nodal else shares.mean(axis=1, keepdims=True)
-        found[self.nodes] = np.einsum("cb,cix->bix", shares, mesh.points[mesh.cells])
+        found[self.nodes] = np.einsum("cb,xci->bix", shares, nodes)
         return found
 
     def cells_around(self, marked: Array) -> Array:

@@ -16,6 +16,7 @@ from .grid import Grid
 from .layout import VIEW
 
 _COMPONENT = re.compile(r"(.+)([xyzXYZ])([_ ]?\d*|\[re\]|\[im\])")
+_BULK = 0.6  # λ / 2μ, for a Poisson's ratio of 0.3: between plane stress and a solid
 _FLAT = 1e-6  # of a vector's largest entry: a third component below it is padding
 
 
@@ -72,10 +73,7 @@ def _halves(name: str, values: Array) -> dict[str, Array]:
 
 
 def _components_joined(grid: Grid, parts: dict[str, Array]) -> dict[str, Array]:
-    extents = np.ptp(grid.given_points, axis=0)
-    axes = [
-        axis for axis, extent in zip("xyz", extents, strict=False) if extent > 1e-12 * extents.max()
-    ]
+    axes = ["xyz"[axis] for axis in grid.axes]
     families: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for label, numbers in parts.items():
         if (match := _COMPONENT.fullmatch(label)) and numbers.shape[1:] == (1, len(grid.points)):
@@ -113,21 +111,35 @@ def _steps_joined(parts: Mapping[str, Array]) -> dict[str, Array]:
 
 def local_fields(grid: Grid, arrays: Mapping[str, Array]) -> Array:
     """For the local estimator, with a row for each cell: squares, summed over the steps, and the
-    values and the strains of a field that has one step."""
-    columns = []
+    values and the strains of a field that has one step.
+
+    The first is the energy of the textbook operator: conduction, or elasticity, with a modulus of
+    1.
+    """
+    columns, energy = [], np.zeros(grid.size)
     for steps in arrays.values():
         if steps.shape[2] != len(grid.points):
             columns += [steps[0].T if len(steps) == 1 else (steps**2).sum(axis=(0, 1))[:, None]]
+            if steps.shape[:2] == (1, 1) and _is_uneven(grid):
+                columns.append(
+                    steps[0].T / grid.volumes[:, None]
+                )  # it may be a cell's whole energy
             continue
         slopes = grid.gradients(steps)
         if slopes.shape[1] == slopes.shape[2] > 1:
             slopes = (slopes + slopes.swapaxes(1, 2)) / 2
             columns.append((np.einsum("siic->sc", slopes) ** 2).sum(axis=0)[:, None])
+            energy += _BULK * columns[-1][:, 0]
+        energy += (slopes**2).sum(axis=(0, 1, 2))
         squares = grid.to_cells @ (steps**2).sum(axis=(0, 1)), (slopes**2).sum(axis=(0, 1, 2))
         columns.append(np.column_stack(squares))
         if len(steps) == 1:
             columns.append(slopes[0][np.triu_indices(slopes.shape[1], 0, slopes.shape[2])].T)
-    return np.hstack(columns)[:, :MOST_COLUMNS]
+    return np.hstack([energy[:, None], *columns])[:, :MOST_COLUMNS]
+
+
+def _is_uneven(grid: Grid) -> bool:
+    return bool(np.ptp(grid.volumes) > _FLAT * grid.volumes.max())
 
 
 def _data_of(grid: Grid, mesh: Any) -> dict[str, Any]:
@@ -162,12 +174,8 @@ def _arranged(grid: Grid, name: str, values: Array, numbers: Array) -> Array:
     if values.ndim == 3 and values.shape[2] not in (axes, 3, 1) and values.shape[1] in (axes, 3):
         values, numbers = values.swapaxes(1, 2), numbers.swapaxes(1, 2)
     if values.ndim > 1 and values.shape[-1] == 3 == axes + 1:
-        sizes = np.abs(values).reshape(-1, 3).max(axis=0)
-        flat = (
-            int(np.argmin(np.ptp(grid.given_points, axis=0)))
-            if grid.given_points.shape[1] == 3
-            else 2
-        )
+        sizes = np.abs(np.nan_to_num(values)).reshape(-1, 3).max(axis=0)
+        (flat,) = {0, 1, 2} - {*grid.axes.tolist()}
         if sizes[flat] <= _FLAT * sizes.max():
             values, numbers = (np.delete(array, flat, axis=-1) for array in (values, numbers))
     components = (

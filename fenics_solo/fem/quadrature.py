@@ -40,7 +40,11 @@ class Quadrature:
         self._made_of = mesh, degree, cells, sides, places
         self.mesh, self.cells = mesh, slice(None) if cells is None else cells
         reference = mesh.geometry.refdom
-        self._corners = (mesh.points if points is None else points).T[:, mesh.cells[:, self.cells]]
+        self._geometry, self._corners = (
+            mesh.mapping(self.cells)
+            if points is None
+            else (mesh.geometry, points.T[:, mesh.cells[:, self.cells]])
+        )
         self.size = self._corners.shape[-1]
         if places is not None:
             self._points, weights = places.T[:, None], np.ones(1)
@@ -61,17 +65,25 @@ class Quadrature:
                 1, 2
             )
             self._points = ends[:, 0].T[:, None] + np.einsum("irs,sq->rqi", tangents, points)
-        derivatives = shape_functions(
-            mesh.geometry, self._points[:, : 1 if mesh.is_simplex else None]
-        )[1]
+        is_affine = mesh.is_simplex and self._geometry is mesh.geometry
+        derivatives = shape_functions(self._geometry, self._points[:, : 1 if is_affine else None])[
+            1
+        ]
         jacobians = np.einsum("xbi,rbqi->qixr", self._corners, derivatives)
         # With the metric J'J, a line or a surface in space needs no special case.
-        self._inverse = np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
-        self.weights = weights[:, None] * np.sqrt(np.linalg.det(_metric(jacobians @ tangents)))
+        self._inverse = self._left_inverse(jacobians)
+        self.weights = weights[:, None] * np.sqrt(
+            np.abs(np.linalg.det(_metric(jacobians @ tangents)))
+        )
         self._jacobians, self._tangents = jacobians, tangents
         self._shares = weights[:, None] / weights.sum()
         self._tables: dict[object, list[Array]] = {}
         self._means: dict[tuple[object, int], Array] = {}
+
+    def _left_inverse(self, jacobians: Array) -> Array:
+        if self.mesh.has_collapsed_cells:
+            return np.linalg.pinv(jacobians, 1e-10)
+        return np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
 
     def moved(self, points: Array) -> Quadrature:
         """Raises `LinAlgError` if the move turns a cell inside out."""
@@ -84,13 +96,13 @@ class Quadrature:
     def projector(self) -> Array:
         """The projection onto an item's tangents, as (axis, axis, point, item)."""
         tangents = self._jacobians @ self._tangents
-        found = tangents @ np.linalg.solve(_metric(tangents), tangents.swapaxes(-1, -2))
+        found = tangents @ self._left_inverse(tangents)
         return found.transpose(2, 3, 0, 1)
 
     @cached_property
     def positions(self) -> Array:
         """Of the points, as (coordinate, point, item)."""
-        values = shape_functions(self.mesh.geometry, self._points)[0]
+        values = shape_functions(self._geometry, self._points)[0]
         return np.array([_combined(values, corners) for corners in self._corners])
 
     def table(self, space: Space, axis: int) -> Array:

@@ -42,6 +42,7 @@ def layout_memory(layout: Layout) -> Memory:
         "entries": layout.matrix.data, "columns": layout.matrix.indices,
         "row starts": layout.matrix.indptr,
     }  # fmt: skip
+    memory |= {} if layout.mesh.curved is None else {"curved": layout.mesh.curved}
     for k, space in enumerate(spaces):
         arrays = {name: getattr(space, name) for name in _SPACE_ARRAYS}
         memory |= nested(f"space {k}", {name: a for name, a in arrays.items() if a is not None})
@@ -53,6 +54,7 @@ def layout_memory(layout: Layout) -> Memory:
 def recalled_layout(memory: Memory) -> Layout:
     described = json.loads(memory["described"].item())
     mesh = Mesh(described["cell"], memory["points"], memory["cells"].T)
+    mesh.curved = memory.get("curved")
     spaces = [
         Space(mesh, degree, **part(memory, f"space {k}"))
         for k, degree in enumerate(described["degrees"])

@@ -64,14 +64,21 @@ class System:
 
     def factorised(self, matrix: sparse.csc_matrix) -> Solve:
         """Raises `LinAlgError` if it is singular."""
-        try:
-            return _by_mumps(matrix) if self._mumps else _by_superlu(matrix)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("its matrix is singular") from error
+        return factorised(matrix, is_ordered=not self._mumps)
 
 
-def _by_superlu(matrix: sparse.csc_matrix) -> Solve:
-    factors = splu(matrix, "NATURAL", relax=1, panel_size=4, **_SYMMETRIC_PATTERN)
+def factorised(matrix: sparse.csc_matrix, is_ordered: bool = False) -> Solve:
+    """Raises `LinAlgError` if it is singular."""
+    try:
+        if not is_ordered and matrix.nnz > _MOST_FOR_SUPERLU and _petsc() is not None:
+            return _by_mumps(matrix.sorted_indices())
+        return _by_superlu(matrix, "NATURAL" if is_ordered else "MMD_AT_PLUS_A")
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("its matrix is singular") from error
+
+
+def _by_superlu(matrix: sparse.csc_matrix, ordering: str) -> Solve:
+    factors = splu(matrix, ordering, relax=1, panel_size=4, **_SYMMETRIC_PATTERN)
     return lambda load, transposed: factors.solve(load, "T" if transposed else "N")
 
 

@@ -73,7 +73,7 @@ class ArrayProblem:
         self.meta = {"series": bool(self.series), "own_units": stored.get("own_units", not stored)}
         self.state = self._find_state(options, stored) if gradient_free else None
         on_values = gradient_free and self.state is None
-        sized = options.min_feature_size is not None
+        sized = options.min_feature_size is not None or bool(options.rules)
         plain = options.strategy == "auto" and options.basis is None
         self.coarsened = on_values and plain and bool(self.series)  # by the search, and no basis
         self.variables = variables = Variables(

@@ -200,14 +200,16 @@ class Variables:
                 continue
             if part.points is None or part.matrix is None or part.matrix.getnnz(axis=1).max() > 1:
                 raise ProblemError(
-                    "min_feature_size cannot be kept under a basis that interpolates. Drop the "
-                    "basis, or use a SpaceBasis on the control's own space."
+                    "min_feature_size, mirror, extrusion and draw cannot be kept under a basis "
+                    "that interpolates. Drop it, or use a SpaceBasis on the control's own space."
                 )
             volumes = part.matrix.T @ layout.measures
             periods = stack.periods_of(layout.mesh, [layout.space, *spaces])
             found.append(Part(columns, part.points, volumes, volumes, periods=periods))
         if not found:
-            raise ProblemError("min_feature_size needs a control that is a scalar Function.")
+            raise ProblemError(
+                "min_feature_size, mirror, extrusion and draw need a scalar Function as a control."
+            )
         return found
 
     def stages(self) -> list[Matrix]:

@@ -8,10 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from ..errors import MeshError
 from ..types import Array
@@ -21,6 +24,7 @@ from .surface import solid_surface
 Limits = tuple[float, float] | None
 _VISIBLE = 0.02  # of the bounds: values that span less, and are not all alike, set the scale
 _LIGHT, _METAL = np.array([0.3, -0.6, 0.74]), np.array([0.55, 0.72, 0.9])
+_TILT, _HEADLIGHT = np.array([-22, 18]), np.array([-0.25, 0.35, 0.9])  # degrees
 _PIXELS = 300  # along the longer side, for values at scattered places
 
 
@@ -84,6 +88,32 @@ def _draw_solid(axes: Any, picture: Picture, level: float) -> None:
         )
     _frame_in_space(axes, picture.points)
     axes.text2D(0.5, 0, f"{said} at {level:.3g} and above", ha="center", transform=axes.transAxes)
+
+
+def draw_surface(
+    axes: Any, points: Array, faces: Array, values: Array | None = None, limits: Limits = None
+) -> ScalarMappable:
+    """Draw a closed surface, coloured by a value on each face, from a little off its thinnest
+    side."""
+    extents = np.ptp(points, axis=0)
+    thin = int(np.argmin(extents * [1, 1, 0.99]))
+    frame = np.eye(3)[[*np.delete(np.arange(3), thin), thin]]
+    frame[2] = np.cross(frame[0], frame[1])
+    tilt = _TILT * min(1, 20 * extents.min() / extents.max())
+    corners = Rotation.from_euler("yx", tilt, degrees=True).apply(points @ frame.T)[faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    shown = np.flatnonzero(normals[:, 2] > 0)
+    shown = shown[np.argsort(corners[shown, :, 2].mean(axis=1))]
+    light = normals[shown] @ _HEADLIGHT / np.linalg.norm(normals[shown], axis=1)
+    scale = ScalarMappable(Normalize(*limits or (0, 1)), "viridis")
+    colours = _METAL if values is None else scale.to_rgba(values[shown])[:, :3]
+    shades = (0.55 + 0.5 * light[:, None]).clip(0, 1) * colours
+    flat: Any = corners[shown, :, :2]
+    axes.add_collection(PolyCollection(flat, facecolors=shades, edgecolors=shades, lw=0.3))
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    return scale
 
 
 def _frame_in_space(axes: Any, points: Array) -> None:

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import meshio
 import numpy as np
 
+from ..fem.cells import CORNERS, simplices, straight
 from ..types import Array
-
-_CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,28 @@ def picture_of(control: object) -> Picture | None:
 
 @picture_of.register
 def _picture_of_mesh(mesh: meshio.Mesh) -> Picture | None:
-    """Of its one field. None if it has another number of them, or more than one kind of cell."""
+    """Of its one field, if it has no other. Wedges, and cells of several kinds, are cut up."""
     dimension = max((block.dim for block in mesh.cells), default=0)
     kept = [i for i, block in enumerate(mesh.cells) if block.dim == dimension]
-    kinds = {mesh.cells[i].type.rstrip("0123456789") for i in kept}
-    fields = [np.concatenate([blocks[i] for i in kept]) for blocks in mesh.cell_data.values()]
+    blocks = [(straight(mesh.cells[i].type), mesh.cells[i].data) for i in kept]
+    fields = [np.concatenate([own[i] for i in kept]) for own in mesh.cell_data.values()]
     fields += mesh.point_data.values()
-    if len(fields) != 1 or len(kinds) != 1 or (kind := kinds.pop()) not in _CORNERS:
+    if len(fields) != 1 or not dimension or any(kind not in CORNERS for kind, _ in blocks):
         return None
-    cells = np.vstack([mesh.cells[i].data[:, : _CORNERS[kind]] for i in kept])
-    points = mesh.points if np.ptp(mesh.points[:, -1]) else mesh.points[:, :-1]
-    values = np.reshape(fields[0], (len(fields[0]), -1))
+    values, kind = np.reshape(fields[0], (len(fields[0]), -1)), blocks[0][0]
+    if kind in ("wedge", "pyramid") or any(other != kind for other, _ in blocks):
+        starts = np.cumsum([0, *(len(cells) for _, cells in blocks)])
+        cut, kind = (
+            [simplices(*block) for block in blocks],
+            "tetra" if dimension == 3 else "triangle",
+        )
+        owners = np.concatenate([own + start for (_, own), start in zip(cut, starts, strict=False)])
+        blocks, values = (
+            [(kind, own) for own, _ in cut],
+            values[owners] if mesh.cell_data else values,
+        )
+    cells = np.vstack([own[:, : CORNERS[kind]] for _, own in blocks])
+    extents = np.ptp(mesh.points[cells], axis=(0, 1))
+    is_flat = extents[-1] <= 1e-7 * extents.max() and extents.size > dimension
+    points = mesh.points[:, :-1] if is_flat else mesh.points
     return Picture(points, kind, cells, values, on_cells=bool(mesh.cell_data))

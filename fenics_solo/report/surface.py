@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 
 from ..errors import MeshError
-from ..fem.cells import FACES, oriented, tetrahedra
+from ..fem.cells import FACES, oriented, simplices, tetrahedra
 from ..types import Array
 from .picture import Picture
 
@@ -33,17 +33,48 @@ def solid_surface(picture: Picture, level: float, thickness: float | None) -> tu
     if not (heights > 0).any():
         raise MeshError(f"The design has no solid: it is nowhere above {level:g}.")
     if picture.on_cells:
-        solid, skin = cells[heights > 0], _skin(cells[heights > 0])
-        if _is_manifold(skin):
-            used, faces = np.unique(skin, return_inverse=True)
+        solid = cells[heights > 0]
+        if _is_manifold(outer := skin(solid)):
+            used, faces = np.unique(outer, return_inverse=True)
             return points[used], faces.reshape(-1, 3)
         near = np.isin(cells, solid).any(axis=1)
         points, cells, heights = _subdivided(points, cells[near], heights[near] > 0)
-    ends = np.vstack([*_cut(cells, heights), *_cut(_skin(cells), heights)]).reshape(-1, 2)
-    edges, faces = np.unique(ends, axis=0, return_inverse=True)
-    inner, outer = heights[edges].T
-    along = np.clip(inner / np.where(outer > 0, 1, inner - outer), _CLEAR, 1 - _CLEAR)[:, None]
-    return points[edges[:, 0]] + along * np.diff(points[edges], axis=1)[:, 0], faces.reshape(-1, 3)
+    return contour(points, cells, heights, skin(cells))[:2]
+
+
+def contour(
+    points: Array, cells: Array, heights: Array, outer: Array
+) -> tuple[Array, Array, Array]:
+    """Close the zero contour of tetrahedra by their `outer` faces. Also return each point's
+    edge."""
+    ends = np.vstack([*_cut(cells, heights), *_cut(outer, heights)]).reshape(-1, 2)
+    keys, faces = np.unique(ends.astype(np.int64) @ [len(points), 1], return_inverse=True)
+    edges = np.column_stack(np.divmod(keys, len(points)))
+    solid, void = heights[edges].T
+    along = np.clip(solid / np.where(void > 0, 1, solid - void), _CLEAR, 1 - _CLEAR)[:, None]
+    places = points[edges[:, 0]] + along * np.diff(points[edges], axis=1)[:, 0]
+    return places, faces.reshape(-1, 3), edges
+
+
+def thickened(
+    points: Array, triangles: Array, thicknesses: Array | float
+) -> tuple[Array, Array, Array]:
+    """Turn a sheet in space into wedges about it. Also return the source of each new point.
+
+    The triangles may face either way, so a point's normal is the chief axis of theirs.
+    """
+    corners, count = points[triangles], len(points)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    moments, sums = np.zeros((count, 3, 3)), np.zeros((count, 2))
+    np.add.at(moments, triangles, (normals[:, :, None] * normals[:, None])[:, None])
+    axes = np.linalg.eigh(moments)[1][..., -1]
+    cosines = np.einsum("tcx,tx->tc", axes[triangles], normals)
+    depths = np.broadcast_to(np.reshape(thicknesses, (-1, 1)), cosines.shape)
+    np.add.at(sums, triangles, np.stack([depths, np.abs(cosines)], axis=2))
+    offsets = axes * (sums[:, :1] / sums[:, 1:].clip(1e-9)) / 2  # thicker at a fold
+    wedges = np.hstack([triangles + count * (cosines < 0), triangles + count * (cosines >= 0)])
+    return np.vstack([points - offsets, points + offsets]), wedges, np.tile(np.arange(count), 2)
 
 
 def _as_tetrahedra(picture: Picture, level: float, thickness: float | None) -> tuple[Array, ...]:
@@ -53,15 +84,19 @@ def _as_tetrahedra(picture: Picture, level: float, thickness: float | None) -> t
         picture.cell_type,
         picture.values[:, 0] - level,
     )
-    flat = kind in ("triangle", "quad") and points.shape[1] == 2
-    if picture.values.shape[1] > 1 or not (flat or kind in ("tetra", "hexahedron")):
-        raise MeshError("Only a scalar field on a flat or a solid mesh has a surface to write.")
+    sheet = kind in ("triangle", "quad")
+    if picture.values.shape[1] > 1 or not (sheet or kind in ("tetra", "hexahedron")):
+        raise MeshError("Only a scalar field on a sheet or a solid has a surface to write.")
     if not picture.on_cells and len(points) == cells.size:  # join the cells of a field with jumps
         points, same = np.unique(points, axis=0, return_inverse=True)
         same = same.ravel()
         cells, heights = same[cells], np.bincount(same, heights) / np.bincount(same)
-    if flat:
-        depth = thickness or np.ptp(points, axis=0).min() / 10
+    depth = thickness or usual_thickness(points[cells].reshape(-1, points.shape[1]))
+    if sheet and points.shape[1] == 3:
+        pieces, owners = simplices(kind, cells)
+        (points, cells, sources), kind = thickened(points, pieces, depth), "wedge"
+        heights = heights[owners if picture.on_cells else sources]
+    elif sheet:
         cells, kind = (
             np.hstack([cells, cells + len(points)]),
             "wedge" if kind == "triangle" else "hexahedron",
@@ -76,7 +111,12 @@ def _as_tetrahedra(picture: Picture, level: float, thickness: float | None) -> t
     )
 
 
-def _skin(cells: Array) -> Array:
+def usual_thickness(points: Array) -> float:
+    """A tenth of the shorter side of a flat sheet, and a fiftieth of one in space."""
+    return float(np.sort(np.ptp(points, axis=0))[-2]) / (10 if points.shape[1] == 2 else 50)
+
+
+def skin(cells: Array) -> Array:
     faces = cells[:, FACES["tetra"]].reshape(-1, 3)
     _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
     return faces[first[counts == 1]]

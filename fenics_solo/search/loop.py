@@ -284,8 +284,10 @@ class SearchLoop:
         while not probes and self._review_frames():
             while self._probes and len(probes) < (self.options.batch_size or math.inf):
                 x, known = self._probes.popleft(), (*self.ledger.earlier, *self.history)
-                if self.constraints.kept_feasible(x) and not any(
-                    np.array_equal(x, e.x) for e in known
+                if (
+                    not self.space.shaping
+                    and self.constraints.kept_feasible(x)
+                    and not any(np.array_equal(x, e.x) for e in known)
                 ):
                     probes.append(x)
         return probes
@@ -312,6 +314,10 @@ class SearchLoop:
             if (formed := sizing.formed(space, point)) is None:
                 return None
             point = formed
+        if space.shaping is not None:
+            if (shaped := space.shaping.admissible(space, point)) is None:
+                return None
+            point = shaped
         kept = any(np.any(limit.kept) for limit in self.constraints.limits)
         return self._kept_feasible(point) if kept else point
 

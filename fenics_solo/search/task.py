@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,6 +25,7 @@ from ..space.inputs import (
 from ..space.openness import admissible_start, open_variables
 from ..space.parts import Part
 from ..space.repair import polished
+from ..space.shaping import Shaping
 from ..space.sizing import Sizing
 from ..space.space import Space
 from ..twin.objective.given import Knowledge
@@ -77,8 +79,12 @@ def read_task(
     constraints: ConstraintsLike,
     options: Options,
     layouts: Sequence[Part] | None = None,
+    axes: Sequence[int] | None = None,
 ) -> Task:
-    """`layouts` are the fields that `min_feature_size` is for, if not one of all variables."""
+    """`layouts` are the fields that rules of manufacture are for, if not one of all variables.
+
+    `axes` are those of the user's space that their points have, if not the first.
+    """
     start = read_numbers(x0, "x0")
     parsed, size = read_constraints(constraints, start.size), start.size
     if (options.batch_size or 1) * size > _MOST_BATCH_NUMBERS:
@@ -99,6 +105,11 @@ def read_task(
         if open_variables(space, start)[0].any():
             raise ProblemError("min_feature_size needs bounds, which tell solid from void.")
         space.sizing = Sizing(space, layouts or parts, options.min_feature_size)
+    if options.rules:
+        if coordinates is None:
+            raise ProblemError("mirror, extrusion and draw need a mesh, shape or coordinates.")
+        axes = axes or range((layouts or parts)[0].points.shape[1])
+        space.shaping = Shaping(space, layouts or parts, axes, options.rules)
     known = () if options.initial_designs is None else options.initial_designs
     starts = [
         _start(space, read_numbers(design, "An initial design", size)) for design in (start, *known)
@@ -107,6 +118,10 @@ def read_task(
         raise ProblemError("The start, or an initial design, breaks a keep_feasible constraint.")
     earlier = read_earlier(options.initial_evaluations, partial(read_numbers, size=size))
     earlier = restated(earlier, options.initial_evaluations, parsed)
+    if (shaping := space.shaping) is not None:
+        points = (space.to_point(x) for x, _ in earlier)
+        kept = [np.allclose(shaping.projected(point), point) for point in points]
+        earlier = list(itertools.compress(earlier, kept))
     task = Task(space, parsed, starts, earlier, options, start, parts)
     if lie_elsewhere(task.places, getattr(options.initial_evaluations, "places", None)):
         raise ProblemError("initial_evaluations are of another mesh, or of another numbering.")
@@ -115,12 +130,19 @@ def read_task(
 
 def _start(space: Space, wish: Array) -> Array:
     start = admissible_start(space, wish)
-    if space.sizing is None or not space.sizing.excess(start):
+    sizing, shaping = space.sizing, space.shaping
+    point: Array | None = space.to_point(start)
+    if sizing is not None and sizing.excess(start):
+        point = sizing.formed(space, np.clip(space.to_point(wish), 0, 1))
+    elif shaping is None:
         return start
-    point = space.sizing.formed(space, np.clip(space.to_point(wish), 0, 1))
+    elif open_variables(space, wish)[0].any():
+        raise ProblemError("mirror, extrusion and draw need bounds.")
+    if shaping is not None and point is not None:
+        point = shaping.admissible(space, point)
     if point is None:
         raise ProblemError(
-            "No design near the start has min_feature_size and meets the linear constraints. "
-            "Give a start that does, or a smaller size."
+            "No design near the start meets the linear constraints and can be made: see "
+            "min_feature_size, mirror, extrusion and draw. Give a start that does."
         )
     return polished(space, space.to_design(point))

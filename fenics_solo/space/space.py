@@ -50,6 +50,16 @@ class Sizer(Protocol):
     ) -> Array | None: ...
 
 
+class Shaper(Protocol):
+    """`shaping.Shaping`, which is built on a space too."""
+
+    def pooled(self, values: Array) -> Array: ...
+
+    def projected(self, point: Array) -> Array: ...
+
+    def admissible(self, space: Space, point: Array) -> Array | None: ...
+
+
 class Space:
     """Bounds, allowed values and linear constraints.
 
@@ -83,6 +93,7 @@ class Space:
         self.binary = bool(self.discrete.all()) and all(lv.values.size == 2 for lv in self.levels)
         self._scale_rows(*linear)
         self.sizing: Sizer | None = None
+        self.shaping: Shaper | None = None
 
     def _narrow_to(self, values: Sequence[Array | None]) -> dict[tuple[float, ...], list[int]]:
         """Fit bounds and lists to each other. Returns the variables that have each list."""

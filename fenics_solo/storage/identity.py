@@ -28,11 +28,13 @@ def describe_problem(task: Task) -> Described:
     noise = ROUND_OFF * (abs(matrix) @ (space.upper - space.lower))
     sides = np.array([constraints.lower, constraints.upper])
     limits = [side for limit in constraints.limits for side in (limit.lower, limit.upper)]
+    ramp = 0.1 + np.arange(space.size) * 0.618 % 0.8
     described = {
         "size": [np.array(space.lower.size)],
         "direction": [np.array(task.options.sign)],
         "values": [lists, *(levels.values for levels in space.levels)] if space.levels else [],
         "bounds": [space.lower, space.upper],
+        "mirror, extrusion or draw": [space.shaping.projected(ramp)] if space.shaping else [],
         "constraints": [
             np.diff(matrix.indptr), np.diff(matrix.indices, prepend=0), matrix.data,
             np.where(np.abs(sides) > noise, sides, 0),

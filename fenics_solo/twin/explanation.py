@@ -103,6 +103,9 @@ def _equation(equation: Equation) -> str:
         robin = library.robin_terms[number]
         places = f"{np.count_nonzero(values)} {'nodes' if robin.on_nodes else 'facets'}"
         terms.append(f"a Robin term in {robin.term.name} on {places}")
+    if equation.ties is not None:
+        tied = np.unique(equation.ties.nonzero()[1] % library.field.space.size)
+        terms.append(f"linear constraints on {tied.size} nodes")
     invariants = library.invariants(equation.scheme)
     for number, spline in equation.moduli.items():
         at = np.linspace(spline.interval[0], spline.interval[1], 3)

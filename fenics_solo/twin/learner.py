@@ -50,7 +50,7 @@ class Learner:
     def _lay_out(self, layout: Layout) -> None:
         self.layout, self.givens = layout, Givens(self._knowledge, layout)
         self.records.lay_out(layout)
-        self.physics = Physics(layout, self.records, self._knowledge.terms)
+        self.physics = Physics(layout, self.records, self._knowledge.terms, self._knowledge.ties)
         self._catalogue: Catalogue | None = None
         self._modelled: object = None
         self._layout_memory: Memory = {}

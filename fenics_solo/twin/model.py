@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..fem.integrals import Samples
 from ..fem.layout import Kind, Layout, Unsupported, shapes_of
 from ..fem.named_fields import read_arrays
 from ..fem.stored import recalled_layout
+from ..fem.ties import read_ties, require_fitting
 from ..memory import Memory, part
 from ..options import are_forms
 from ..outcomes import describe, judge
@@ -34,6 +36,7 @@ from .library.given import Form
 from .objective.given import GivenOutput, Knowledge
 from .objective.tensors import FieldFunction, TensorFunction, evaluate
 from .records import Record
+from .screening import finite
 from .solve.predictor import Predictor
 
 FORMAT = 4  # as that of a run directory, which holds the same arrays
@@ -54,6 +57,9 @@ class Twin:
         differentiated. Without it, the objective is inferred from the values given to `learn`.
     terms
         Further candidate terms of the equations, each written like a scikit-fem form.
+    ties
+        For a field's name, a matrix C whose product with that flattened field is the same in every
+        solve. Rigid bodies, seams and rollers on the boundary are found without it.
 
     Raises
     ------
@@ -72,9 +78,13 @@ class Twin:
     """
 
     def __init__(
-        self, mesh: Any, objective: FieldFunction | None = None, terms: Sequence[Form] = ()
+        self,
+        mesh: Any,
+        objective: FieldFunction | None = None,
+        terms: Sequence[Form] = (),
+        ties: Mapping[str, Any] | None = None,
     ) -> None:
-        self._begin(_knowledge(objective, terms), objective, {})
+        self._begin(replace(_knowledge(objective, terms), ties=read_ties(ties)), objective, {})
         self._grid: Grid | None = Grid(mesh)
         try:
             _ = self._grid.spaces
@@ -119,8 +129,6 @@ class Twin:
             finite. The twin is then as it was.
         """
         design, given = read_numbers(x, "x"), read_arrays(self._grid, fields)
-        for name in (name for name, values in given.items() if not np.isfinite(values).all()):
-            raise ProblemError(f"The field {name} is not finite.")
         with single_threaded():
             learner = self._learner or self._first_learner(np.shape(x), given)
             record = self._record(learner, design, given, value)
@@ -305,7 +313,10 @@ class Twin:
             raise ProblemError(f"There can be no twin, as {reason}.") from None
         source.flattened(np.zeros(model.columns.size), arrays)
         shaped = {"shape": np.array(shape, dtype=int)}
-        self._knowledge = _knowledge(self._objective, self._knowledge.terms, shaped)
+        require_fitting(ties := self._knowledge.ties, given)
+        self._knowledge = replace(
+            _knowledge(self._objective, self._knowledge.terms, shaped), ties=ties
+        )
         self._memory = shaped
         return Learner(layout, self._knowledge)
 
@@ -322,6 +333,13 @@ class Twin:
         for name, view in layout.views.items():
             for places, values in views.entries(view, given[name]):
                 solution[places] = values
+        record = finite(
+            Record(design, solution, np.empty(0)), layout, learner.records, {*learner.needed}
+        )
+        if record is None:
+            spoiled = (name for name, values in given.items() if not np.isfinite(values).all())
+            raise ProblemError(f"The field {next(spoiled, '')} is not finite.")
+        solution = record.solution
         if self._objective is not None:
             value = evaluate(self._objective, design.reshape(self._memory.get("shape", -1)), given)
         elif (

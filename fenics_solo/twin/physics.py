@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from ..fem.layout import Field, Kind, Layout
+from ..fem.ties import ties_on
 from ..halting import halted
 from ..memory import Memory, nested, part
 from ..types import Array
@@ -39,8 +41,11 @@ class Physics:
     taken to be mostly noise, and only far ones are compared.
     """
 
-    def __init__(self, layout: Layout, records: Records, forms: Sequence[Form] = ()) -> None:
+    def __init__(
+        self, layout: Layout, records: Records, forms: Sequence[Form], ties: Mapping[str, Any]
+    ) -> None:
         self._layout, self._records = layout, records
+        self._ties = cache(lambda field: ties_on(field, layout, ties))
         patches = cache(partial(Patches, layout))
         solved = in_order(layout.each(Kind.SOLVED))
         self.identifiers = {
@@ -97,6 +102,7 @@ class Physics:
                 for f, known in self.equations.items()
                 if f not in known.library.terms[known.lead].fields
             },
+            ties=self._ties(field),
             quick=self.quick,
         )
 

@@ -13,7 +13,7 @@ from rewritten import Problem
 from sheets import Sheet, conduction
 from support import python
 
-WAYS = ["shift", "rotate", "rescale", "raise_zero", "rename", "split", "round"]
+WAYS = ["shift", "rotate", "raise_zero", "rescale", "rename", "split", "round"]
 
 
 @functools.cache

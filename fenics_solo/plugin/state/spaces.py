@@ -20,13 +20,15 @@ Part = tuple[Space, Array]  # and FEniCS's number for each (component, node)
 class Spaces:
     def __init__(self, source: Any) -> None:
         self.source, cells = source, stack.cells_of(source)
-        if not cells.is_straight:
-            raise Unsupported("the mesh has curved cells")
         box = (np.arange(2**cells.dimension)[:, None] >> np.arange(cells.dimension)) & 1
         corners = np.eye(cells.dimension + 1)[:, 1:] if cells.is_simplex else box
         self.mesh = Mesh(cells.kind, cells.points, cells.vertices, corners)
         self._known: list[Space] = []
         self._parts: dict[int, tuple[Any, list[Part]]] = {}
+        if not cells.is_straight:
+            quadratic = stack.discontinuous_space(source, 2)
+            space, (numbers,) = self._nodal(quadratic, stack.cell_dofs(quadratic))
+            self.mesh.bend(space, stack.dof_points(quadratic)[numbers])
 
     @cached_property
     def uniform(self) -> Space:

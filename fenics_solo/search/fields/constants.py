@@ -23,6 +23,17 @@ DUAL_ITERATIONS = 50  # for many: the repair of the design sees to what is left
 WARM_DUAL_ITERATIONS = 20  # in the later steps of an inner loop, whose multipliers change little
 FIRST_STRIDE, LONGER_STRIDE, LONGEST_STRIDE = 0.05, 1.3, 2.0  # of their logarithms, in those
 
+# The step of optimality criteria.
+CRITERIA_POWER, CRITERIA_MOMENTUM = 0.7, 0.75  # under a cubic law it is stable for η < (1 + β) / 2
+LONGEST_LOG_MOVE, CRITERIA_MOVE = 1.2, 0.4  # further, and a member is cut before it can answer
+LEAST_BASE = 0.01  # added to a density, so that void can grow again
+CRITERIA_SHRINK, CRITERIA_GROW = 0.7, 1.2  # of the step, after a rise or a gain
+# The energy rule.
+ENERGY_POWERS, ENERGY_SCALES = (3, 1, 0), 4  # of the density beside a field; and widths of a filter
+ENERGY_SOLVES, ENERGY_ERROR = 6, 0.3  # the latest, whose changes it must follow to this share
+LEAST_EVIDENCE = 0.1  # the relative change of an energy that tests it
+ENERGY_STRIKES = 2  # steps in a row that did not gain, after which it is given up
+
 # The trust region. A radius of 1 is one full step.
 FIRST_RADIUS, LEAST_RADIUS = 0.25, 0.05  # early steps pick the local optimum, so they are short
 RESTART_RADIUS = 0.5  # by then the law is known

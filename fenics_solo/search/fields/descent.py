@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...twin.learner import NUMERICAL_FAILURES
 from ...types import Array
 from ..strategy import Batch, Sample
 from . import constants as c
+from .criteria import Criteria
 from .drafts import Drafting
 from .estimator import Change, Estimate, Estimator, Solved, violations
 from .local.estimator import LocalEstimator
@@ -34,12 +35,14 @@ class Phase(Enum):
 
 
 class Descent:
-    """`twin` leads while it predicts the solves, and otherwise `local`, if that is allowed."""
+    """`twin` leads while it predicts the solves, and otherwise `criteria` while they hold, or
+    `local`, if those are allowed."""
 
     def __init__(
         self,
         limits: DesignLimits,
         twin: TwinEstimator,
+        criteria: Callable[[Progress], Criteria],
         local_allowed: bool,
         rng: np.random.Generator,
     ) -> None:
@@ -48,6 +51,7 @@ class Descent:
         self.regions, self.space, self.rng = regions, regions.space, rng
         self.progress, self.drafting = Progress(), Drafting(self.space.sizing is not None)
         self.twin, self.local = twin, LocalEstimator(regions, self.progress)
+        self.criteria = criteria(self.progress)
         self.phase, self._local_allowed = Phase.ANCHOR, local_allowed
         self._centre: Solved | None = None
         self._asymptotes, self._offers = (
@@ -61,7 +65,9 @@ class Descent:
 
     @property
     def leader(self) -> Estimator | None:
-        return self.twin if self.twin.leads else self.local if self._local_allowed else None
+        if self.twin.leads or not self._local_allowed:
+            return self.twin if self.twin.leads else None
+        return self.criteria if self.criteria.leads else self.local
 
     @property
     def local_error(self) -> float:
@@ -85,6 +91,9 @@ class Descent:
                 if step is None or halted():
                     break
         elif self._local_allowed:
+            for place in range(size - len(batch)):
+                if self.criteria.leads:
+                    self.step(batch, self.criteria, 0, self.criteria.trust.radius * c.SHRINK**place)
             for place in range(size - len(batch)):
                 spread = local.spread(self.rng, place if size > 1 else None)
                 radius = local.trust.radius * c.BATCH_RADII[place % len(c.BATCH_RADII)]
@@ -112,10 +121,15 @@ class Descent:
         if after is not None:
             point, shown = after.end(), batch.points[-1]
             asymptotes = after.asymptotes.after(after.move, bold=True, noisy=False)
-        if estimator is self.local:  # it knows the slope at the centre alone, and so no gain
-            at, steps, gain = estimator.estimate(self.rng, spread)(shown), 1, 0.0
+        if estimator is not self.twin:  # it knows the slope at the centre alone, and so no gain
+            try:
+                at, steps, gain = estimator.estimate(self.rng, spread)(shown), 1, 0.0
+            except np.linalg.LinAlgError:
+                return None
             at = self._limits.corrected(at, self._centre.design)
             subproblem = Subproblem(self.regions, self.drafting, estimator)
+            if estimator is self.criteria:
+                subproblem.rule, asymptotes = self.criteria.rule, self.criteria.asymptotes
             step = subproblem.solve(point, at, asymptotes, radius, estimator.trust.margins)
         else:
             try:
@@ -129,7 +143,7 @@ class Descent:
             if not (forced or gain > self.twin.least_gain):  # it knows that no solve is worth it
                 return None
         weights, (cost, *_), (slope, *_) = self.regions.weights, *step.sensitivity
-        informed = estimator is self.twin or self.local.informed
+        informed = estimator is not self.local or self.local.informed
         for stretch in c.STRETCH ** np.arange(c.STRETCHES):  # until it rounds to a new design
             end = step.end(stretch)
             gross = np.abs((end - step.origin) * step.pull) @ weights * informed
@@ -171,6 +185,8 @@ class Descent:
     def observe(self, samples: Sequence[Sample]) -> None:
         """Learn from solves, and move to the best step."""
         answered = self._offers.answered(samples)
+        for sample in (s for s in samples if s.fields is not None):
+            self.criteria.note(Solved.of(sample, sample.point, np.empty(0)))
         for sample, trial in answered:
             if trial.role is Role.PROBE and sample.fields is not None and self.centre:
                 self.local.learn_response(sample)
@@ -201,15 +217,19 @@ class Descent:
         self.phase, self._centre = Phase.ANCHOR, None
         self.local.forget()
 
-    def _recentre(self, centre: Solved) -> None:
+    def _recentre(self, centre: Solved, by_criteria: bool = False) -> None:
         self._centre = centre
+        self.criteria.recentre(centre, by_criteria)
         self.local.recentre(centre)
         self.twin.recentre(centre)
 
     def _judge(self, centre: Solved, solved: Sequence[tuple[Solved, Trial]]) -> None:
         """Move to the step with the least merit or stay, and size the trust region."""
         first = solved[0][1]
-        estimator = self.twin if first.estimator is self.twin else self.local
+        estimator = first.estimator or self.local
+        if estimator is self.criteria and not self.criteria.is_exact:  # for when it takes over
+            for there, _ in solved:
+                self.local.compare(there)
         changes = [estimator.compare(there) for there, _ in solved]
         multipliers = np.zeros(changes[0].changes.size - 1)
         if first.step is not None:
@@ -225,13 +245,14 @@ class Descent:
         (there, trial), change, worth = solved[best], changes[best], np.r_[1, multipliers]
         rise, sizes = merit(change), np.abs(change.changes)
         predicted = bool(np.abs(change.errors) @ worth < c.PREDICTED * sizes @ worth)
-        if estimator is self.local and first.gross:
+        if estimator is not self.twin and first.gross:
             error = abs(changes[0].errors[0]) / (abs(changes[0].changes[0]) + 1e-300)
             self._local_errors = [*self._local_errors, float(error)][-c.JUDGED_STEPS :]
         # A rise that the twin predicted is the rounding's and not the step's, unless it explored.
+        guessed = estimator is self.criteria and not self.criteria.is_exact
         accepted = (
-            rise < c.TOLERATED_RISE * trial.gross
-            if estimator is self.local
+            rise < c.TOLERATED_RISE * trial.gross * (self.progress.age > 0 or not guessed)
+            if estimator is not self.twin
             else rise < 0 or (predicted and not self.twin.explores)
         )
         self.progress.note(len(solved), centre.cost, -rise * accepted, predicted and bool(rise < 0))
@@ -246,7 +267,7 @@ class Descent:
             self._asymptotes = asymptotes.after(
                 there.latent - origin, estimator.is_sure, estimator.is_noisy
             )
-        self._recentre(there if accepted else centre)
+        self._recentre(there if accepted else centre, accepted and estimator is self.criteria)
 
     def memory(self) -> Memory:
         """Arrays are never changed in place, so none is copied."""
@@ -258,6 +279,7 @@ class Descent:
             "local errors": np.array(self._local_errors),
         }
         memory |= nested("progress", self.progress.memory())
+        memory |= nested("criteria", self.criteria.memory())
         memory |= nested("drafting", self.drafting.memory())
         memory |= nested("centre", {} if self._centre is None else self._centre.memory())
         return memory | nested("local", self.local.memory()) | nested("twin", self.twin.memory())
@@ -268,7 +290,7 @@ class Descent:
             Phase(str(memory["phase"])),
             memory["local errors"].tolist(),
         )
-        self.progress = Progress.recalled(part(memory, "progress"))
+        vars(self.progress).update(vars(Progress.recalled(part(memory, "progress"))))
         self.drafting = Drafting.recalled(part(memory, "drafting"))
         self.local = LocalEstimator(self.regions, self.progress)
         self.twin.recall(part(memory, "twin"))
@@ -278,5 +300,6 @@ class Descent:
             self._asymptotes = Asymptotes(memory["asymptotes"], memory["last move"])
             self._centre = centre
             self.twin.recentre(centre)
+            self.criteria.recall(part(memory, "criteria"), centre)
         else:
             self.forget()

@@ -33,6 +33,10 @@ class Solved(Stored):
     residuals: Array  # of the nonlinear equalities
     guides: Array
 
+    @property
+    def outputs(self) -> Array:
+        return np.r_[self.cost, self.slacks, self.residuals]
+
     @classmethod
     def of(cls, sample: Sample, latent: Array, guides: Array) -> Solved:
         assert sample.fields is not None

@@ -45,6 +45,11 @@ class Regions:
         lowest = self.to_free([r.owned * r.density(space.lower) for r in self.each])
         self.zero = lowest / np.where(gains > 0, self.spans, 1)
 
+    def per_measure(self, gradient: Array) -> Array:
+        """Turn derivatives by the design into slopes by the point, for each unit of measure."""
+        space, weights = self.space, self.weights
+        return np.where(weights > 2 * NO_INFLUENCE, gradient[space.free] * space.span / weights, 0)
+
     def smoothed(self, point: Array, scale: int) -> Array:
         whole = np.zeros(self.space.lower.size, dtype=np.float32)
         whole[self.space.free] = point

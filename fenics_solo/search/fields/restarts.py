@@ -33,7 +33,7 @@ class Restarts:
         """For how many patiences it may be gaining in a way that the best value does not show."""
         descent, local = self._descent, self._descent.local
         detour = bool(descent.progress.restarts or self._space.sizing)
-        if descent.twin.leads:
+        if descent.twin.leads or descent.criteria.leads:
             return c.DETOUR
         if descent.centre is None:
             return c.DETOUR * detour
@@ -78,8 +78,10 @@ class Restarts:
         if leader is not None and drafting.active and drafting.unproved >= c.PROOF_EVERY:
             drafting.unproved = 0
             descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
-        elif descent.twin.needs_excitation and descent.offer(
-            batch, Trial(excited(descent.centre.latent, descent.rng), Role.PROBE)
+        elif (
+            descent.twin.needs_excitation
+            and leader is not descent.criteria
+            and descent.offer(batch, Trial(excited(descent.centre.latent, descent.rng), Role.PROBE))
         ):
             descent.twin.expect_excitation()
         elif leader is descent.local:

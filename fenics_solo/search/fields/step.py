@@ -56,6 +56,7 @@ class Linearised(NamedTuple):
     slope: Array
     lower: float
     upper: float
+    is_curved: bool = False  # it is no linear row
 
 
 class Rows(NamedTuple):
@@ -90,17 +91,17 @@ class Step:
     ) -> None:
         self._weights = weights = regions.weights
         self.dual: Array | None = None
+        self._point, self._shaping = point, regions.space.shaping
         self._distance = size * asymptotes.distance
-        self._carried = size * c.MOMENTUM * asymptotes.last
-        fall = size * np.minimum(c.MOVE_LIMIT, c.FALL_SHARE * (point + regions.zero) + c.LEAST_FALL)
-        limits = -np.minimum(fall, point), np.minimum(size * c.MOVE_LIMIT, 1 - point)
+        limits = self._prepare(point + regions.zero, asymptotes, size)
+        limits = np.maximum(limits[0], -point), np.minimum(limits[1], 1 - point)
         self._limits = [limit.astype(np.float32) for limit in limits]
         slopes = slope, *(it.slope for it in constraints)
         units = np.array([np.abs(it) @ weights or 1.0 for it in slopes])
         pulls = _split(slope / units[0])
         pulls += c.LEAST_PULL + noisy * c.SIGNED_PULL * (pulls @ weights).min() ** 2
         scaled = [
-            Linearised(*(part / unit for part in it))
+            Linearised(it.slope / unit, it.lower / unit, it.upper / unit, it.is_curved)
             for it, unit in zip(constraints, units[1:], strict=True)
         ]
         if rows is None:
@@ -108,9 +109,8 @@ class Step:
         else:
             multipliers, move = self._all_at_once(pulls, scaled, rows)
         # Single precision must not leave a variable a hair from its bound.
-        self.move = np.where(
-            move <= self._limits[0], limits[0], np.where(move >= self._limits[1], limits[1], move)
-        )
+        lowest, highest = move <= self._limits[0], move >= self._limits[1]
+        self.move = move if self._shaping else np.select([lowest, highest], limits, move)
         self.in_reach = bool(
             np.all(np.abs(multipliers[: len(scaled)]) < np.sinh(c.HIGHEST_MULTIPLIER) / 2)
         )
@@ -121,10 +121,26 @@ class Step:
         if rows is not None:
             self.pull = self.pull + of_rows @ rows.matrix / weights
 
-    def _move(self, pulls: Array) -> Array:
+    def _prepare(self, density: Array, asymptotes: Asymptotes, size: float) -> tuple[Array, Array]:
+        """Return how far each variable may fall, and rise."""
+        self._carried = size * c.MOMENTUM * asymptotes.last
+        fall = np.minimum(c.MOVE_LIMIT, c.FALL_SHARE * density + c.LEAST_FALL)
+        return -size * fall, np.array(size * c.MOVE_LIMIT)
+
+    def _free_move(self, pulls: Array) -> Array:
         down, up = np.sqrt(pulls)
-        move = self._distance * (up - down) / (up + down) + self._carried
-        return np.minimum(np.maximum(move, self._limits[0], out=move), self._limits[1], out=move)
+        return self._distance * (up - down) / (up + down) + self._carried
+
+    def _effect(self, move: Array, constraint: Linearised) -> Array:
+        """Return what multiplies a constraint's slope."""
+        return move
+
+    def _move(self, pulls: Array) -> Array:
+        move = self._free_move(pulls)
+        np.minimum(np.maximum(move, self._limits[0], out=move), self._limits[1], out=move)
+        if self._shaping is None:
+            return move
+        return self._shaping.projected((self._point + move).clip(0, 1)) - self._point
 
     def _one_at_a_time(self, own: Array, constraints: Sequence[Linearised]) -> tuple[Array, Array]:
         """Coordinate ascent on the dual."""
@@ -145,7 +161,7 @@ class Step:
     def _multiplier(self, pulls: Array, constraint: Linearised) -> tuple[float, Array]:
         """By bisection, and then the blend of the last two moves that meets the limit exactly."""
         row, free = self._weights * constraint.slope, self._move(pulls)
-        level = float(row @ free)
+        level = float(row @ self._effect(free, constraint))
         goal = min(max(level, constraint.lower), constraint.upper)
         if goal == level:
             return 0.0, free
@@ -155,7 +171,7 @@ class Step:
         guess = c.HIGHEST_MULTIPLIER / 8
         for _ in range(c.BISECTIONS):
             move = self._move(pulls + np.float32(np.sinh(guess)) * pull)
-            gap = sign * (row @ move - goal)
+            gap = sign * (row @ self._effect(move, constraint) - goal)
             ends[gap > 0] = guess, gap, move
             if False not in ends and guess >= c.HIGHEST_MULTIPLIER:  # out of reach in one step
                 return sign * np.sinh(guess), move
@@ -197,6 +213,30 @@ class Step:
             t = np.where(after * t < 0, 0, after)  # a row is released before it pulls the other way
         self.dual = t
         return units * np.sinh(t), moved(t)
+
+
+class CriteriaStep(Step):
+    """A step of optimality criteria (Bendsøe 1995) with Polyak's momentum:
+
+        Δ log x = η log(Q / P) + β (Δ log x)_last
+
+    Plain criteria oscillate beyond η = 1/2, and take forty steps to part solid from void. Momentum
+    keeps a larger η stable, and speeds that slow parting by 1 / (1 - β). The asymptotes' `distance`
+    is here each variable's share of a full step, and `last` is the move of its logarithm.
+    """
+
+    def _prepare(self, density: Array, asymptotes: Asymptotes, size: float) -> tuple[Array, Array]:
+        self._base, self._longest = density + c.LEAST_BASE, c.LONGEST_LOG_MOVE * self._distance
+        self._carried = np.multiply(c.CRITERIA_MOMENTUM * self._distance, asymptotes.last)
+        return np.array(-size * c.CRITERIA_MOVE), np.array(size * c.CRITERIA_MOVE)
+
+    def _free_move(self, pulls: Array) -> Array:
+        growth = c.CRITERIA_POWER * self._distance * np.log(pulls[1] / pulls[0]) + self._carried
+        return self._base * np.expm1(np.clip(growth, -self._longest, self._longest))
+
+    def _effect(self, move: Array, constraint: Linearised) -> Array:
+        """A response is nearer to linear in the logarithms."""
+        return self._base * np.log1p(move / self._base) if constraint.is_curved else move
 
 
 def _split(slope: Array) -> Array:

@@ -7,6 +7,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ..coarse import value_search
 from ..strategy import PROBE, REMEMBERED, Batch, Sample, Strategy
 from ..values.local import BATCH_SIZE
 from . import constants as c
+from .criteria import Criteria
 from .descent import Descent, Phase
 from .regions import Regions
 from .restarts import Restarts
@@ -62,7 +64,10 @@ class FieldStrategy:
             TwinEstimator(regions, source, knowledge, options.sign),
             DesignLimits(regions, knowledge.limits),
         )
-        self._descent = Descent(limits, twin, options.sensitivity != "twin", own_rng)
+        # A tape's twin seldom fails, and so its first steps stay short.
+        eager = options.mesh is not None
+        criteria = partial(Criteria, regions, gradients=knowledge.gradients, eager=eager)
+        self._descent = Descent(limits, twin, criteria, options.sensitivity != "twin", own_rng)
         self._restarts = Restarts(self._descent, self._wish)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)
         self._values: Strategy | None = None
@@ -116,7 +121,8 @@ class FieldStrategy:
             self._unseen.append((sample.cost, sample.evaluation))
         best = self._best
         # Probes lie on one line, along which too many objectives agree.
-        descent.twin.learn([it for it in inside if it.evaluation.origin != PROBE])
+        taught = [it for it in inside if it.evaluation.origin != PROBE]
+        descent.twin.learn(taught, rivalled=descent.leader is descent.criteria)
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
             if best.fields is None or self._is_rounded_start(best):
                 descent.phase = Phase.ANCHOR
@@ -134,7 +140,11 @@ class FieldStrategy:
             own, solved = self._best, None
             if own and own.fields is not None and np.array_equal(own.evaluation.x, best.x):
                 solved = descent.solved(own, point)
-            slope = descent.local.slope_at(solved)
+            criteria = descent.criteria
+            if solved is not None and criteria.leads and not criteria.is_exact:
+                slope = next(iter(criteria.slopes_at(solved) or ()), None)
+            elif not criteria.is_exact:
+                slope = descent.local.slope_at(solved)
         if slope is None:
             return None, math.inf
         whole = np.zeros(best.x.size)

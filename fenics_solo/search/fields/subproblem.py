@@ -45,6 +45,7 @@ class Subproblem:
     regions: Regions
     drafting: Drafting
     estimator: Estimator
+    rule: type[Step] = Step
     _dual: Array | None = None  # of the last step in this inner loop
 
     def outline(self, point: Array) -> Array:
@@ -73,17 +74,20 @@ class Subproblem:
             slope, *slopes = drawing.by_latent(-worths, self.drafting.level)
             # For many rows the blur is left out, which keeps them sparse.
             by_point = matrix if few else matrix @ sparse.diags(drawing.rate(c.OUTLINE))
+        if space.shaping is not None:
+            slope, *slopes = map(space.shaping.pooled, (slope, *slopes))
+            tilts = np.reshape([*map(space.shaping.pooled, tilts)], (-1, point.size))
         limits = [
-            Linearised(s, margin - value, np.inf)
+            Linearised(s, margin - value, np.inf, True)
             if i < self.estimator.inequalities
-            else Linearised(s, -value, -value)
+            else Linearised(s, -value, -value, True)
             for i, (s, value, margin) in enumerate(zip(slopes, at.values[1:], margins, strict=True))
         ]
         used = matrix @ outlined
         lower, upper = rows.lower[order] - used, rows.upper[order] - used
         limits += map(Linearised, tilts, lower, upper)
         many = None if few else Rows(by_point, lower, upper, self._dual)
-        step = Step(
+        step = self.rule(
             point, slope, limits, many, self.regions, asymptotes, size, self.estimator.is_noisy
         )
         self._dual = step.dual

@@ -20,6 +20,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...fem.integrals import Factor, Integral, Law, Modulus, Samples
 from ...fem.layout import Field, Kind
@@ -33,6 +34,7 @@ from ..library.moduli import Invariant, Spline
 from ..library.robin import RobinTerm
 
 ALL_ROWS = -1
+_SPARSE = "data", "indices", "indptr"
 
 
 class Piece(NamedTuple):
@@ -66,7 +68,8 @@ class Equation:
     `moduli` are by the invariants' numbers. `robin_terms` has the values along the boundary of
     those that are present, and `gaps` are those of the contacts among them. The misfits are shares
     of the flux that changed between the solves that it was fitted to, inside and on the boundary.
-    `crowding` is the number of weights for each row of that fit.
+    `crowding` is the number of weights for each row of that fit. `ties` are the rows of linear
+    constraints among its field's entries.
     """
 
     library: Library
@@ -83,6 +86,7 @@ class Equation:
     boundary_misfit: float = 0.0
     inner_nodes: tuple[int, ...] = ()
     crowding: float = 0.0
+    ties: sparse.csr_matrix | None = None
 
     @cached_property
     def boundary_nodes(self) -> Array:
@@ -265,16 +269,23 @@ class Equation:
 
     @cached_property
     def _arrays(self) -> Memory:
-        return {
-            "weights": np.hstack([self.weights[group] for group in sorted(self.weights)]),
-            "intervals": self.intervals,
-            "regions": self.regions,
-            "misfits": np.array([self.misfit, self.boundary_misfit, self.crowding]),
-            "scheme": np.array([*self.scheme, self.split], dtype=int),
-            "moduli": np.array([[s.floor, *s.interval, *s.weights] for s in self.moduli.values()]),
-            "inner nodes": np.array(self.inner_nodes, dtype=int),
-            "gaps": np.array([self.gaps.get(number, 0.0) for number in self.robin_terms]),
-        } | {f"robin values/{k}": values for k, values in enumerate(self.robin_terms.values())}
+        ties = {} if self.ties is None else {f"ties/{k}": getattr(self.ties, k) for k in _SPARSE}
+        return (
+            ties
+            | {
+                "weights": np.hstack([self.weights[group] for group in sorted(self.weights)]),
+                "intervals": self.intervals,
+                "regions": self.regions,
+                "misfits": np.array([self.misfit, self.boundary_misfit, self.crowding]),
+                "scheme": np.array([*self.scheme, self.split], dtype=int),
+                "moduli": np.array(
+                    [[s.floor, *s.interval, *s.weights] for s in self.moduli.values()]
+                ),
+                "inner nodes": np.array(self.inner_nodes, dtype=int),
+                "gaps": np.array([self.gaps.get(number, 0.0) for number in self.robin_terms]),
+            }
+            | {f"robin values/{k}": values for k, values in enumerate(self.robin_terms.values())}
+        )
 
     def memory(self) -> Memory:
         """Terms, arguments and parts go by name, so the libraries may grow and be reordered."""
@@ -319,13 +330,17 @@ class Equation:
         weights = np.split(memory["weights"], np.cumsum([g.width for g in groups])[:-1], axis=1)
         splines = (Spline(row[3:], row[1:3], float(row[0])) for row in memory["moduli"])
         misfit, boundary_misfit, crowding = memory["misfits"].tolist()
+        ties, size = None, library.field.components * library.field.space.size
+        if "ties/data" in memory:
+            arrays = tuple(memory[f"ties/{name}"] for name in _SPARSE)
+            ties = sparse.csr_matrix(arrays, (arrays[-1].size - 1, size))
         return cls(
             library, terms(form["lead"]), dict(zip(groups, weights, strict=True)), intervals,
             memory["regions"], misfit, scheme, bool(split),
             dict(zip(invariants, splines, strict=True)),
             {number: memory[f"robin values/{k}"] for k, number in enumerate(robin)},
             dict(zip(robin, memory["gaps"].tolist(), strict=True)), boundary_misfit,
-            tuple(memory["inner nodes"].tolist()), crowding,
+            tuple(memory["inner nodes"].tolist()), crowding, ties,
         )  # fmt: skip
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from ...fem.layout import Layout
 from ...fem.mesh import Space
@@ -18,6 +19,7 @@ from .equation import Equation
 from .hypotheses import best_equation, plainer
 from .residuals import Differences, Patch, inner_misfit, misfit, spikes
 from .selection import Search, Seen
+from .ties import found_ties
 
 
 class Patches:
@@ -113,8 +115,17 @@ class Identifier:
     def _selected(self, equation: Equation, seen: Seen, known: Equation | None) -> Equation:
         errors = self._inside(equation, seen)
         inside = float(np.quantile(np.r_[0, errors[:, ~spikes(errors)].ravel()], c.INNER_ERRORS))
-        equation = replace(equation, inner_nodes=self._inner_nodes(equation, seen, inside, known))
+        nodes = self._inner_nodes(equation, seen, inside, known)
+        equation = replace(equation, inner_nodes=nodes, ties=seen.ties)
         rows = self._on_boundary(equation, seen, c.BOUNDARY_SOLVES)
+        threshold = max(c.BOUNDARY_SHOWS * inside, c.PROVEN_MISFIT)
+        if (
+            equation.misfit < c.ROUGH_MISFIT
+            and (ties := found_ties(equation, rows, threshold)) is not None
+        ):
+            told = [] if seen.ties is None else [seen.ties]
+            equation = replace(equation, ties=sparse.vstack([*told, ties], "csr"))
+            rows = self._on_boundary(equation, seen, c.BOUNDARY_SOLVES)
         return fit_boundary(equation, rows, inside, seen.unknown, known)
 
     def follows_from(self, equation: Equation, others: Sequence[Equation], seen: Seen) -> bool:
@@ -181,7 +192,10 @@ class Identifier:
             self._patches.on_boundary(equation.inner_nodes),
             seen.solutions[:count],
         )
-        return Differences(self.library, boundary, solutions, seen.moving, equation.scheme)
+        moving = seen.moving.copy()
+        if equation.ties is not None:  # their rows hold the constraints' forces
+            moving[self.library.field.start + equation.ties.nonzero()[1]] = False
+        return Differences(self.library, boundary, solutions, moving, equation.scheme)
 
 
 def _holds(now: float, before: float, exact: float, thorough: bool) -> bool:

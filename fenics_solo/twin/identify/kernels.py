@@ -25,11 +25,13 @@ SHAPES: dict[str, tuple[Callable[[Array], Array], float]] = {
     "disc": (np.ones_like, 0.8),
 }
 HELMHOLTZ = "Helmholtz"
+APART = 2
 NO_PADDING, IN_THE_BOX, ALL_ROUND = range(3)
 
 
 class Kernel(NamedTuple):
-    """It may be `weighted` by volume. If `passive`, variables that never move keep their values.
+    """It may be `weighted` by volume. If `passive`, variables that never move keep their values,
+    and if that is `APART`, they count in no other's mean either.
 
     A convolution on a grid sees void beyond the mesh, which is its `padding`.
     """
@@ -64,13 +66,15 @@ class Means:
         return Kernel(c.EXACT * self._spacing)
 
     def matrix(self, kernel: Kernel, fixed: Array) -> sparse.csr_matrix | LinearOperator:
-        kept = 1.0 * fixed * kernel.passive
+        kept = 1.0 * fixed * bool(kernel.passive)
         if kernel.shape == HELMHOLTZ:
             free, held = (aslinearoperator(sparse.diags(share)) for share in (1 - kept, kept))
             return free @ self._helmholtz().operator(kernel.radius) + held
         if self._reach < (reach := SHAPES[kernel.shape][1] * kernel.radius):
             self._reach, self._distances = reach, self._within(self._sources, reach)
         found = _weights(self._distances, kernel)
+        if kernel.passive == APART:
+            found.data *= 1 - kept[found.indices]
         totals = np.ravel(found.sum(axis=1))
         if kernel.weighted:
             found.data *= self._volumes[found.indices]
@@ -103,9 +107,9 @@ class Means:
                 kernel, *(kernel._replace(radius=float(radius)) for radius in radii), key=error
             )
 
-        best = known or self._scanned(error)
+        best = known or self._scanned(error, 0)
         if error(best) > c.PROVEN_MISFIT:  # designs that were too alike may have misled it
-            best = min(best, self._scanned(error), key=error)
+            best = min(best, *(self._scanned(error, k) for k in {0, APART * fixed}), key=error)
         # Between two radii of the scan, the right one may lie in a narrow dip.
         if error(best) <= promising or best.radius > c.RADIUS_RATIO * self._spacing:
             best = refined(best)
@@ -114,7 +118,7 @@ class Means:
         if error(best) > c.EXACT_FILTER:
             uneven = np.ptp(self._volumes) > c.EXACT * self._volumes.max()
             flags = itertools.product(
-                range(1 + uneven), range(1 + fixed), range(3 if self._is_grid else 1)
+                range(1 + uneven), range(1 + APART * fixed), range(3 if self._is_grid else 1)
             )
             other = min(
                 best,
@@ -128,15 +132,15 @@ class Means:
                 best = refined(other) if error(other) < error(best) else best
         return best, error(best)
 
-    def _scanned(self, error: Callable[[Kernel], float]) -> Kernel:
+    def _scanned(self, error: Callable[[Kernel], float], passive: int) -> Kernel:
         """Outwards from the nearest neighbours, until the error has risen twice."""
-        tried = [Kernel(c.RADIUS_RATIO * self._spacing)]
+        tried = [Kernel(c.RADIUS_RATIO * self._spacing, passive=passive)]
         while (
             min(tried, key=error) in tried[-2:]
             and (radius := c.RADIUS_RATIO * tried[-1].radius) < self._widest
             and self._tree.n * (3 * radius / self._spacing) ** self._tree.m < c.MOST_FILTER_ENTRIES
         ):
-            tried.append(Kernel(radius))
+            tried.append(Kernel(radius, passive=passive))
         return min(tried, key=error)
 
     @cached_property

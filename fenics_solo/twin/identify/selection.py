@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...fem.layout import Field
 from ...types import Array
@@ -39,6 +40,7 @@ class Seen(NamedTuple):
     multipliers: Set[Field] = frozenset()
     apart: Sequence[Equation] = ()
     jets: bool = True  # whether their products are worth a search
+    ties: sparse.csr_matrix | None = None  # that the user has given
     quick: bool = False  # then only the invariant terms are tried
 
     def allows(self, equation: Equation) -> bool:

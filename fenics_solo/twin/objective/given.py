@@ -7,8 +7,8 @@ A given function stands for an output only if it has reproduced that output in e
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -62,12 +62,14 @@ class DesignLimit:
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What the user has given besides the solves: `functions` of the fields, `limits` and
-    `terms`."""
+    """What the user has given besides the solves: `functions` of the fields, `limits`, `terms`,
+    the `ties` among a field's entries, and the outputs' `gradients` at a solved design."""
 
     functions: Sequence[GivenFunction] = ()
     limits: Sequence[DesignLimit] = ()
     terms: Sequence[Form] = ()
+    ties: Mapping[str, Any] = field(default_factory=dict)
+    gradients: Callable[[Array], Array | None] | None = None
 
 
 class _Function:

@@ -106,9 +106,8 @@ class Model:
                 stage = Vibration(first, form, moving)
             else:
                 signature = b"".join(equations[f].signature for f in own)
-                stage = Equilibrium(
-                    together, form, moving, signature, shared, bool(supports.driven.size)
-                )
+                driven, ties = bool(supports.driven.size), _ties([equations[f] for f in together])
+                stage = Equilibrium(together, form, moving, signature, shared, driven, ties)
             self._needs[stage] = inputs
             self.fields += stage.fields
             known.update(stage.fields)
@@ -158,6 +157,16 @@ class Model:
             where = hidden.means.source.where
             partial[where] = hidden.matrix.T @ partial[where]
         return self.layout.matrix.T @ partial[: self.layout.offset.size]
+
+
+def _ties(equations: Sequence[Equation]) -> sparse.csr_matrix | None:
+    """Join the ties of fields that are solved together."""
+    if all(equation.ties is None for equation in equations):
+        return None
+    fields = (equation.library.field for equation in equations)
+    empty = (sparse.csr_matrix((0, f.components * f.space.size)) for f in fields)
+    pairs = zip(equations, empty, strict=True)
+    return sparse.block_diag([none if e.ties is None else e.ties for e, none in pairs], "csr")
 
 
 def _in_order(needs: Mapping[Field, set[Field]]) -> Iterable[list[Field]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +21,8 @@ from ...fem.integrals import (
     residual,
 )
 from ...fem.layout import Field, Kind
-from ...fem.systems import Solve, System
+from ...fem.systems import Solve, System, factorised
+from ...fem.ties import motions
 from ...types import Array
 from .. import constants as c
 from ..identify.filters import Filter
@@ -72,10 +74,11 @@ class FilterStage:
 
 
 class Unknowns:
-    """The matrices on the `free` ones among some `places`. Time steps share them."""
+    """The matrices on the `free` ones among some `places`, under any `ties`. Time steps share
+    them."""
 
-    def __init__(self, free: Array) -> None:
-        self._free = free
+    def __init__(self, free: Array, ties: sparse.csr_matrix | None = None) -> None:
+        self._free, self._ties = free, ties
         self._system: System | None = None
         self.order = np.empty(0, dtype=int)  # of a matrix's rows, among the places
         self.fixed: Solve | None = None
@@ -91,7 +94,7 @@ class Unknowns:
     def factorised(self, matrix: sparse.csc_matrix) -> Solve:
         """On vectors with an entry for each place."""
         assert self._system is not None
-        inner = self._system.factorised(matrix)
+        inner = self._system.factorised(matrix) if self._ties is None else self._reduced(matrix)
 
         def solve(load: Array, transposed: bool) -> Array:
             found = np.zeros(load.size)
@@ -99,6 +102,16 @@ class Unknowns:
             return found
 
         return solve
+
+    @cached_property
+    def _motions(self) -> sparse.csr_matrix:
+        assert self._ties is not None
+        return motions(self._ties[:, self.order])
+
+    def _reduced(self, matrix: sparse.csc_matrix) -> Solve:
+        basis = self._motions
+        solve = factorised((basis.T @ matrix @ basis).tocsc())
+        return lambda load, transposed: basis @ solve(basis.T @ load, transposed)
 
 
 class Equilibrium:
@@ -116,6 +129,7 @@ class Equilibrium:
         signature: bytes,
         shared: dict[Hashable, Unknowns],
         supports: bool = False,
+        ties: sparse.csr_matrix | None = None,
     ) -> None:
         self.fields, self.form, self._supports = fields, form, supports
         self._places = np.concatenate([np.r_[field.where] for field in fields])
@@ -138,7 +152,7 @@ class Equilibrium:
             f for f in set().union(*in_matrix) - {*fields} if f.changes(moving)
         )
         self._key = signature, moving[self._places].tobytes()
-        self._unknowns = shared.setdefault(self._key, Unknowns(moving[self._places]))
+        self._unknowns = shared.setdefault(self._key, Unknowns(moving[self._places], ties))
 
     def load(self, solution: Array, context: Context) -> None:
         context.loads[self._places] = residual(self.form, Samples(solution), self.fields)

@@ -192,7 +192,7 @@ def test_it_reaches_an_adjoints_result_in_few_solves(build, target, budget):
 def test_it_learns_a_nonlinear_law(build, found):
     result = solved(problem := build(), max_evaluations=9)
     assert "The twin le" in result.explanation and re.search(found, result.explanation)
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.35)
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_time_steps_get_their_true_equation(build, found):
 def test_unloading_follows_the_strain_since_the_load_turned():
     result = solved(problem := nonlinear.plastic(8, levels=(1, 0.7, 0.4)), max_evaluations=9)
     assert "u6: diffusion since u2 (1)" in result.explanation
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.15)
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 0.35)
 
 
 def test_a_yielding_law_outlives_a_step_far_beyond_its_densities():

@@ -5,13 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ....fem.cells import DIMENSIONS
 from ....types import Array
-
-DIMENSIONS = {
-    "vertex": 0, "line": 1, "triangle": 2, "quad": 2,
-    "tetra": 3, "pyramid": 3, "wedge": 3, "hexahedron": 3,
-}  # fmt: skip
-CORNERS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 5, 6, 8), strict=True))
 
 
 class Block(NamedTuple):
@@ -42,8 +37,3 @@ class Contents:
     @property
     def dimension(self) -> int:
         return max((block.dimension for block in self.blocks if len(block.corners)), default=0)
-
-
-def straight(cell_type: str) -> str:
-    """`triangle6` is a triangle. DOLFIN's cells are straight, so only the corners are kept."""
-    return cell_type.rstrip("0123456789")

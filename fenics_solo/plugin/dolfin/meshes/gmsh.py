@@ -14,8 +14,9 @@ from meshio._common import num_nodes_per_cell
 from meshio.gmsh import gmsh_to_meshio_type
 
 from ....errors import MeshError
+from ....fem.cells import CORNERS, straight
 from ....types import Array
-from .contents import CORNERS, Block, Contents, straight
+from .contents import Block, Contents
 
 _SAVE = "Save it from Gmsh in format 4.1"
 _TYPES = {"int": "i4", "size": "u8", "real": "f8"}

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ....errors import MeshError
 from ....outcomes import describe
 from ....report import hdf5
-from . import dolfin_xml, gmsh, vtk, xdmf
+from . import abaqus, dolfin_xml, gmsh, vtk, xdmf
 from .contents import Contents
 from .tags import from_meshio
 
@@ -77,15 +77,15 @@ def meshio_grids(path: Path) -> list[meshio.Mesh]:
     if kind == "med":
         return hdf5.read_each(kind, [str(path)])
     raw = path.read_bytes()
-    text = kind == "inp" or (kind == "msh" and not gmsh.is_binary(raw))
+    text = not gmsh.is_binary(raw)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("error", DeprecationWarning)  # NumPy's way to report bad numbers
         warnings.filterwarnings("ignore", "(?!string or file)", DeprecationWarning)
         if kind in ("vtk", "vtu"):
             return [(vtk.read_legacy if kind == "vtk" else vtk.read_pieces)(raw)]
-        if text and (clean := gmsh.plain_text(raw)) != raw and b"*INCLUDE" not in clean.upper():
+        if text and (clean := gmsh.plain_text(raw)) != raw:
             (path := Path(folder, path.name)).write_bytes(clean)
-        return [getattr(meshio, {"msh": "gmsh", "inp": "abaqus"}.get(kind, kind)).read(str(path))]
+        return [meshio.gmsh.read(str(path))]
 
 
 def _grids(path: Path, tags: str | None) -> list[Contents]:
@@ -93,6 +93,10 @@ def _grids(path: Path, tags: str | None) -> list[Contents]:
         return [dolfin_xml.read(path, None)]
     if path.suffix.lower() == ".msh" and tags in (None, "gmsh:physical"):
         return [gmsh.read(path.read_bytes())]
+    if path.suffix.lower() == ".inp":
+        if tags is not None:
+            raise MeshError("its groups are its sets, so it takes no tags=")
+        return [abaqus.read(path)]
     grids = meshio_grids(path)
     known = any(tags in grid.cell_data for grid in grids)
     top = max((block.dim for grid in grids for block in grid.cells), default=0)
@@ -102,8 +106,6 @@ def _grids(path: Path, tags: str | None) -> list[Contents]:
         if known and tags not in grid.cell_data and not lower:
             grid.cell_data.clear()
         found.append(from_meshio(grid, None if known and tags not in grid.cell_data else tags))
-    if path.suffix.lower() == ".inp" and b"*SURFACE" in path.read_bytes().upper():
-        found[0].losses.append("its *SURFACE entries are not read. Name those by sets of nodes")
     return found
 
 

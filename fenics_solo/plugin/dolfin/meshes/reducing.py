@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....errors import MeshError
-from ....fem.cells import lattice_places, tetrahedra, triangles
+from ....fem.cells import CORNERS, lattice_places, tetrahedra, triangles
 from ....types import Array
-from .contents import CORNERS, Block, Contents
+from .contents import Block, Contents
 
 _FACETS = {
     "line": "vertex",

@@ -8,8 +8,9 @@ import meshio
 import numpy as np
 
 from ....errors import MeshError
+from ....fem.cells import CORNERS, straight
 from ....types import Array
-from .contents import CORNERS, Block, Contents, straight
+from .contents import Block, Contents
 
 _NOT_TAGS = (
     "gmsh:geometrical",
@@ -72,7 +73,7 @@ def positive(tags: list[Array], losses: list[str]) -> list[Array]:
 
 
 def _sets(mesh: meshio.Mesh) -> dict[str, list[Array]]:
-    """Abaqus's element sets, or the groups that Salome's families make up."""
+    """The groups that Salome's families make up, or else any sets."""
     if (families := _families(getattr(mesh, "cell_tags", {}))) and "cell_tags" in mesh.cell_data:
         return {
             name: [np.flatnonzero(np.isin(tags, members)) for tags in mesh.cell_data["cell_tags"]]

@@ -92,6 +92,7 @@ class Fitted(NamedTuple):
     exact_equations: bool = False
     proven: bool = False
     overshoot: bool = False
+    rivalled: bool = False  # by optimality criteria, which do better than a rough twin
 
 
 class Stepped(NamedTuple):
@@ -160,11 +161,15 @@ def transition(state: Belief, event: Event) -> tuple[Belief, Action]:
                 count, reason, Status.DISMISSED if exact else Status.RESTING
             ), Action.NONE
         case Fitted(count, errors=errors, exact_equations=exact, proven=proven), Status.LEARNING:
-            convincing = len(errors) >= CONVINCING and max(errors[-CONVINCING:]) < USEFUL_FORECAST
+            convincing = len(errors) >= CONVINCING and max(errors[-CONVINCING:]) < (
+                c.BEATS_CRITERIA if event.rivalled else USEFUL_FORECAST
+            )
             if convincing or (proven and not state.misled):
                 return replace(state, status=Status.LEADING, strikes=0), Action.TAKE_LEAD
             # With exact equations, each solve adds to what is known of the objective.
-            if count >= max(state.until, SOLVES_KEPT * exact):
+            hopeless = event.rivalled and count >= c.WARNING_SOLVES and not exact
+            hopeless &= min(errors[-CONVINCING:], default=0) > c.BEATS_CRITERIA
+            if hopeless or count >= max(state.until, SOLVES_KEPT * exact):
                 return resting(count, "it did not predict the solves"), Action.NONE
         case Stepped(count, useful=False), Status.LEADING if state.strikes + 1 >= c.STRIKES:
             reason = f"{c.STRIKES} of its steps in a row did not gain what it predicted"

@@ -26,7 +26,7 @@ from ....twin.screening import finite
 from ....types import Array
 from ...strategy import Sample
 from ..estimator import Change, Estimate, Sensitivity, Solved, violations
-from ..regions import NO_INFLUENCE, Regions
+from ..regions import Regions
 from ..trust import TrustRegion
 from . import belief
 from . import constants as c
@@ -55,7 +55,7 @@ class TwinEstimator:
         self._shapes: Shapes = {}
         self._belief, self._sharpness, self._warned = Belief(), c.FIRST_SHARPNESS, False
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
-        self.settled, self.steps = False, 0
+        self.settled, self.steps, self._rivalled = False, 0, False
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost = np.nan
@@ -73,12 +73,8 @@ class TwinEstimator:
     def least_gain(self) -> float:
         """The gain that is not worth a solve."""
         assert self._centre is not None
-        feasible = not violations(self._outputs(self._centre), self.inequalities).any()
+        feasible = not violations(self._centre.outputs, self.inequalities).any()
         return c.LEAST_GAIN * abs(self._first_cost - self._centre.cost) * feasible
-
-    @staticmethod
-    def _outputs(solved: Solved) -> Array:
-        return np.r_[solved.cost, solved.slacks, solved.residuals]
 
     @property
     def is_learning(self) -> bool:
@@ -131,8 +127,12 @@ class TwinEstimator:
 
     # Learning.
 
-    def learn(self, samples: Sequence[Sample]) -> None:
-        """Learn from every solve, whoever chose it. No numerical failure ends the run."""
+    def learn(self, samples: Sequence[Sample], rivalled: bool = False) -> None:
+        """Learn from every solve, whoever chose it. No numerical failure ends the run.
+
+        If it is `rivalled` by optimality criteria, it must predict more closely to lead.
+        """
+        self._rivalled = rivalled
         self._forecasts, self._before_surprise = {}, {}
         try:
             records = self._records_of(samples)
@@ -215,6 +215,7 @@ class TwinEstimator:
             self._note(belief.Fitted(
                 self._count, learner.is_fitted, tuple(learner.evidence.errors),
                 learner.has_exact_equations, learner.is_proven, jumps and _overshoots(learner),
+                self._rivalled,
             ))  # fmt: skip
         elif action is Action.TAKE_LEAD:
             self.settled, self.trust = False, self.trust.with_radius(c.FIRST_RADIUS)
@@ -283,14 +284,13 @@ class TwinEstimator:
         assert self._learner is not None
         anchor = self._learner.records.nearest(near)
         predict = self._learner.predictor(anchor, rng, spread, softness, sharpness, barred=barred)
-        space, weights = self._space, self._regions.weights
-        per_measure = np.where(weights > 2 * NO_INFLUENCE, space.span / weights, 0)
+        space = self._space
 
         def at(point: Array) -> Sensitivity:
             design = space.lower.copy()
             design[space.free] += point * space.span
             values, gradients = predict(design, gradients=True)
-            return Sensitivity(values, [row[space.free] * per_measure for row in gradients])
+            return Sensitivity(values, [*map(self._regions.per_measure, gradients)])
 
         return at
 
@@ -325,7 +325,7 @@ class TwinEstimator:
 
     def compare(self, solved: Solved) -> Change:
         assert self._centre is not None
-        before, after = self._outputs(self._centre), self._outputs(solved)
+        before, after = self._centre.outputs, solved.outputs
         self.steps += 1
         forecast = self._forecasts.get(fingerprint(solved.design), before)
         return Change(before, after, after - before, forecast - after)

@@ -54,7 +54,7 @@ class InnerLoop:
         `first`."""
         if (
             self.smooth
-            and not self.barred
+            and not (self.barred or self.subproblem.regions.space.shaping)
             and not len(self.subproblem.regions.space.rows) + first.values[1:].size
         ):
             return self._quasi_newton(point, first, asymptotes, steps, size)

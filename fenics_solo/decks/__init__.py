@@ -1,0 +1,1 @@
+"""Input decks of CalculiX and Abaqus: reading one, writing a design into it, and running it."""

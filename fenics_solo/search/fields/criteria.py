@@ -1,0 +1,143 @@
+"""The floor of the search: optimality criteria, on gradients that are known or on the energy
+rule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...memory import Memory, nested, part
+from ...space.linear import FEW_ROWS
+from ...types import Array
+from . import constants as c
+from .energies import EnergyRule, Sums
+from .estimator import Change, Estimate, Sensitivity, Solved
+from .progress import Progress
+from .regions import Regions
+from .step import Asymptotes, CriteriaStep, Step
+from .trust import TrustRegion
+
+
+class Criteria:
+    """`gradients` gives a row for each output at a solved design, or None if it has failed.
+
+    Without that it guesses, until its steps fail. If it is `eager`, it needs no evidence to begin.
+    """
+
+    is_noisy, is_sure = True, False
+
+    def __init__(
+        self,
+        regions: Regions,
+        progress: Progress,
+        gradients: Callable[[Array], Array | None] | None,
+        eager: bool,
+    ) -> None:
+        space, self._regions, self._progress = regions.space, regions, progress
+        self._gradients, self._eager = gradients, eager
+        smooth = not (space.levels or space.sizing)
+        self.rule = CriteriaStep if smooth else Step
+        layout = smooth and len(regions.each) == 1 and 0 < len(space.rows) <= FEW_ROWS
+        self._guess = EnergyRule(regions) if layout and gradients is None else None
+        self.trust, self._strikes = TrustRegion(1, 1, np.empty(0)), 0
+        self._centre: Solved | None = None
+        self._slopes: list[Array] | None = None
+        self.asymptotes = self._at_rest()
+
+    def _at_rest(self) -> Asymptotes:
+        first = Asymptotes.first(self._regions.space.size)
+        return first if self.rule is Step else Asymptotes(0 * first.distance + 1, first.last)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._gradients is not None
+
+    @property
+    def leads(self) -> bool:
+        if self._centre is None or self._strikes >= c.ENERGY_STRIKES:
+            return False
+        if self._guess is None or self._centre.outputs.size > 1:
+            return self.is_exact
+        return self._eager if np.isnan(error := self._guess.error) else error < c.ENERGY_ERROR
+
+    @property
+    def inequalities(self) -> int:
+        assert self._centre is not None
+        return self._centre.slacks.size
+
+    @property
+    def settled(self) -> bool:
+        assert self._centre is not None
+        return self._progress.settled(self._centre.cost)
+
+    def note(self, solved: Solved) -> None:
+        """Learn from every solve, whoever chose it."""
+        if self._guess is not None and self._strikes < c.ENERGY_STRIKES:
+            self._guess.note(solved)
+
+    def slopes_at(self, solved: Solved) -> list[Array] | None:
+        if self._gradients is None:
+            return None if self._guess is None else [self._guess.slope(solved)]
+        rows = self._gradients(solved.design)
+        return None if rows is None else [*map(self._regions.per_measure, rows)]
+
+    def estimate(self, rng: np.random.Generator, spread: float) -> Estimate:
+        """Raises `LinAlgError` if there is no gradient."""
+        centre = self._centre
+        assert centre is not None
+        if (slopes := self.slopes_at(centre)) is None:
+            self._strikes = c.ENERGY_STRIKES
+            raise np.linalg.LinAlgError("its gradient could not be computed")
+        self._slopes = slopes
+        return lambda _: Sensitivity(centre.outputs, slopes)
+
+    def _growth(self, solved: Solved) -> tuple[Array, Array]:
+        """Return the centre's densities, and the change of their logarithms."""
+        assert self._centre is not None
+        base = self._centre.latent + self._regions.zero + c.LEAST_BASE
+        return base, np.log1p((solved.latent - self._centre.latent) / base)
+
+    def compare(self, solved: Solved) -> Change:
+        assert self._centre is not None and self._slopes is not None
+        before, after = self._centre.outputs, solved.outputs
+        forecast = np.array(self._slopes) @ (
+            self._regions.weights * np.prod(self._growth(solved), 0)
+        )
+        return Change(before, after, after - before, before + forecast - after)
+
+    def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
+        self.trust = self.trust.updated(rise, True, c.CRITERIA_GROW, c.CRITERIA_SHRINK)
+        if not self.is_exact:  # one failure is enough for a guess that has never gained
+            self._strikes = 0 if rise < 0 else self._strikes + 1 + (self._progress.age == 1)
+
+    def recentre(self, centre: Solved, stepped: bool = False) -> None:
+        """It keeps its momentum if it has `stepped` there itself."""
+        if self.trust.margins.size != centre.outputs.size - 1:
+            self.trust = TrustRegion(self.trust.radius, 1, np.zeros(centre.outputs.size - 1))
+        if not stepped or self._centre is None:
+            self.asymptotes = self._at_rest()
+        elif self.rule is Step:
+            self.asymptotes = self.asymptotes.after(
+                centre.latent - self._centre.latent, True, False
+            )
+        else:
+            self.asymptotes = Asymptotes(self.asymptotes.distance, self._growth(centre)[1])
+        self._centre = centre
+
+    def memory(self) -> Memory:
+        sums = self._guess.sums.memory() if self._guess else {}
+        return self.trust.memory() | nested("sums", sums) | {
+            "strikes": np.array(self._strikes), "shares": self.asymptotes.distance,
+            "last move": self.asymptotes.last,
+        }  # fmt: skip
+
+    def recall(self, memory: Memory, centre: Solved | None) -> None:
+        self._centre = centre
+        if not memory:  # as in format 3
+            self._strikes = c.ENERGY_STRIKES
+            return
+        self.trust, self._strikes = TrustRegion.recalled(memory, largest=1), int(memory["strikes"])
+        self.asymptotes = Asymptotes(memory["shares"], memory["last move"])
+        if self._guess is not None:
+            self._guess.sums = Sums.recalled(part(memory, "sums"))

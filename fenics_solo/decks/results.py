@@ -24,7 +24,7 @@ def read_results(deck: Deck, text: str, prefix: str) -> Memory:
     """
     text = re.sub(r"(\d)([-+]\d{3}\b)", r"\1E\2", text)  # Fortran drops the E of a long exponent
     found, scale = defaultdict(list), SECTOR if deck.is_axisymmetric else 1
-    pattern = rf"^ (\w[\w ]*?) (?:\(.*\) )?for set {prefix}_[NEC](\d+)_{_ROWS}"
+    pattern = rf"^ (\w[\w ]*?) (?:\(.*\) )?for set ?{prefix}_[NEC](\d+)_{_ROWS}"
     for quantity, step, body in re.findall(pattern, text, re.MULTILINE):
         table = _table(body)
         numbers, values = table[:, 0].astype(np.int64), table[:, 1:]

@@ -24,10 +24,14 @@ WARM_DUAL_ITERATIONS = 20  # in the later steps of an inner loop, whose multipli
 FIRST_STRIDE, LONGER_STRIDE, LONGEST_STRIDE = 0.05, 1.3, 2.0  # of their logarithms, in those
 
 # The step of optimality criteria.
-CRITERIA_POWER, CRITERIA_MOMENTUM = 0.7, 0.75  # under a cubic law it is stable for η < (1 + β) / 2
+CRITERIA_POWER, CRITERIA_MOMENTUM = 0.7, 0.8  # under a cubic law it is stable for η < (1 + β) / 2
 LONGEST_LOG_MOVE, CRITERIA_MOVE = 1.2, 0.4  # further, and a member is cut before it can answer
 LEAST_BASE = 0.01  # added to a density, so that void can grow again
+CRITERIA_DAMPING = 10.0  # in place of SIGNED_PULL, as a logarithm does not level off
 CRITERIA_SHRINK, CRITERIA_GROW = 0.7, 1.2  # of the step, after a rise or a gain
+OVERSHOOTS = 2  # rises in a row that momentum may cause, and that are let pass
+MIXED_SIGNS = 0.35  # of the slope, against the rest: it is then no energy, and steps are cautious
+CAUTIOUS_RADIUS, LEAST_SHARE = 0.4, 0.2  # the first of those, and the least of a variable's share
 # The energy rule.
 ENERGY_POWERS, ENERGY_SCALES = (3, 1, 0), 4  # of the density beside a field; and widths of a filter
 ENERGY_SOLVES, ENERGY_ERROR = 6, 0.3  # the latest, whose changes it must follow to this share

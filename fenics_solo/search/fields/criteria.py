@@ -23,6 +23,8 @@ class Criteria:
     """`gradients` gives a row for each output at a solved design, or None if it has failed.
 
     Without that it guesses, until its steps fail. If it is `eager`, it needs no evidence to begin.
+    Under a nonlinear limit, or a gradient of mixed signs, it is cautious: its steps are cut short, and
+    shorten for each variable that turns.
     """
 
     is_noisy, is_sure = True, False
@@ -41,6 +43,7 @@ class Criteria:
         layout = smooth and len(regions.each) == 1 and 0 < len(space.rows) <= FEW_ROWS
         self._guess = EnergyRule(regions) if layout and gradients is None else None
         self.trust, self._strikes = TrustRegion(1, 1, np.empty(0)), 0
+        self._rises, self._is_cautious = 0, False
         self._centre: Solved | None = None
         self._slopes: list[Array] | None = None
         self.asymptotes = self._at_rest()
@@ -89,7 +92,10 @@ class Criteria:
         if (slopes := self.slopes_at(centre)) is None:
             self._strikes = c.ENERGY_STRIKES
             raise np.linalg.LinAlgError("its gradient could not be computed")
-        self._slopes = slopes
+        self._slopes, weights = slopes, self._regions.weights
+        mixed = slopes[0].clip(0) @ weights > c.MIXED_SIGNS * np.abs(slopes[0]) @ weights
+        if not self._is_cautious and (mixed or len(slopes) > 1):
+            self._is_cautious, self.trust = True, self.trust.with_radius(c.CAUTIOUS_RADIUS)
         return lambda _: Sensitivity(centre.outputs, slopes)
 
     def _growth(self, solved: Solved) -> tuple[Array, Array]:
@@ -106,8 +112,16 @@ class Criteria:
         )
         return Change(before, after, after - before, before + forecast - after)
 
+    def tolerates(self, rise: float, gross: float) -> bool:
+        """Whether to go on from a step that changed the merit by `rise`."""
+        if self.is_exact and not self._is_cautious:
+            return self._rises < c.OVERSHOOTS or rise < c.TOLERATED_RISE * gross
+        return rise < c.TOLERATED_RISE * gross * (self.is_exact or self._progress.age > 0)
+
     def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
-        self.trust = self.trust.updated(rise, True, c.CRITERIA_GROW, c.CRITERIA_SHRINK)
+        self._rises = 0 if rise < 0 else self._rises + 1
+        if not 0 < self._rises < c.OVERSHOOTS or self._is_cautious or not self.is_exact:
+            self.trust = self.trust.updated(rise, True, c.CRITERIA_GROW, c.CRITERIA_SHRINK)
         if not self.is_exact:  # one failure is enough for a guess that has never gained
             self._strikes = 0 if rise < 0 else self._strikes + 1 + (self._progress.age == 1)
 
@@ -122,14 +136,19 @@ class Criteria:
                 centre.latent - self._centre.latent, True, False
             )
         else:
-            self.asymptotes = Asymptotes(self.asymptotes.distance, self._growth(centre)[1])
+            shares, growth = self.asymptotes.distance, self._growth(centre)[1]
+            if self._is_cautious:
+                turned = growth * self.asymptotes.last < 0
+                shares = np.clip(shares * np.where(turned, c.TIGHTEN, c.RELAX), c.LEAST_SHARE, 1)
+            self.asymptotes = Asymptotes(shares, growth)
         self._centre = centre
 
     def memory(self) -> Memory:
         sums = self._guess.sums.memory() if self._guess else {}
         return self.trust.memory() | nested("sums", sums) | {
             "strikes": np.array(self._strikes), "shares": self.asymptotes.distance,
-            "last move": self.asymptotes.last,
+            "last move": self.asymptotes.last, "rises": np.array(self._rises),
+            "cautious": np.array(self._is_cautious),
         }  # fmt: skip
 
     def recall(self, memory: Memory, centre: Solved | None) -> None:
@@ -138,6 +157,7 @@ class Criteria:
             self._strikes = c.ENERGY_STRIKES
             return
         self.trust, self._strikes = TrustRegion.recalled(memory, largest=1), int(memory["strikes"])
+        self._rises, self._is_cautious = int(memory["rises"]), bool(memory["cautious"])
         self.asymptotes = Asymptotes(memory["shares"], memory["last move"])
         if self._guess is not None:
             self._guess.sums = Sums.recalled(part(memory, "sums"))

@@ -93,7 +93,7 @@ class Descent:
         elif self._local_allowed:
             for place in range(size - len(batch)):
                 if self.criteria.leads:
-                    self.step(batch, self.criteria, 0, self.criteria.trust.radius * c.SHRINK**place)
+                    self.step(batch, self.criteria, 0, c.SHRINK**place)
             for place in range(size - len(batch)):
                 spread = local.spread(self.rng, place if size > 1 else None)
                 radius = local.trust.radius * c.BATCH_RADII[place % len(c.BATCH_RADII)]
@@ -130,6 +130,7 @@ class Descent:
             subproblem = Subproblem(self.regions, self.drafting, estimator)
             if estimator is self.criteria:
                 subproblem.rule, asymptotes = self.criteria.rule, self.criteria.asymptotes
+                radius *= self.criteria.trust.radius  # which the estimate may have set
             step = subproblem.solve(point, at, asymptotes, radius, estimator.trust.margins)
         else:
             try:
@@ -249,12 +250,12 @@ class Descent:
             error = abs(changes[0].errors[0]) / (abs(changes[0].changes[0]) + 1e-300)
             self._local_errors = [*self._local_errors, float(error)][-c.JUDGED_STEPS :]
         # A rise that the twin predicted is the rounding's and not the step's, unless it explored.
-        guessed = estimator is self.criteria and not self.criteria.is_exact
-        accepted = (
-            rise < c.TOLERATED_RISE * trial.gross * (self.progress.age > 0 or not guessed)
-            if estimator is not self.twin
-            else rise < 0 or (predicted and not self.twin.explores)
-        )
+        if estimator is self.criteria:
+            accepted = self.criteria.tolerates(rise, trial.gross)
+        elif estimator is self.local:
+            accepted = rise < c.TOLERATED_RISE * trial.gross
+        else:
+            accepted = rise < 0 or (predicted and not self.twin.explores)
         self.progress.note(len(solved), centre.cost, -rise * accepted, predicted and bool(rise < 0))
         self.drafting.note(trial.steps)
         estimator.adapt(rise, predicted, trial.steps, trial.gain)

@@ -78,6 +78,8 @@ class Step:
     those of the `constraints` and then of the `rows`, and `pull` is the Lagrangian's slope.
     """
 
+    _damping = c.SIGNED_PULL
+
     def __init__(
         self,
         point: Array,
@@ -99,7 +101,7 @@ class Step:
         slopes = slope, *(it.slope for it in constraints)
         units = np.array([np.abs(it) @ weights or 1.0 for it in slopes])
         pulls = _split(slope / units[0])
-        pulls += c.LEAST_PULL + noisy * c.SIGNED_PULL * (pulls @ weights).min() ** 2
+        pulls += c.LEAST_PULL + noisy * self._damping * (pulls @ weights).min() ** 2
         scaled = [
             Linearised(it.slope / unit, it.lower / unit, it.upper / unit, it.is_curved)
             for it, unit in zip(constraints, units[1:], strict=True)
@@ -224,6 +226,8 @@ class CriteriaStep(Step):
     keeps a larger η stable, and speeds that slow parting by 1 / (1 - β). The asymptotes' `distance`
     is here each variable's share of a full step, and `last` is the move of its logarithm.
     """
+
+    _damping = c.CRITERIA_DAMPING
 
     def _prepare(self, density: Array, asymptotes: Asymptotes, size: float) -> tuple[Array, Array]:
         self._base, self._longest = density + c.LEAST_BASE, c.LONGEST_LOG_MOVE * self._distance

@@ -15,9 +15,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, splu
 from scipy.spatial import KDTree
 
-import ccx
 from fenics_solo.types import Array
-from models import layouts
+from models import ccx, layouts
 
 
 class Nodal:

@@ -35,10 +35,9 @@ def write_outputs(
         return
     analysis, runner = problem.analysis, problem.analysis.runner
     best, part, failure = problem.solved(result.x), None, "the run was interrupted"
+    outline = _outline(analysis, result.x, best.density)
     try:
-        part = (
-            None if result.interrupted else analysis.solved(_solid(analysis, best.density), "part")
-        )
+        part = None if result.interrupted else analysis.solved(_solid(analysis, outline), "part")
     except SolverError as error:
         logger.warning("The solid-and-void part could not be solved. %s", failure := str(error))
     result.update(
@@ -50,17 +49,24 @@ def write_outputs(
     (folder / "design.inp").write_bytes(text.encode(errors="surrogateescape"))
     meshio.vtu.write(str(folder / "design.vtu"), _with_fields(analysis, best, part))
     try:
-        write_surface(folder / "part.stl", *surface(analysis, best.density))
+        write_surface(folder / "part.stl", *surface(analysis, outline))
     except MeshError as error:
         logger.warning("There is no part.stl. %s", error)
     record = _record(problem, result)
-    pictured = [
-        (s, surface(analysis, s.density, False)) for s in (original, best) if s.density.any()
-    ]
+    shapes = (original, original.density), (best, outline)
+    pictured = [(s, surface(analysis, shape, False)) for s, shape in shapes if shape.any()]
     (folder / "report.html").write_text(page(analysis, record, pictured, part), "utf-8", "replace")
     record["seconds"] = {"calculix": runner.seconds(), "this call": time.perf_counter() - began}
     (folder / "result.json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
     result.seconds = record["seconds"]
+
+
+def _outline(analysis: Analysis, design: Array, density: Array) -> Array:
+    """Undo half of the filter's blur, in which thin members would be lost. The volume stays."""
+    found, own = density.copy(), density[analysis.free]
+    sharper = design + own
+    found[analysis.free] = sharper * (own @ analysis.volumes) / (sharper @ analysis.volumes or 1)
+    return found
 
 
 def _solid(analysis: Analysis, density: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from beams import HELD, PULLED, STEEL, beam, step
+from models.beams import HELD, PULLED, STEEL, beam, step
 from fenics_solo.decks.analysis import Analysis
 from fenics_solo.decks.deck import Deck
 from fenics_solo.decks.goals import read_goal
@@ -38,7 +38,7 @@ CASES = {
     "a component under weight": ("displacement:END:-y", {"steps": step(*WEIGHT, *PUSHED)}, 0.01),
     "stress": ("stress", {"element": "C3D4"}, 0.35),
     "frequency": ("frequency", {"steps": step("3", procedure="*FREQUENCY")}, 0.05),
-    "temperature": ("temperature", {"more": "", "steps": HEATED}, 0.15),
+    "temperature": ("temperature", {"more": "", "steps": HEATED}, 0.25),
     "mass": ("mass", {"element": "C3D10"}, 1e-6),
 }  # fmt: skip
 

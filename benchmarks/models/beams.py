@@ -60,3 +60,34 @@ def beam(element="C3D8", counts=(8, 4, 1), steps=PULLED, more=HELD, material=STE
 
 def step(*lines, procedure="*STATIC", head="*STEP"):
     return "\n".join([head, procedure, *lines, "*END STEP", ""])
+
+
+def _pulled(force, head):
+    return step("*CLOAD", f"TIP, 2, {-force}", procedure="*STATIC\n0.5, 1.", head=head)
+
+
+def _over_a_stop(length):
+    """A held block lies a little way under the beam, at two thirds of its length."""
+    x, first = 2 * length // 3, 90_001
+    corners = grid((1, 1, 1), "hexahedron")
+    places = corners[0][corners[1][0]] * [3, 1, 2] + [x - 1.5, -1.05, -0.5]
+    points = grid((length, length // 3, 1), "hexahedron")[0]
+    return "".join([
+        "*NODE, NSET=STOP\n", *(f"{k}, {a}, {b}, {c}\n" for k, (a, b, c) in enumerate(places, first)),
+        f"*ELEMENT, TYPE=C3D8, ELSET=BLOCK\n{first}, {', '.join(map(str, first + np.arange(8)))}\n",
+        "*SOLID SECTION, ELSET=BLOCK, MATERIAL=STEEL\n",
+        listed("NSET", "UNDER", (points[:, 1] == 0) & (abs(points[:, 0] - x) <= 1)),
+        "*SURFACE, NAME=LOWER, TYPE=NODE\nUNDER\n*SURFACE, NAME=TOP\nBLOCK, S5\n",
+        "*SURFACE INTERACTION, NAME=HARD\n*SURFACE BEHAVIOR, PRESSURE-OVERCLOSURE=LINEAR\n1e4, 1e-3\n",
+        "*CONTACT PAIR, INTERACTION=HARD, TYPE=NODE TO SURFACE\nLOWER, TOP\n", HELD, "STOP, 1, 3\n",
+    ])  # fmt: skip
+
+
+_COUNTS, _FLAT = (36, 12, 1), "NALL, 3, 3\n"
+NONLINEAR = {
+    "contact": beam("C3D8", _COUNTS, _pulled(0.5, "*STEP"), _over_a_stop(36) + _FLAT),
+    "large_deflection": beam("C3D8", _COUNTS, _pulled(0.7, "*STEP, NLGEOM"), HELD + _FLAT),
+    "plasticity": beam(
+        "C3D8", _COUNTS, _pulled(0.3, "*STEP"), HELD + _FLAT, f"{STEEL}*PLASTIC\n1., 0.\n101., 1.\n"
+    ),
+}

@@ -1,0 +1,82 @@
+"""Run CalculiX decks by `optimize_deck` and by textbook optimality criteria, and time both.
+
+    python benchmarks/decks.py [DECK.inp ...] [--design ELSET] [--radius R] [--solves N]
+
+With no deck it runs three nonlinear ones of its own. Both methods get the same filter and law.
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fenics_solo import optimize_deck
+from fenics_solo.decks.analysis import Analysis
+from fenics_solo.decks.deck import Deck
+from fenics_solo.decks.goals import read_goal
+from fenics_solo.decks.running import Runner, SolverError
+from models.beams import NONLINEAR
+from runners.records import RESULTS, append
+
+VOLUME, BUDGET, MOVE = 0.3, 15, 0.2
+
+
+def criteria(analysis: Analysis, solves: int) -> list[float]:
+    """Bendsøe's update with the usual root and move limit. It ends where CalculiX fails."""
+    goal, values = read_goal(analysis, "compliance"), []
+    shares = analysis.filter.T @ (analysis.volumes / analysis.volumes.sum())
+    design = np.full(shares.size, VOLUME)
+    for _ in range(solves):
+        try:
+            solution = analysis.solved(analysis.density(design))
+        except SolverError:
+            break
+        values.append(goal.sense * goal.value(solution))
+        slope = analysis.filter.T @ (goal.sense * goal.gradient(solution)[analysis.free])
+        wanted = design * np.sqrt(np.maximum(-slope / abs(values[-1]), 0) / shares)
+        limits = np.maximum(design - MOVE, 0), np.minimum(design + MOVE, 1)
+
+        def excess(level: float, wanted=wanted, limits=limits) -> float:
+            return shares @ np.clip(wanted * np.exp(level), *limits) - VOLUME
+
+        design = np.clip(wanted * np.exp(brentq(excess, -50, 50)), *limits)
+    return [goal.sense * value for value in np.minimum.accumulate(values)]
+
+
+def compare(path: Path, design: str | None, radius: float | None, solves: int) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        ours = optimize_deck(
+            path, VOLUME, design=design, radius=radius, out=Path(folder, "ours"),
+            max_evaluations=BUDGET, progress=False,
+        )  # fmt: skip
+        began, deck = time.perf_counter(), Deck(path)
+        free = np.flatnonzero(deck.cells_in(design)) if design else np.arange(deck.numbers.size)
+        values = criteria(Analysis(Runner(deck, Path(folder)), free, radius), solves)
+    return {
+        "deck": path.stem, "elements": deck.numbers.size, "radius": radius, "ours": ours.fun,
+        "part": ours.part.get("fun"), "runs": ours.runs, "criteria": [round(v, 8) for v in values],
+        "calculix seconds": round(ours.seconds["calculix"], 1),
+        "own seconds": round(ours.seconds["this call"] - ours.seconds["calculix"], 1),
+        "criteria seconds": round(time.perf_counter() - began, 1),
+    }  # fmt: skip
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("decks", nargs="*", type=Path)
+    parser.add_argument("--design")
+    parser.add_argument("--radius", type=float)
+    parser.add_argument("--solves", type=int, default=40, help="of the optimality criteria")
+    flags = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, text in {} if flags.decks else NONLINEAR.items():
+            Path(scratch, f"{name}.inp").write_text(text)
+        for path in flags.decks or sorted(Path(scratch).iterdir()):
+            record = compare(path, flags.design, flags.radius, flags.solves)
+            append(record, RESULTS.with_name("decks.jsonl"))
+            print(record | {"criteria": record["criteria"][BUDGET - 1 :: 25]}, flush=True)

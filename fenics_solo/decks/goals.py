@@ -5,7 +5,7 @@ The solver's own energies give every gradient, so no element, tie or contact nee
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -155,16 +155,21 @@ class Displacement(Goal):
     def __init__(self, analysis: Analysis, name: str, nodes: str, axis: str = "") -> None:
         super().__init__(analysis, name)
         self._require_plain_loads("CLOAD")
-        self._nodes, self._direction = self.deck.model.nodes(nodes), None
+        self.nodes, self._direction = self.deck.model.nodes(nodes), None
         if axis:
             sign = -1 if axis.startswith("-") else 1
             self._direction = sign * np.eye(3)[{"x": 0, "y": 1, "z": 2}[axis.lstrip("+-").lower()]]
-        if not self._nodes.size:
+        if not self.nodes.size:
             raise KeyError(nodes)
 
     def _worst(self, solution: Solution) -> tuple[float, int, Array]:
+        return self.worst_of({k: solution.of(k, "displacements") for k in self.steps})
+
+    def worst_of(self, motions: Mapping[int, Array]) -> tuple[float, int, Array]:
+        """Return the value, its step, and the direction along which it is measured."""
+
         def measured(k: int) -> tuple[float, int, Array]:
-            mean = solution.of(k, "displacements")[self._nodes].mean(axis=0)
+            mean = motions[k][self.nodes].mean(axis=0)
             along = (
                 mean / (np.linalg.norm(mean) + 1e-300)
                 if self._direction is None
@@ -179,8 +184,8 @@ class Displacement(Goal):
 
     def gradient(self, solution: Solution) -> Array:
         _, step, along = self._worst(solution)
-        each = {int(axis) + 1: along[axis] / self._nodes.size for axis in np.flatnonzero(along)}
-        pull = {(node, dof): share for node in self._nodes.tolist() for dof, share in each.items()}
+        each = {int(axis) + 1: along[axis] / self.nodes.size for axis in np.flatnonzero(along)}
+        pull = {(node, dof): share for node in self.nodes.tolist() for dof, share in each.items()}
         return self._by_adjoint(solution, step, pull) if pull else 0 * solution.density
 
 

@@ -23,10 +23,10 @@ from ..fem.layout import Source, Unsupported
 from ..options import Options
 from ..search.task import read_task
 from ..space.parts import Part
-from ..twin.objective.given import Knowledge
+from ..twin.objective.given import Knowledge, Linearisation
 from ..types import Array
 from .analysis import Analysis, Solution
-from .goals import Goal, Mass
+from .goals import Displacement, Goal, Mass
 from .running import SolverError
 from .steps import Procedure
 
@@ -71,7 +71,11 @@ class Problem:
         start = np.full(volumes.size, volume or 1.0)
         task = read_task(start, (0, 1), constraints, options, parts, axes.tolist())
         self._arrays: ArrayModel | None = None
-        knowledge = Knowledge(gradients=self._gradients)
+        probes = [
+            partial(_probed, own, self._learned.get(own))
+            for own in (goal, *self._learned) if isinstance(own, Displacement)
+        ]  # fmt: skip
+        knowledge = Knowledge(probes, gradients=self._gradients)
         self._task = replace(task, parts=parts, source=self._source(), knowledge=knowledge)
 
     def _mass_row(self, goal: Mass, limit: float) -> LinearConstraint:
@@ -127,7 +131,7 @@ class Problem:
 
     def _displacements(self) -> Mapping[str, Array]:
         steps = range(len(self.analysis.steps))
-        named = {f"U (step {k + 1})": self._latest.of(k, "displacements") for k in steps}
+        named = {_name(k): self._latest.of(k, "displacements") for k in steps}
         return self._arrays.solution(named) if self._arrays else {}
 
     def _gradients(self, design: Array) -> Array | None:
@@ -163,6 +167,26 @@ class Problem:
             "Stopped by the callback", "Used all of max_evaluations"
         )
         return result
+
+
+def _name(step: int) -> str:
+    return f"U (step {step + 1})"
+
+
+def _probed(
+    goal: Displacement,
+    limit: float | None,
+    design: Array,
+    fields: Mapping[str, Array],
+    sharpness: float,
+    derive: bool,
+) -> Linearisation:
+    """Tell the twin a displacement, or the slack under its `limit`, so that it need not guess."""
+    value, step, along = goal.worst_of({k: fields[_name(k)] for k in goal.steps})
+    sign, slope = (1 if limit is None else -1), np.zeros((1, *fields[_name(step)].shape))
+    slope[0, goal.nodes] = sign * along / goal.nodes.size
+    values = np.array([sign * (value - (limit or 0))])
+    return Linearisation(values, np.zeros((1, design.size)), {_name(step): slope})
 
 
 def _secant(value: float, limit: float) -> float:

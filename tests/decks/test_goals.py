@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from models.beams import HELD, PULLED, STEEL, beam, step
 from fenics_solo.decks.analysis import Analysis
 from fenics_solo.decks.deck import Deck
 from fenics_solo.decks.goals import read_goal
 from fenics_solo.decks.running import Runner
+from models.beams import HELD, PULLED, STEEL, beam, step
 
 MOVED, WEIGHT = ("*BOUNDARY", "TIP, 2, 2, -0.1"), ("*DLOAD", "EALL, GRAV, 50., 0., -1., 0.")
 PUSHED = "*CLOAD", "END, 1, 0.5"

@@ -14,6 +14,7 @@ import pytest
 import fenics_solo
 from fenics_solo.check import faults
 from fenics_solo.options import Options
+from models.beams import beam
 from support import DATA, ROOT, python, samples
 from tapes import Conduction
 
@@ -97,6 +98,7 @@ def test_help_gives_every_parameter_and_an_example_that_runs(name, tmp_path, mon
 
     monkeypatch.chdir(tmp_path)
     shutil.copy(DATA / "plate-41-text.msh", "plate.msh")
+    (tmp_path / "beam.inp").write_text(beam())
     model = Conduction()
     names = (
         vars(dolfin)

@@ -22,9 +22,9 @@ from .trust import TrustRegion
 class Criteria:
     """`gradients` gives a row for each output at a solved design, or None if it has failed.
 
-    Without that it guesses, until its steps fail. If it is `eager`, it needs no evidence to begin.
-    Under a nonlinear limit, or a gradient of mixed signs, it is cautious: its steps are cut short, and
-    shorten for each variable that turns.
+    Without that it guesses, from when the energy rule has followed the cost until its steps fail.
+    Under a nonlinear limit, or a gradient of mixed signs, it is cautious: its steps are cut short,
+    and shorten for each variable that turns.
     """
 
     is_noisy, is_sure = True, False
@@ -34,10 +34,9 @@ class Criteria:
         regions: Regions,
         progress: Progress,
         gradients: Callable[[Array], Array | None] | None,
-        eager: bool,
     ) -> None:
         space, self._regions, self._progress = regions.space, regions, progress
-        self._gradients, self._eager = gradients, eager
+        self._gradients = gradients
         smooth = not (space.levels or space.sizing)
         self.rule = CriteriaStep if smooth else Step
         layout = smooth and len(regions.each) == 1 and 0 < len(space.rows) <= FEW_ROWS
@@ -62,7 +61,7 @@ class Criteria:
             return False
         if self._guess is None or self._centre.outputs.size > 1:
             return self.is_exact
-        return self._eager if np.isnan(error := self._guess.error) else error < c.ENERGY_ERROR
+        return self._guess.error < c.ENERGY_ERROR
 
     @property
     def inequalities(self) -> int:

@@ -47,14 +47,13 @@ class EnergyRule:
         self.sums = Sums([*rows, [solved.cost, *sums]][-c.ENERGY_SOLVES :])
 
     def _best(self) -> tuple[int, float, float]:
-        """Return a guess, the cost for each unit of it, and its error: NaN if that is untested."""
+        """Return a guess, the cost for each unit of it, and its error."""
         costs, *sums = np.transpose(self.sums.rows)
         usable = np.flatnonzero(np.all(np.array(sums) > 0, axis=1))
-        if not usable.size:
-            return 0, 0.0, np.inf
         table, changes = np.array(sums)[usable], np.diff(costs)
-        if not changes.any() or np.max(np.ptp(table, axis=1) / table[:, 0]) < c.LEAST_EVIDENCE:
-            return usable[0], abs(costs[-1]) / table[0, -1], np.nan
+        evidence = np.max(np.ptp(table, axis=1) / table[:, 0], initial=0)
+        if not changes.any() or evidence < c.LEAST_EVIDENCE:
+            return 0, 0.0, np.inf
         sizes = np.abs(changes) + c.LEAST_EVIDENCE**2 * np.abs(changes).max()
         columns, wanted = np.diff(table) / sizes, changes / sizes
         if len(changes) == 1:  # any guess has some factor, but only the energy has the cost's own

@@ -64,9 +64,7 @@ class FieldStrategy:
             TwinEstimator(regions, source, knowledge, options.sign),
             DesignLimits(regions, knowledge.limits),
         )
-        # A tape's twin seldom fails, and so its first steps stay short.
-        eager = options.mesh is not None
-        criteria = partial(Criteria, regions, gradients=knowledge.gradients, eager=eager)
+        criteria = partial(Criteria, regions, gradients=knowledge.gradients)
         self._descent = Descent(limits, twin, criteria, options.sensitivity != "twin", own_rng)
         self._restarts = Restarts(self._descent, self._wish)
         self._value_search = lambda start: value_search(parts, space, start, batch_size, rng)

@@ -124,7 +124,9 @@ class Identifier:
             and (ties := found_ties(equation, rows, threshold)) is not None
         ):
             told = [] if seen.ties is None else [seen.ties]
-            equation = replace(equation, ties=sparse.vstack([*told, ties], "csr"))
+            ties = sparse.vstack([*told, ties], "csr")
+            refitted = self.search(self._untied(seen, ties)).refitted(equation)
+            equation = replace(refitted, inner_nodes=nodes, ties=ties)
             rows = self._on_boundary(equation, seen, c.BOUNDARY_SOLVES)
         return fit_boundary(equation, rows, inside, seen.unknown, known)
 
@@ -192,10 +194,15 @@ class Identifier:
             self._patches.on_boundary(equation.inner_nodes),
             seen.solutions[:count],
         )
-        moving = seen.moving.copy()
-        if equation.ties is not None:  # their rows hold the constraints' forces
-            moving[self.library.field.start + equation.ties.nonzero()[1]] = False
+        moving = self._untied(seen, equation.ties).moving
         return Differences(self.library, boundary, solutions, moving, equation.scheme)
+
+    def _untied(self, seen: Seen, ties: sparse.csr_matrix | None) -> Seen:
+        """Leave out the rows that hold the constraints' forces."""
+        moving = seen.moving.copy()
+        if ties is not None:
+            moving[self.library.field.start + ties.nonzero()[1]] = False
+        return seen._replace(moving=moving)
 
 
 def _holds(now: float, before: float, exact: float, thorough: bool) -> bool:

@@ -58,7 +58,7 @@ def found_ties(equation: Equation, rows: Differences, threshold: float) -> spars
     outer = np.unique(rows.rows % field.space.size)
     found = [rows for body in motion.rigid_bodies(outer, loaded) for rows in workless([body])]
     left = np.setdiff1d(
-        loaded, np.concatenate([[-1], *(t.indices for t in found)]) % field.space.size
+        loaded, [entry % field.space.size for own in found for entry in own.indices]
     )
     if left.size:
         found += workless([motion.equal(left), motion.interpolated(left), motion.rollers(left)])

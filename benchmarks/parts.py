@@ -1,6 +1,6 @@
 """Run CalculiX decks by `optimize_deck` and by textbook optimality criteria, and time both.
 
-    python benchmarks/decks.py [DECK.inp ...] [--design ELSET] [--radius R] [--solves N]
+    python benchmarks/parts.py [DECK.inp ...] [--design ELSET] [--radius R] [--solves N]
 
 With no deck it runs three nonlinear ones of its own. Both methods get the same filter and law.
 """
@@ -26,11 +26,11 @@ from runners.records import RESULTS, append
 VOLUME, BUDGET, MOVE = 0.3, 15, 0.2
 
 
-def criteria(analysis: Analysis, solves: int) -> list[float]:
+def criteria(analysis: Analysis, volume: float, solves: int) -> list[float]:
     """Bendsøe's update with the usual root and move limit. It ends where CalculiX fails."""
     goal, values = read_goal(analysis, "compliance"), []
     shares = analysis.filter.T @ (analysis.volumes / analysis.volumes.sum())
-    design = np.full(shares.size, VOLUME)
+    design = np.full(shares.size, volume)
     for _ in range(solves):
         try:
             solution = analysis.solved(analysis.density(design))
@@ -42,7 +42,7 @@ def criteria(analysis: Analysis, solves: int) -> list[float]:
         limits = np.maximum(design - MOVE, 0), np.minimum(design + MOVE, 1)
 
         def excess(level: float, wanted=wanted, limits=limits) -> float:
-            return shares @ np.clip(wanted * np.exp(level), *limits) - VOLUME
+            return shares @ np.clip(wanted * np.exp(level), *limits) - volume
 
         design = np.clip(wanted * np.exp(brentq(excess, -50, 50)), *limits)
     return [goal.sense * value for value in np.minimum.accumulate(values)]
@@ -56,7 +56,7 @@ def compare(path: Path, design: str | None, radius: float | None, solves: int) -
         )  # fmt: skip
         began, deck = time.perf_counter(), Deck(path)
         free = np.flatnonzero(deck.cells_in(design)) if design else np.arange(deck.numbers.size)
-        values = criteria(Analysis(Runner(deck, Path(folder)), free, radius), solves)
+        values = criteria(Analysis(Runner(deck, Path(folder)), free, radius), VOLUME, solves)
     return {
         "deck": path.stem, "elements": deck.numbers.size, "radius": radius, "ours": ours.fun,
         "part": ours.part.get("fun"), "runs": ours.runs, "criteria": [round(v, 8) for v in values],

@@ -34,7 +34,7 @@ plugins:
             heading_level: 2
 nav:
   - Home: index.md
-  - Learn: [tutorial.md, demos.md, method.md]
+  - Learn: [tutorial.md, decks.md, demos.md, method.md]
   - Use: [installing.md, usage.md, long-runs.md, troubleshooting.md, options.md, api.md]
   - Evidence: [results.md, peers.md, paper.md]
   - Contribute: [search.md, contributing.md]

@@ -94,7 +94,8 @@ def bracket(rows: int) -> str:
         "*NODE", *(f"{k}, {x:.9g}, {y:.9g}, {z:.9g}" for k, (x, y, z) in enumerate(nodes, 1)),
         "*ELEMENT, TYPE=C3D10, ELSET=PLATE",
         *(", ".join(map(str, [k, *cell])) for k, cell in enumerate(cells + 1, 1)),
-        *listed("NSET", "BOLTS", on_bores[:, :2].any(axis=1)), *listed("NSET", "PIN", on_bores[:, 2]),
+        *listed("NSET", "BOLTS", on_bores[:, :2].any(axis=1)),
+        *listed("NSET", "PIN", on_bores[:, 2]),
         *listed("ELSET", "DESIGN", from_holes(centres).min(axis=1) > RING),
         ANALYSIS.format(centre=len(points) + 1, turn=len(points) + 2),
     ])  # fmt: skip

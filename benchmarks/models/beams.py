@@ -53,7 +53,8 @@ def beam(element="C3D8", counts=(8, 4, 1), steps=PULLED, more=HELD, material=STE
         listed("NSET", "WALL", x == 0), listed("NSET", "END", x == counts[0]),
         listed("NSET", "TIP", (x == counts[0]) & (y == 0)),
         listed("ELSET", "DESIGN", x[cells].min(axis=1) < counts[0] - 1), material,
-        f"*{section} SECTION, ELSET=EALL, MATERIAL=STEEL\n", "0.5\n" * (element[:3] in "CPS S4 S8R"),
+        f"*{section} SECTION, ELSET=EALL, MATERIAL=STEEL\n",
+        "0.5\n" * (element[:3] in "CPS S4 S8R"),
         more, steps,
     ])  # fmt: skip
 
@@ -73,12 +74,14 @@ def _over_a_stop(length):
     places = corners[0][corners[1][0]] * [3, 1, 2] + [x - 1.5, -1.05, -0.5]
     points = grid((length, length // 3, 1), "hexahedron")[0]
     return "".join([
-        "*NODE, NSET=STOP\n", *(f"{k}, {a}, {b}, {c}\n" for k, (a, b, c) in enumerate(places, first)),
+        "*NODE, NSET=STOP\n",
+        *(f"{k}, {a}, {b}, {c}\n" for k, (a, b, c) in enumerate(places, first)),
         f"*ELEMENT, TYPE=C3D8, ELSET=BLOCK\n{first}, {', '.join(map(str, first + np.arange(8)))}\n",
         "*SOLID SECTION, ELSET=BLOCK, MATERIAL=STEEL\n",
         listed("NSET", "UNDER", (points[:, 1] == 0) & (abs(points[:, 0] - x) <= 1)),
         "*SURFACE, NAME=LOWER, TYPE=NODE\nUNDER\n*SURFACE, NAME=TOP\nBLOCK, S5\n",
-        "*SURFACE INTERACTION, NAME=HARD\n*SURFACE BEHAVIOR, PRESSURE-OVERCLOSURE=LINEAR\n1e4, 1e-3\n",
+        "*SURFACE INTERACTION, NAME=HARD\n",
+        "*SURFACE BEHAVIOR, PRESSURE-OVERCLOSURE=LINEAR\n1e4, 1e-3\n",
         "*CONTACT PAIR, INTERACTION=HARD, TYPE=NODE TO SURFACE\nLOWER, TOP\n", HELD, "STOP, 1, 3\n",
     ])  # fmt: skip
 

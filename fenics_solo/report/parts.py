@@ -17,6 +17,7 @@ from .surface import contour, skin, thickened
 
 _SEGMENTS = 48  # of a revolved part
 _TAUBIN = (0.5, -0.53) * 6  # steps towards the neighbours and back, which smooth without shrinking
+_EVEN = 1e-3  # densities so close are one
 _HELD = 1e-6  # the least height of a frozen cell's corner, so that the surface lies on that
 # A simplex in parts, by its corners and then the middles of its pairs of corners.
 _PARTS = {
@@ -79,10 +80,11 @@ def smooth_surface(cells: Cells, density: Array, frozen: Array) -> tuple[Array, 
         shifted = ((p - cells.points[0], f) for p, f in surfaces(level))
         return sum(np.linalg.det(points[faces]).sum() / 6 for points, faces in shifted) - wanted
 
-    low, high = density.min() - 1e-3, density.max() + 1e-3
+    low, high = density.min() - _EVEN, density.max() + _EVEN
     level = low
-    if np.ptp(density[~frozen]) > 1e-9:  # an even density has no shape but the whole
-        level = high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-3)
+    if np.ptp(density[~frozen]) > _EVEN:  # an even density has no shape but the whole
+        level = high if excess(high) >= 0 else brentq(excess, low, high, xtol=_EVEN / 2)
+        level -= _EVEN * (excess(level) <= -wanted)  # it ended just above a plateau
     each = list(surfaces(level))
     starts = np.cumsum([0, *(len(points) for points, _ in each)])
     faces = [own + start for (_, own), start in zip(each, starts, strict=False)]

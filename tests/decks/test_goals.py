@@ -18,29 +18,46 @@ HEATED = step(
     "END, 11, 2.",
     procedure="*HEAT TRANSFER, STEADY STATE",
 )
-RIGID = f"*NODE\n901, 8., 2., 0.5\n902, 8., 2., 0.5\n*RIGID BODY, NSET=END, REF NODE=901, ROT NODE=902\n{HELD}"
+CENTRES = "*NODE\n901, 8., 2., 0.5\n902, 8., 2., 0.5\n"
+RIGID = f"{CENTRES}*RIGID BODY, NSET=END, REF NODE=901, ROT NODE=902\n{HELD}"
 WOOD = STEEL.replace(
     "*ELASTIC\n1000., 0.3",
     "*ELASTIC, TYPE=ENGINEERING CONSTANTS\n900., 90., 80., .3, .2, .1, 60., 50.\n40.",
 )
 CASES = {
     "bricks": ("compliance", {}, 0.01),
-    "reduced bricks, two steps": ("compliance", {"element": "C3D8R", "steps": PULLED + step(*PUSHED)}, 0.05),
+    "reduced bricks, two steps": (
+        "compliance",
+        {"element": "C3D8R", "steps": PULLED + step(*PUSHED)},
+        0.05,
+    ),
     "a rigid end": ("compliance", {"more": RIGID, "steps": step("*CLOAD", "901, 2, -1.")}, 0.01),
     "orthotropic": ("compliance", {"material": WOOD}, 0.01),
-    "shells in bending": ("compliance", {"element": "S8R", "more": "*BOUNDARY\nWALL, 1, 6\n", "steps": step("*CLOAD", "TIP, 3, 1.")}, 0.01),
+    "shells in bending": (
+        "compliance",
+        {
+            "element": "S8R",
+            "more": "*BOUNDARY\nWALL, 1, 6\n",
+            "steps": step("*CLOAD", "TIP, 3, 1."),
+        },
+        0.01,
+    ),
     "axisymmetric": ("compliance", {"element": "CAX4", "more": "*BOUNDARY\nWALL, 1, 2\n"}, 0.01),
     "moved": ("compliance", {"steps": step(*MOVED)}, 0.01),
     "moved and loaded": ("compliance", {"steps": step(*MOVED, "*CLOAD", "45, 2, 1.")}, 0.01),
     "its own weight": ("compliance", {"steps": step(*WEIGHT)}, 0.01),
-    "spinning": ("compliance", {"steps": step("*DLOAD", "EALL, CENTRIF, 9., 0., 0., 0., 0., 1., 0.")}, 0.03),
+    "spinning": (
+        "compliance",
+        {"steps": step("*DLOAD", "EALL, CENTRIF, 9., 0., 0., 0., 0., 1., 0.")},
+        0.03,
+    ),
     "a length": ("displacement:TIP", {"element": "C3D8I", "steps": step(*PUSHED) + PULLED}, 0.01),
     "a component under weight": ("displacement:END:-y", {"steps": step(*WEIGHT, *PUSHED)}, 0.01),
     "stress": ("stress", {"element": "C3D4"}, 0.35),
     "frequency": ("frequency", {"steps": step("3", procedure="*FREQUENCY")}, 0.05),
     "temperature": ("temperature", {"more": "", "steps": HEATED}, 0.25),
     "mass": ("mass", {"element": "C3D10"}, 1e-6),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -135,8 +135,12 @@ def test_what_cannot_be_done_is_refused_before_any_run(
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"more": ""}, "singular"), ({"more": HELD.replace("3", "1")}, "singular"), ({"steps": step()}, "Nothing loads")],
-)  # fmt: skip
+    [
+        ({"more": ""}, "singular"),
+        ({"more": HELD.replace("3", "1")}, "singular"),
+        ({"steps": step()}, "Nothing loads"),
+    ],
+)
 def test_a_model_that_is_not_held_or_not_loaded_is_an_error(options, cause, optimized):
     with pytest.raises(EvaluationError, match=cause):
         optimized(beam(**options))
@@ -157,3 +161,7 @@ def test_a_deck_as_people_save_it_gives_the_same_result(optimized, tmp_path):
     (path := tmp_path / "saved.inp").write_text(saved, "utf-8-sig", newline="\r\n")
     again = optimize_deck(path, 0.4, out=tmp_path / "again", max_evaluations=3, progress=False)
     assert again.fun == clean.fun
+def test_a_bar_whose_best_layout_is_even_still_gets_its_files(optimized):
+    pulled = step("*BOUNDARY", "END, 1, 1, 0.1")
+    result = optimized(beam(steps=pulled, material=STEEL.replace("0.3", "0.")), max_evaluations=4)
+    assert result.success and trimesh.load(result.out / "part.stl").is_watertight

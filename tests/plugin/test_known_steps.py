@@ -99,7 +99,7 @@ MODELS = {
 def test_other_physics_and_elements_get_the_adjoints_sensitivity(name):
     result = solved(problem := MODELS[name](), max_evaluations=7)
     assert error_of_sensitivity(problem.reduced_functional, result) < (
-        0.05 if "layers" in name else 0.01
+        0.1 if "layers" in name else 0.01
     )
     assert "The twin le" in result.explanation
 

@@ -67,7 +67,8 @@ class Descent:
     def leader(self) -> Estimator | None:
         if self.twin.leads or not self._local_allowed:
             return self.twin if self.twin.leads else None
-        return self.criteria if self.criteria.leads else self.local
+        waits = self.twin.is_promising and not self.criteria.is_exact
+        return self.criteria if self.criteria.leads and not waits else self.local
 
     @property
     def local_error(self) -> float:
@@ -92,7 +93,7 @@ class Descent:
                     break
         elif self._local_allowed:
             for place in range(size - len(batch)):
-                if self.criteria.leads:
+                if self.leader is self.criteria:
                     self.step(batch, self.criteria, 0, c.SHRINK**place)
             for place in range(size - len(batch)):
                 spread = local.spread(self.rng, place if size > 1 else None)

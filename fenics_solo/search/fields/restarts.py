@@ -33,7 +33,7 @@ class Restarts:
         """For how many patiences it may be gaining in a way that the best value does not show."""
         descent, local = self._descent, self._descent.local
         detour = bool(descent.progress.restarts or self._space.sizing)
-        if descent.twin.leads or descent.criteria.leads:
+        if descent.twin.leads or descent.leader is descent.criteria:
             return c.DETOUR
         if descent.centre is None:
             return c.DETOUR * detour

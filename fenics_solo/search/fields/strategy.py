@@ -139,7 +139,7 @@ class FieldStrategy:
             if own and own.fields is not None and np.array_equal(own.evaluation.x, best.x):
                 solved = descent.solved(own, point)
             criteria = descent.criteria
-            if solved is not None and criteria.leads and not criteria.is_exact:
+            if solved is not None and descent.leader is criteria and not criteria.is_exact:
                 slope = next(iter(criteria.slopes_at(solved) or ()), None)
             elif not criteria.is_exact:
                 slope = descent.local.slope_at(solved)
@@ -161,8 +161,8 @@ class FieldStrategy:
         )
         return [
             f"Of {len(origins)} evaluations, {min(by_twin, by_fields)} were chosen by the twin, "
-            f"{max(by_fields - by_twin, 0)} by the local estimator or as restarts, and {by_values} "
-            "by the search on values.",
+            f"{max(by_fields - by_twin, 0)} by optimality criteria, the local estimator or "
+            f"restarts, and {by_values} by the search on values.",
             *descent.twin.explanation(),
             *descent.local.explanation(),
         ]

@@ -77,6 +77,13 @@ class TwinEstimator:
         return c.LEAST_GAIN * abs(self._first_cost - self._centre.cost) * feasible
 
     @property
+    def is_promising(self) -> bool:
+        """Whether it may soon lead, which long steps on a guess would put off."""
+        if (learner := self._learner) is None or not self.is_learning:
+            return False
+        return not learner.has_enough_solves or (learner.is_fitted and not learner.is_rough)
+
+    @property
     def is_learning(self) -> bool:
         return self._source is not None and self._belief.status is Status.LEARNING
 

@@ -161,6 +161,8 @@ def test_a_deck_as_people_save_it_gives_the_same_result(optimized, tmp_path):
     (path := tmp_path / "saved.inp").write_text(saved, "utf-8-sig", newline="\r\n")
     again = optimize_deck(path, 0.4, out=tmp_path / "again", max_evaluations=3, progress=False)
     assert again.fun == clean.fun
+
+
 def test_a_bar_whose_best_layout_is_even_still_gets_its_files(optimized):
     pulled = step("*BOUNDARY", "END, 1, 1, 0.1")
     result = optimized(beam(steps=pulled, material=STEEL.replace("0.3", "0.")), max_evaluations=4)

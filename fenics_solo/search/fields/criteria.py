@@ -115,7 +115,10 @@ class Criteria:
         """Whether to go on from a step that changed the merit by `rise`."""
         if self.is_exact and not self._is_cautious:
             return self._rises < c.OVERSHOOTS or rise < c.TOLERATED_RISE * gross
-        return rise < c.TOLERATED_RISE * gross * (self.is_exact or self._progress.age > 0)
+        assert self._centre is not None
+        if not self.is_exact:  # a guess may have got its gross effect wrong too
+            gross = min(gross, c.TOLERATED_RISE * abs(self._centre.cost)) * (self._progress.age > 0)
+        return rise < c.TOLERATED_RISE * gross
 
     def adapt(self, rise: float, predicted: bool, steps: int, gain: float) -> None:
         self._rises = 0 if rise < 0 else self._rises + 1

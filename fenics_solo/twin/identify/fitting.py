@@ -110,6 +110,7 @@ def fit(
     if (
         (too_few and (telling != inner).any())
         or any(map(scale.is_empty, coefficients[0]))
+        or _rests_on_one_solve(coefficients)
         or _has_crowded_region(rows, found)
         or _is_cancelled(rows, found)
     ):
@@ -183,6 +184,12 @@ def row_weights(balance: Balance, inner: Array, outer: Array) -> Array:
         scales += inside.mean()
     scales[outer] += _bare_error(balance, outer)
     return 1 / np.hypot(errors, scales + balance.noise / c.ROUNDING_REACH**2)
+
+
+def _rests_on_one_solve(coefficients: Sequence[Sequence[Array]]) -> bool:
+    """Whether its law vanishes in all other solves, whose differences then are all the same."""
+    *_, second, first = sorted(sum(np.abs(own).mean() for own in each) for each in coefficients)
+    return bool(second < c.EXACT * first)
 
 
 def _has_crowded_region(rows: Differences, equation: Equation) -> bool:

@@ -17,6 +17,7 @@ from .quadrature import Quadrature, Rules
 
 FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
 MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
+MOST_BY_MULTIGRID = 300_000  # in 3D on a tape, which hides no filter to be solved directly
 MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6.5 GB
 
 
@@ -173,8 +174,9 @@ class TooLarge(Unsupported):
     """The twin's own solves would take too much memory."""
 
 
-def require_room(dimension: int, in_one_step: int, in_all: int) -> None:
-    if in_one_step > (most := MOST_UNKNOWNS[dimension]):
+def require_room(dimension: int, in_one_step: int, in_all: int, on_tape: bool = False) -> None:
+    most = MOST_BY_MULTIGRID if on_tape and dimension == 3 else MOST_UNKNOWNS[dimension]
+    if in_one_step > most:
         raise TooLarge(f"the solves have {in_one_step:,} unknowns, and it takes {most:,}")
     if in_all > MOST_IN_ALL_STEPS:
         raise TooLarge(

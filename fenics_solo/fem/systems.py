@@ -32,7 +32,7 @@ class System:
     def __init__(self, blocks: Sequence[Block], unknowns: Array, size: int) -> None:
         self.unknowns = unknowns
         pattern = self._index(blocks, size)
-        self._mumps = pattern.nnz > _MOST_FOR_SUPERLU and _petsc() is not None
+        self._mumps = pattern.nnz > _MOST_FOR_SUPERLU and running_petsc() is not None
         if not self._mumps:  # order once, by minimum degree
             dominant = (pattern + unknowns.size * sparse.identity(unknowns.size)).tocsc()
             order = splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC_PATTERN).perm_c
@@ -70,7 +70,7 @@ class System:
 def factorised(matrix: sparse.csc_matrix, is_ordered: bool = False) -> Solve:
     """Raises `LinAlgError` if it is singular."""
     try:
-        if not is_ordered and matrix.nnz > _MOST_FOR_SUPERLU and _petsc() is not None:
+        if not is_ordered and matrix.nnz > _MOST_FOR_SUPERLU and running_petsc() is not None:
             return _by_mumps(matrix.sorted_indices())
         return _by_superlu(matrix, "NATURAL" if is_ordered else "MMD_AT_PLUS_A")
     except RuntimeError as error:
@@ -83,7 +83,7 @@ def _by_superlu(matrix: sparse.csc_matrix, ordering: str) -> Solve:
 
 
 def _by_mumps(matrix: sparse.csc_matrix) -> Solve:
-    petsc = _petsc()
+    petsc = running_petsc()
     rows = matrix.indptr.astype(petsc.IntType), matrix.indices.astype(petsc.IntType), matrix.data
     transpose = petsc.Mat().createAIJ(matrix.shape, csr=rows, comm=petsc.COMM_SELF)
     factors = petsc.PC().create(petsc.COMM_SELF)
@@ -109,7 +109,7 @@ def _by_mumps(matrix: sparse.csc_matrix) -> Solve:
     return solve
 
 
-def _petsc() -> Any:
+def running_petsc() -> Any:
     """PETSc, if it has real numbers and MUMPS, and this process has started MPI already.
 
     Importing it starts MPI, after which the user's own `mpirun` would fail.

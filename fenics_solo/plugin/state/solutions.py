@@ -84,7 +84,7 @@ class SolutionReader:
         counts = Counter(stack.size_of(stack.space_of(f)) for f in solved)
         mesh = stack.mesh_of(stack.space_of(solved[-1]))
         once = sum(size * (1 if steps >= FEWEST_STEPS else steps) for size, steps in counts.items())
-        require_room(stack.cells_of(mesh).dimension, once, sum(counts.elements()))
+        require_room(stack.cells_of(mesh).dimension, once, sum(counts.elements()), self._taped)
         self._spaces, self.names = _spaces_before_moves(mesh, tape), dict[Any, str]()
         self._views: dict[str, Array] = {}
         self._fields: list[Field] = []

@@ -24,7 +24,7 @@ class Vibration:
     def __init__(self, mode: Field, form: Sequence[Integral], moving: Array) -> None:
         assert mode.eigenvalue is not None
         self._mode, self._form, self._slot = mode, form, mode.eigenvalue.start
-        self._places, self._unknowns = np.r_[mode.where], Unknowns(moving[mode.where])
+        self._places, self._unknowns = np.r_[mode.where], Unknowns([mode], moving[mode.where])
         self.fields: Sequence[Field] = [mode.eigenvalue]
 
     def load(self, solution: Array, context: Context) -> None:

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from ...fem import multigrid
 from ...fem.integrals import (
     Block,
     Composite,
@@ -20,7 +21,7 @@ from ...fem.integrals import (
     jacobian,
     residual,
 )
-from ...fem.layout import Field, Kind
+from ...fem.layout import MOST_UNKNOWNS, Field, Kind
 from ...fem.systems import Solve, System, factorised
 from ...fem.ties import motions
 from ...types import Array
@@ -32,11 +33,15 @@ Adjoint = Callable[[Array, Array], None]  # it adds to ∂f/∂z in place, and m
 
 @dataclass
 class Context:
-    """What the stages of one prediction share. Peaks are rounded off to the `sharpness`."""
+    """What the stages of one prediction share. Peaks are rounded off to the `sharpness`.
+
+    The `multigrids` serve all predictions from one anchor, and no others, so runs resume exactly.
+    """
 
     loads: Array
     sharpness: float = np.inf
     factors: dict[Hashable, Solve] = field(default_factory=dict)
+    multigrids: dict[Hashable, multigrid.Multigrid] = field(default_factory=dict)
     ranks: dict[Field, int] = field(default_factory=dict)  # of each mode, from the lowest
 
 
@@ -77,8 +82,12 @@ class Unknowns:
     """The matrices on the `free` ones among some `places`, under any `ties`. Time steps share
     them."""
 
-    def __init__(self, free: Array, ties: sparse.csr_matrix | None = None) -> None:
-        self._free, self._ties = free, ties
+    def __init__(
+        self, fields: Sequence[Field], free: Array, ties: sparse.csr_matrix | None = None
+    ) -> None:
+        self._field, self._free, self._ties = fields[0], free, ties
+        self.suit_multigrid = len(fields) == 1 and ties is None and multigrid.suits(fields[0])
+        self._blocks: multigrid.NodeBlocks | None = None
         self._system: System | None = None
         self.order = np.empty(0, dtype=int)  # of a matrix's rows, among the places
         self.fixed: Solve | None = None
@@ -93,9 +102,22 @@ class Unknowns:
 
     def factorised(self, matrix: sparse.csc_matrix) -> Solve:
         """On vectors with an entry for each place."""
-        assert self._system is not None
-        inner = self._system.factorised(matrix) if self._ties is None else self._reduced(matrix)
+        return self._on_places(self._direct(matrix))
 
+    def iterated(self, matrix: sparse.csc_matrix, context: Context | None, key: Hashable) -> Solve:
+        """Likewise by multigrid, which a `context` keeps under a `key`."""
+        self._blocks = self._blocks or multigrid.NodeBlocks(self._field, self.order, matrix)
+        fresh = multigrid.Multigrid(self._blocks, self._direct, remembers=context is not None)
+        kept = fresh if context is None else context.multigrids.setdefault(key, fresh)
+        return self._on_places(kept.take(matrix))
+
+    def _direct(self, matrix: sparse.csc_matrix) -> Solve:
+        assert self._system is not None
+        if matrix.shape[0] > (most := MOST_UNKNOWNS[self._field.space.mesh.dimension]):
+            raise np.linalg.LinAlgError(f"it needs a direct solver, which takes {most:,} unknowns")
+        return self._system.factorised(matrix) if self._ties is None else self._reduced(matrix)
+
+    def _on_places(self, inner: Solve) -> Solve:
         def solve(load: Array, transposed: bool) -> Array:
             found = np.zeros(load.size)
             found[self.order] = inner(load[self.order], transposed)
@@ -152,7 +174,7 @@ class Equilibrium:
             f for f in set().union(*in_matrix) - {*fields} if f.changes(moving)
         )
         self._key = signature, moving[self._places].tobytes()
-        self._unknowns = shared.setdefault(self._key, Unknowns(moving[self._places], ties))
+        self._unknowns = shared.setdefault(self._key, Unknowns(fields, moving[self._places], ties))
 
     def load(self, solution: Array, context: Context) -> None:
         context.loads[self._places] = residual(self.form, Samples(solution), self.fields)
@@ -207,7 +229,13 @@ class Equilibrium:
         ):
             return known
         blocks = jacobian(self.form, samples, self.fields)
-        solver = unknowns.factorised(unknowns.matrix(blocks, self._places, samples.solution.size))
+        matrix = unknowns.matrix(blocks, self._places, samples.solution.size)
+        if not unknowns.suit_multigrid:
+            solver = unknowns.factorised(matrix)
+        elif self._is_linear:
+            solver = unknowns.iterated(matrix, context if self._coefficients else None, key)
+        else:
+            solver = unknowns.iterated(matrix, context, self)
         if self._is_linear and self._coefficients:
             context.factors[key] = solver
         elif self._is_linear:  # as for a filter, or where the design is a load

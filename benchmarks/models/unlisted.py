@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import dolfin
 import dolfin_adjoint as adjoint
-from dolfin import as_matrix, as_vector, cos, curl, div, dot, dx, grad, inner, sin, split, sym
+from dolfin import as_vector, cos, curl, div, dot, dx, grad, inner, sin, split, sym
 from dolfin_adjoint import Constant, assemble
 
 from models.sheet import Sheet, elastic, held, least, simp, solved, unknowns
@@ -121,37 +120,6 @@ def cosserat(n: int = 10) -> Any:
     return least(assemble(-state[1] * tip), rho, (0.5 - rho) * dx)
 
 
-def thermoelectric(n: int = 14) -> Any:
-    """Cool a face by Peltier's effect, with one material that has it and one that conducts."""
-    leg = Sheet(UNIT, (n, n))
-    rho, space, face = leg.field("rho", 0.5), leg.space("P1", "P1"), leg.ds("near(x[0], 1)")(1)
-    state = adjoint.Function(space, name="z")
-    (heat, volts), (s, w) = split(state), dolfin.TestFunctions(space)
-    current = -(1 + 2 * (1 - rho)) * (grad(volts) + 0.3 * rho * grad(heat))
-    flux = 0.3 * rho * (2 + heat) * current - (0.2 + (1 - rho) ** 2) * grad(heat)
-    residual = -dot(current, grad(w)) - dot(flux, grad(s)) + dot(current, grad(volts)) * s
-    supports = [
-        held(space, "near(x[0], 0)"),
-        held(space.sub(1), "near(x[0], 1) && x[1] < 0.4", Constant(0.2)),
-    ]
-    adjoint.solve(residual * dx == 0, state, supports)
-    return least(assemble(heat * face), rho, (0.7 - rho) * dx)
-
-
-def slider_bearing(n: int = 16) -> Any:
-    """Shape an oil film for the greatest load, by Reynolds' equation."""
-    pad = Sheet(UNIT, (n, n))
-    gap, space = pad.field("gap", "1.8 - 0.6 * x[0]", "P1"), pad.space("P1")
-    p, q = unknowns(space)
-    pressure = solved(
-        "p",
-        (gap**3 * dot(grad(p), grad(q)) - 6 * gap * q.dx(0)) * dx,
-        space,
-        [held(space, "on_boundary")],
-    )
-    return least(assemble(-pressure * dx), gap, bounds=(1.0, 3.0))
-
-
 def wood_grain(n: int = 14) -> Any:
     """Drain heat through a material whose grain follows a given field of angles."""
     board = Sheet(UNIT, (n, n))
@@ -166,34 +134,3 @@ def wood_grain(n: int = 14) -> Any:
         "T", (simp(rho) * conduction - v) * dx, space, [held(space, "near(x[0], 0) && x[1] < 0.3")]
     )
     return least(assemble(heat * dx), rho, (0.4 - rho) * dx)
-
-
-def consolidation(n: int = 8, steps: int = 5) -> Any:
-    """Limit the settlement of a soil that drains as it is loaded, after Biot."""
-    soil = Sheet(UNIT, (n, n))
-    rho, space, footing = (
-        soil.field("rho", 0.4),
-        soil.space("vP2", "P1"),
-        soil.ds("near(x[1], 1) && x[0] < 0.4")(1),
-    )
-    ((u, p), (v, q)), state = unknowns(space), adjoint.Function(space)
-    supports = (
-        held(space.sub(0), "near(x[1], 0)"),
-        held(space.sub(0).sub(0), "near(x[0], 0)"),
-        held(space.sub(1), "near(x[1], 1)"),
-    )
-    seepage = as_matrix([[0.03, 0], [0, 0.01]])
-    for _ in range(steps):
-        before, pressed = split(state)
-        balance = (0.1 + rho**3) * elastic(u, v) - p * div(v)
-        storage = (div(u - before) + 0.1 * (p - pressed)) * q + (1.1 - rho) * dot(
-            seepage * grad(p), grad(q)
-        )
-        state = solved("z", (balance + storage) * dx + v[1] * footing, space, supports)
-    return least(assemble(-state[1] * footing), rho, (0.4 - rho) * dx)
-
-
-MODELS = (
-    piezoelectric, eddy_shield, cubic_membrane, nonconforming_flow, cosserat, thermoelectric,
-    slider_bearing, wood_grain, consolidation,
-)  # fmt: skip

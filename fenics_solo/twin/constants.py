@@ -6,6 +6,7 @@ FAR = 0.5  # of the greatest distance: nearer solves add more noise than signal 
 NEAR = 0.02  # of it: nearer solves are compared with no fit
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
+MOST_QUADRATIC_JETS = 400  # a vector in 3D has a thousand, and each fit of those takes minutes
 ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
 LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
 ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off

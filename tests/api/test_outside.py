@@ -226,7 +226,8 @@ def test_a_rough_twin_is_excited_once_even_across_a_resume(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_grainy_sink_is_taken_for_no_mode(seed):
+def test_a_grainy_sink_is_taken_for_no_mode(seed, monkeypatch):
+    monkeypatch.setattr("fenics_solo.search.fields.constants.ENERGY_ERROR", 0)  # or criteria lead
     result = solved(model := imperfect.grainy(layouts.Sink(20)), max_evaluations=6, seed=seed)
     assert "λ" not in result.explanation and error_of_sensitivity(model, result) < 0.3
 

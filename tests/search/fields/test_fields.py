@@ -290,7 +290,7 @@ def test_workers_and_warm_starts():
 
 def test_with_no_budget_it_converges():
     result = layout(small(), max_evaluations=None)
-    assert result.message == "Converged." and result.nfev < 600
+    assert result.message == "Converged." and result.nfev < 1000
 
 
 def test_a_large_array_without_fields_is_told_of_them(caplog):

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import OptionError
 from ..fem.arrays import ArrayModel
+from ..fem.cell_features import cell_features
 from ..fem.grid import Grid
 from ..fem.layout import Source, Unsupported
-from ..fem.named_fields import local_fields, named_arrays, read_arrays
+from ..fem.named_fields import named_arrays, read_arrays
 from ..fem.ties import read_ties, require_fitting
 from ..history import Outcome
 from ..options import Options
@@ -107,17 +108,13 @@ def _source(model: ArrayModel) -> Source | str:
 def _read(model: ArrayModel, ties: Mapping[str, Any], for_twin: bool, outcome: Outcome) -> Outcome:
     if outcome.fields is None:
         return outcome
-    grid = model.grid
-    require_fitting(ties, read_arrays(grid, outcome.fields))
+    given = read_arrays(grid := model.grid, outcome.fields)
+    require_fitting(ties, given)
     with np.errstate(all="ignore"):
-        local = local_fields(grid, named_arrays(grid, outcome.fields)[0])
+        local = cell_features(grid, named_arrays(grid, given)[0])
         local = np.where(is_usable(local), local, 0)
-    if not local.any() and any(
-        not is_usable(values).all() for values in read_arrays(grid, outcome.fields).values()
-    ):
+    if not local.any() and any(not is_usable(values).all() for values in given.values()):
         return replace(outcome, fields=None)
     fields = np.zeros((model.columns.size, local.shape[1]))
     fields[model.columns] = local if model.on_cells else grid.to_points @ local
-    return replace(
-        outcome, fields=fields, solution=model.solution(outcome.fields) if for_twin else {}
-    )
+    return replace(outcome, fields=fields, solution=model.solution(given) if for_twin else {})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from ..types import Array
 from .blackbox import BlackBox
 from .grid import Grid
 from .layout import VIEW, Field, Kind
-from .named_fields import named_arrays, read_arrays, views_of
+from .named_fields import named_arrays, views_of
 
 MOST_DESIGN_FIELDS = 8
 
@@ -52,9 +52,8 @@ class ArrayModel:
             nodal.mesh, lambda _, nodes: spaces.get(nodes), designs, matrix, np.zeros(rows.size)
         )
 
-    def solution(self, given: Any) -> dict[str, Array]:
+    def solution(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """Read the user's fields as the source takes them, with a view for each given name."""
-        given = read_arrays(self.grid, given)
         arrays, numbered = named_arrays(self.grid, given)
         for table in (arrays, numbered):
             for name, array in table.items():

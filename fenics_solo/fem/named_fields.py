@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..outcomes import MOST_COLUMNS
 from ..types import Array
 from .grid import Grid
 from .layout import VIEW
 
 _COMPONENT = re.compile(r"(.+)([xyzXYZ])([_ ]?\d*|\[re\]|\[im\])")
-_BULK = 0.6  # λ / 2μ, for a Poisson's ratio of 0.3: between plane stress and a solid
 _FLAT = 1e-6  # of a vector's largest entry: a third component below it is padding
 
 
-def named_arrays(grid: Grid, given: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+def named_arrays(
+    grid: Grid, given: Mapping[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """Arrange the fields as (step, component, row), and give each one's entries their numbers.
 
     Names that differ only in a last number are steps of one field, and those that differ in a last
@@ -28,7 +28,7 @@ def named_arrays(grid: Grid, given: Any) -> tuple[dict[str, Array], dict[str, Ar
     imaginary part of each after its real part.
     """
     parts, flat, start = {}, [], 0
-    for name, values in read_arrays(grid, given).items():
+    for name, values in given.items():
         for label, half in _halves(name, values).items():
             numbers = start + np.arange(half.size).reshape(half.shape)
             parts[label], start = _arranged(grid, name, half, numbers), start + half.size
@@ -107,39 +107,6 @@ def _steps_joined(parts: Mapping[str, Array]) -> dict[str, Array]:
             name += "'"
         found[name] = np.concatenate([steps for *_, steps in members])
     return found
-
-
-def local_fields(grid: Grid, arrays: Mapping[str, Array]) -> Array:
-    """For the local estimator, with a row for each cell: squares, summed over the steps, and the
-    values and the strains of a field that has one step.
-
-    The first is the energy of the textbook operator: conduction, or elasticity, with a modulus of
-    1.
-    """
-    columns, energy = [], np.zeros(grid.size)
-    for steps in arrays.values():
-        if steps.shape[2] != len(grid.points):
-            columns += [steps[0].T if len(steps) == 1 else (steps**2).sum(axis=(0, 1))[:, None]]
-            if steps.shape[:2] == (1, 1) and _is_uneven(grid):
-                columns.append(
-                    steps[0].T / grid.volumes[:, None]
-                )  # it may be a cell's whole energy
-            continue
-        slopes = grid.gradients(steps)
-        if slopes.shape[1] == slopes.shape[2] > 1:
-            slopes = (slopes + slopes.swapaxes(1, 2)) / 2
-            columns.append((np.einsum("siic->sc", slopes) ** 2).sum(axis=0)[:, None])
-            energy += _BULK * columns[-1][:, 0]
-        energy += (slopes**2).sum(axis=(0, 1, 2))
-        squares = grid.to_cells @ (steps**2).sum(axis=(0, 1)), (slopes**2).sum(axis=(0, 1, 2))
-        columns.append(np.column_stack(squares))
-        if len(steps) == 1:
-            columns.append(slopes[0][np.triu_indices(slopes.shape[1], 0, slopes.shape[2])].T)
-    return np.hstack([energy[:, None], *columns])[:, :MOST_COLUMNS]
-
-
-def _is_uneven(grid: Grid) -> bool:
-    return bool(np.ptp(grid.volumes) > _FLAT * grid.volumes.max())
 
 
 def _data_of(grid: Grid, mesh: Any) -> dict[str, Any]:

@@ -34,8 +34,10 @@ MIXED_SIGNS = 0.35  # of the slope, against the rest: it is then no energy, and 
 CAUTIOUS_RADIUS, LEAST_SHARE = 0.4, 0.2  # the first of those, and the least of a variable's share
 # The energy rule.
 ENERGY_POWERS, ENERGY_SCALES = (3, 1, 0), 4  # of the density beside a field; and widths of a filter
-ENERGY_SOLVES, ENERGY_ERROR = 6, 0.3  # the latest, whose changes it must follow to this share
+ENERGY_SOLVES, ENERGY_ERROR = 6, 0.5  # the latest, whose changes it must follow to this share
 LEAST_EVIDENCE = 0.1  # the relative change of an energy that tests it
+LATER_DOUBT = 0.3  # added to the last guess's error, as the textbook's come first
+OFFSET_STEPS, OFFSET_DOUBT = 3, 0.15  # before a free factor is tried, and added to its error
 ENERGY_STRIKES = 2  # steps in a row that did not gain, after which it is given up
 
 # The trust region. A radius of 1 is one full step.

@@ -64,6 +64,11 @@ class Criteria:
         return self._guess.error < c.ENERGY_ERROR
 
     @property
+    def gains(self) -> bool:
+        """Whether no guess has just failed."""
+        return not self._strikes
+
+    @property
     def inequalities(self) -> int:
         assert self._centre is not None
         return self._centre.slacks.size

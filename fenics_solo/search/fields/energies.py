@@ -52,17 +52,18 @@ class EnergyRule:
         usable = np.flatnonzero(np.all(np.array(sums) > 0, axis=1))
         table, changes = np.array(sums)[usable], np.diff(costs)
         evidence = np.max(np.ptp(table, axis=1) / table[:, 0], initial=0)
-        if not changes.any() or evidence < c.LEAST_EVIDENCE:
+        if not (changes.any() and costs.all()) or evidence < c.LEAST_EVIDENCE:
             return 0, 0.0, np.inf
-        sizes = np.abs(changes) + c.LEAST_EVIDENCE**2 * np.abs(changes).max()
-        columns, wanted = np.diff(table) / sizes, changes / sizes
-        if len(changes) == 1:  # any guess has some factor, but only the energy has the cost's own
-            factors = np.sign(columns @ wanted) * abs(costs[0]) / table[:, 0]
-        else:
-            factors = columns @ wanted / (np.sum(columns**2, axis=1) + 1e-300)
-        errors = np.linalg.norm(factors[:, None] * columns - wanted, axis=1)
-        best = int(np.argmin(errors + 0.01 * c.ENERGY_ERROR * np.arange(errors.size) / errors.size))
-        return usable[best], abs(factors[best]), errors[best] / np.linalg.norm(wanted)
+        growths = np.diff(np.log(np.abs(costs)))
+        errors, factors = _shares(np.diff(np.log(table)), growths), abs(costs[-1]) / table[:, -1]
+        if len(changes) >= c.OFFSET_STEPS:  # the cost may hold a constant besides
+            sizes = np.abs(changes) + c.LEAST_EVIDENCE**2 * np.abs(changes).max()
+            columns, wanted = np.diff(table) / sizes, changes / sizes
+            fitted = columns @ wanted / (np.sum(columns**2, axis=1) + 1e-300)
+            others = _shares(fitted[:, None] * columns, wanted) + c.OFFSET_DOUBT
+            errors, factors = np.minimum(errors, others), np.where(others < errors, fitted, factors)
+        best = int(np.argmin(errors + c.LATER_DOUBT * np.arange(errors.size) / errors.size))
+        return usable[best], abs(factors[best]), errors[best]
 
     @property
     def error(self) -> float:
@@ -78,3 +79,7 @@ class EnergyRule:
         spread = region.means[scale].transposed((region.weights * rate).astype(np.float32))
         whole = -factor * energy.max() * spread.astype(float) / (region.weights + 1e-30)
         return self._regions.to_free([whole]) * self._regions.spans
+
+
+def _shares(rows: Array, wanted: Array) -> Array:
+    return np.linalg.norm(rows - wanted, axis=1) / (np.linalg.norm(wanted) + 1e-300)

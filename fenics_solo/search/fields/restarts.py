@@ -80,12 +80,17 @@ class Restarts:
             descent.step(batch, leader, 0, c.LEAST_RADIUS, Role.PROOF, forced=True)
         elif (
             descent.twin.needs_excitation
-            and leader is not descent.criteria
+            and (leader is not descent.criteria or self._both_are_guesses)
             and descent.offer(batch, Trial(excited(descent.centre.latent, descent.rng), Role.PROBE))
         ):
             descent.twin.expect_excitation()
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
+
+    @property
+    def _both_are_guesses(self) -> bool:
+        """A random design then tests the energy rule too, which smooth ones follow by luck."""
+        return self._descent.twin.is_inexact and not self._descent.criteria.is_exact
 
     def _start_afresh(self, batch: Batch, best: Sample, size: int) -> None:
         """Make the drafts to size, or go on from the best design blurred."""

@@ -120,7 +120,9 @@ class FieldStrategy:
         best = self._best
         # Probes lie on one line, along which too many objectives agree.
         taught = [it for it in inside if it.evaluation.origin != PROBE]
-        descent.twin.learn(taught, rivalled=descent.leader is descent.criteria)
+        descent.twin.learn(
+            taught, rivalled=descent.leader is descent.criteria and descent.criteria.gains
+        )
         if best is not before and best is not None and best.evaluation.origin != REMEMBERED:
             if best.fields is None or self._is_rounded_start(best):
                 descent.phase = Phase.ANCHOR

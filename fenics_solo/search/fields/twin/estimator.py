@@ -96,6 +96,12 @@ class TwinEstimator:
         return self._count >= limits.FEWEST_SOLVES and (learner.is_rough or self._belief.misled)
 
     @property
+    def is_inexact(self) -> bool:
+        """Whether its equations leave more than printed digits explain."""
+        learner = self._learner
+        return learner is None or not learner.is_fitted or learner.misfit > limits.FAIR_MISFIT
+
+    @property
     def has_converged(self) -> bool:
         return self._belief.status is Status.CONVERGED and self._error < limits.EXACT_FORECAST
 

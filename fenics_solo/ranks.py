@@ -1,16 +1,20 @@
-"""Whether this process is one of several under `mpirun`."""
+"""Whether this process is one of several under `mpirun`, and how rank 0 calls on the others."""
 
 from __future__ import annotations
 
 import gc
+import itertools
 import os
 import sys
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from .errors import MissingDependencyError
-from .types import Communicator
+from .types import Array, Communicator
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
@@ -48,6 +52,56 @@ class Collective:
             return function(*arguments)
 
         return call
+
+
+class Team:
+    """The ranks that solve a design together, and so may share the twin's solves too.
+
+    Each of them makes one. It is `current` on the first while that runs the search.
+    """
+
+    current: ClassVar[Team | None] = None
+
+    def __init__(self, comm: Communicator, collective: Collective) -> None:
+        self.comm, self._call = comm, collective.shared(self._carry_out)
+        self._shares: dict[int, Any] = {}
+        self._numbers, self._dropped = itertools.count(), list[int]()
+        self._dealt: Sequence[Callable[[Communicator], Any]] = ()
+
+    def spread(self, makers: Sequence[Callable[[Communicator], Any]]) -> Callable[..., Any]:
+        """Let each rank make its share of an object. Returns what calls a method on all of them."""
+        number, self._dealt = next(self._numbers), makers
+
+        def call(method: str, *arguments: Any) -> Any:
+            dropped = [self._dropped.pop() for _ in tuple(self._dropped)]
+            return self._call(dropped, number, method, arguments)
+
+        call("")
+        # PETSc's objects must be freed by all ranks at once, so that waits for the next call.
+        weakref.finalize(call, self._dropped.append, number)
+        return call
+
+    def _carry_out(self, dropped: list[int], number: int, method: str, arguments: Any) -> Any:
+        for old in dropped:
+            del self._shares[old]
+        if method:
+            return getattr(self._shares[number], method)(*arguments)
+        own, *others = self._dealt or [self.comm.recv(source=0)]
+        for rank, maker in enumerate(others, 1):
+            self.comm.send(maker, rank)
+        self._shares[number], self._dealt = own(self.comm), ()
+
+    def disband(self) -> None:
+        self._shares.clear()
+        Team.current = None
+
+
+def summed(values: Array, comm: Communicator | None) -> Array:
+    """Add up an array over the ranks, if there are several."""
+    if comm is None:
+        return values
+    comm.Allreduce(np.ascontiguousarray(values), total := np.empty(values.shape, values.dtype))
+    return total
 
 
 def is_root() -> bool:

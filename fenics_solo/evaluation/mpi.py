@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 from ..errors import EvaluationError
 from ..history import Outcome
 from ..outcomes import describe
+from ..ranks import Team
 from ..types import Array, Communicator
 from .evaluators import Evaluator, Results
 from .objective import Objective
@@ -44,6 +45,7 @@ class MpiEvaluator(Evaluator):
         self.group = cast("MPI.Intracomm", self.world).Split(self.leader, world.rank)
         self.other_leaders = sorted(set(self.world.allgather(self.leader)) - {0})
         self.capacity = len(self.other_leaders) + 1
+        self._team = Team(self.group, objective.collective)
         self._busy: dict[int, int] = {}
         self._slowest = 0.0
 
@@ -52,6 +54,7 @@ class MpiEvaluator(Evaluator):
         ending: tuple[Any, BaseException | None] = (None, None)
         if self.world.rank == 0:
             self.objective.collective.announce = self._tell_group
+            Team.current = self._team if self.group.size > 1 else None
             try:
                 ending = search(), None
             except BaseException as error:
@@ -71,6 +74,7 @@ class MpiEvaluator(Evaluator):
         shared = self.world.bcast((ending[0], _portable(ending[1])))
         # The copy has a twin that calls on no other rank.
         result, failure = shared[0], (ending if self.world.rank == 0 else shared)[1]
+        self._team.disband()
         self.group.Free()
         self.world.Free()
         if failure is not None:

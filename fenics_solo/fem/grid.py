@@ -123,10 +123,10 @@ class Grid:
 
     @cached_property
     def volumes(self) -> Array:
-        try:
-            return np.concatenate([*map(self._volumes_of, self.kinds, self.blocks)])
-        except np.linalg.LinAlgError:
-            raise ProblemError("Some of the mesh's cells have no volume.") from None
+        volumes = np.concatenate([*map(self._volumes_of, self.kinds, self.blocks)])
+        if not volumes.all():
+            raise ProblemError("Some of the mesh's cells have no volume.")
+        return volumes
 
     def _volumes_of(self, kind: str, cells: Array) -> Array:
         try:

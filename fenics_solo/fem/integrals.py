@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -91,6 +92,7 @@ class Samples:
         self._known: dict[tuple[Quadrature, Factor], Array] = {}
         self._moduli: dict[object, tuple[Array, Modulus]] = {}  # which keeps its id its own
         self._moved: dict[tuple[Quadrature, Field], Quadrature] = {}
+        self._weighted = WeakKeyDictionary["Integral", "_Weighted"]()
 
     def __call__(self, quadrature: Quadrature, factor: Factor) -> Array:
         if (quadrature, factor) not in self._known and isinstance(factor, Composite):
@@ -111,6 +113,12 @@ class Samples:
             points[mesh.cells] = positions.of(self.solution).T[positions.space.nodes]
             self._moved[quadrature, positions] = quadrature.moved(points)
         return self._moved[quadrature, positions]
+
+    def weighted(self, integral: Integral) -> _Weighted:
+        """A residual and its matrix share it, so it is kept."""
+        if integral not in self._weighted:
+            self._weighted[integral] = _Weighted(integral.quadrature, integral.coefficient(self))
+        return self._weighted[integral]
 
     def chain(
         self, quadrature: Quadrature, factor: Factor, varied: Callable[[Factor], bool]
@@ -199,11 +207,11 @@ class Integral:
         self, samples: Samples, varied: Callable[[Factor], bool]
     ) -> Iterator[tuple[Factor, Array]]:
         """The weighted integrand's derivative by each `varied` factor, by the product rule."""
-        weighted = _Weighted(self.quadrature, self.coefficient(samples))
         for number, factors in self.products:
             for k, factor in enumerate(factors):
                 for part, inner in samples.chain(self.quadrature, factor, varied):
-                    start, rest = number * inner * weighted(factors), factors[:k] + factors[k + 1 :]
+                    start = number * inner * samples.weighted(self)(factors)
+                    rest = factors[:k] + factors[k + 1 :]
                     yield part, samples.product(self.quadrature, rest, start)
         if chained := list(self._derivatives(samples, varied)):
             integrand = samples.polynomial(self.quadrature, self.products)
@@ -227,12 +235,11 @@ class Integral:
     ) -> Iterator[tuple[tuple[Factor, Factor], Array]]:
         """Likewise by the test function, which is the first factor, and by each of `unknowns`."""
         quadrature = self.quadrature
-        weighted = _Weighted(quadrature, self.coefficient(samples))
         chained = list(self._derivatives(samples, lambda factor: factor.field in unknowns))
         for number, (test, *factors) in self.products:
             for k, factor in enumerate(factors):
                 for part, inner in samples.chain(quadrature, factor, lambda f: f.field in unknowns):
-                    start = number * inner * weighted([test, *factors])
+                    start = number * inner * samples.weighted(self)([test, *factors])
                     rest = factors[:k] + factors[k + 1 :]
                     yield (test, part), samples.product(quadrature, rest, start)
             for argument, derivative in chained:
@@ -290,9 +297,15 @@ def total(integrals: Iterable[Integral], samples: Samples) -> float:
 
 
 def gradient(
-    integrals: Iterable[Integral], samples: Samples, varied: Callable[[Factor], bool]
+    integrals: Iterable[Integral],
+    samples: Samples,
+    varied: Callable[[Factor], bool],
+    into: dict[Field, Array] | None = None,
 ) -> dict[Field, Array]:
-    """The derivative by the nodal values of the `varied` factors, with a row for each component."""
+    """The derivative by the nodal values of the `varied` factors, with a row for each component.
+
+    It is added `into` those of other integrals.
+    """
     local: dict[tuple[Quadrature, Field, int], Array | float] = defaultdict(float)
     for integral in integrals:
         moved = integral.on(samples)
@@ -301,23 +314,32 @@ def gradient(
             partials = itertools.chain(partials, moved.shape_partials(samples))
         for (field, component, axis, _), weighted in partials:
             local[quadrature, field, component] += quadrature.tested(field.space, axis, weighted)
-    found = {field: np.zeros((field.components, field.space.size)) for _, field, _ in local}
+    found = {} if into is None else into
     for (quadrature, field, component), values in local.items():
-        found[field][component] += quadrature.assembled(field.space, np.asarray(values))
+        if field not in found:
+            found[field] = np.zeros((field.components, field.space.size))
+        np.add.at(found[field][component], quadrature.nodes(field.space).ravel(), np.ravel(values))
     return found
+
+
+def is_test(factor: Factor) -> bool:
+    return factor.test
 
 
 def residual(form: Iterable[Integral], samples: Samples, fields: Iterable[Field]) -> Array:
     """At the nodes of `fields`, end to end."""
-    found = gradient(form, samples, lambda factor: factor.test)
+    return end_to_end(gradient(form, samples, is_test), fields)
+
+
+def end_to_end(found: Mapping[Field, Array], fields: Iterable[Field]) -> Array:
     rows = (found[f] if f in found else np.zeros(f.components * f.space.size) for f in fields)
-    return np.concatenate([it.ravel() for it in rows])
+    return np.concatenate([row.ravel() for row in rows])
 
 
-def jacobian(
+def element_matrices(
     form: Iterable[Integral], samples: Samples, unknowns: Collection[Field]
-) -> list[Block]:
-    """The residual's derivative by `unknowns`, as element matrices."""
+) -> Mapping[tuple[Quadrature, Factor, Factor], Array | float]:
+    """The residual's derivative by `unknowns`, for each component of the rows and the columns."""
     blocks: dict[tuple[Quadrature, Factor, Factor], Array | float] = defaultdict(float)
     tangents: dict[tuple[Quadrature, tuple[Factor, Factor]], Array] = {}
     for integral in (unmoved.on(samples) for unmoved in form):
@@ -331,6 +353,13 @@ def jacobian(
         test, trial = (quadrature.table(f.field.space, f.axis) for f in pair)
         row, column = (Factor(f.field, f.component) for f in pair)
         blocks[quadrature, row, column] += quadrature.paired(test, trial, weighted)
+    return blocks
+
+
+def jacobian(
+    form: Iterable[Integral], samples: Samples, unknowns: Collection[Field]
+) -> list[Block]:
+    """Likewise, with their places in a solution."""
 
     def places(quadrature: Quadrature, factor: Factor) -> Array:
         space = factor.field.space
@@ -338,5 +367,5 @@ def jacobian(
 
     return [
         (places(quadrature, row), places(quadrature, column), np.asarray(entries))
-        for (quadrature, row, column), entries in blocks.items()
+        for (quadrature, row, column), entries in element_matrices(form, samples, unknowns).items()
     ]

@@ -17,7 +17,7 @@ from .quadrature import Quadrature, Rules
 
 FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
 MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
-MOST_BY_MULTIGRID = 300_000  # in 3D on a tape, which hides no filter to be solved directly
+MOST_BY_MULTIGRID = 2_200_000  # in 3D on a tape, which hides no filter to be solved directly
 MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6.5 GB
 
 
@@ -178,7 +178,7 @@ def require_room(dimension: int, in_one_step: int, in_all: int, on_tape: bool = 
     most = MOST_BY_MULTIGRID if on_tape and dimension == 3 else MOST_UNKNOWNS[dimension]
     if in_one_step > most:
         raise TooLarge(f"the solves have {in_one_step:,} unknowns, and it takes {most:,}")
-    if in_all > MOST_IN_ALL_STEPS:
+    if in_all > max(in_one_step, MOST_IN_ALL_STEPS):
         raise TooLarge(
             f"the time steps have {in_all:,} unknowns in all, and it takes {MOST_IN_ALL_STEPS:,}"
         )

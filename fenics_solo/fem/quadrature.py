@@ -11,6 +11,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+import skfem
 from scipy import sparse
 from skfem.quadrature import get_quadrature
 
@@ -19,91 +20,102 @@ from .mesh import Mesh, Space, shape_functions
 
 MEAN, COMPONENT = 4, 8
 LUMPED = 0  # in place of a degree: the corners are the points
+Cells = Array | slice
+_ALL = slice(None)
 
 
 class Quadrature:
     """Exact to `degree` on the `cells`, or on one of the `sides` of each.
 
     With `places`, an item is one point of its cell, in the reference cell's coordinates. With
-    `points`, the mesh's own have moved there.
+    `points`, the mesh's own have moved there. Its weights and tables are made when first used.
     """
 
     def __init__(
         self,
         mesh: Mesh,
         degree: int,
-        cells: Array | None = None,
+        cells: Cells | None = None,
         sides: Array | None = None,
         places: Array | None = None,
         points: Array | None = None,
     ) -> None:
-        self._made_of = mesh, degree, cells, sides, places
-        self.mesh, self.cells = mesh, slice(None) if cells is None else cells
-        reference = mesh.geometry.refdom
-        self._geometry, self._corners = (
-            mesh.mapping(self.cells)
-            if points is None
-            else (mesh.geometry, points.T[:, mesh.cells[:, self.cells]])
-        )
-        self.size = self._corners.shape[-1]
+        self._made_of, self._moved_points = (mesh, degree, cells, sides, places), points
+        self.mesh, self.cells = mesh, _ALL if cells is None else cells
+        self.size, reference = mesh.cells[0, self.cells].size, mesh.geometry.refdom
         if places is not None:
             self._points, weights = places.T[:, None], np.ones(1)
             tangents = np.empty((1, len(self._points), 0))
         elif sides is None:
             points, weights = get_quadrature(reference, degree or 2)
             if degree == LUMPED:
-                points, weights = (
-                    reference.p,
-                    np.full(reference.nnodes, weights.sum() / reference.nnodes),
-                )
+                points = reference.p
+                weights = np.full(reference.nnodes, weights.sum() / reference.nnodes)
             self._points, tangents = points[..., None], np.eye(len(points))[None]
         else:
             points, weights = get_quadrature(reference.brefdom, degree)
             # The first corner of a side, and the edges from it to its two neighbours.
             ends = reference.p.T[np.array(reference.facets)[sides]]
-            tangents = (ends[:, [1 % ends.shape[1], -1][: len(points)]] - ends[:, :1]).swapaxes(
-                1, 2
-            )
+            edges = ends[:, [1 % ends.shape[1], -1][: len(points)]] - ends[:, :1]
+            tangents = edges.swapaxes(1, 2)
             self._points = ends[:, 0].T[:, None] + np.einsum("irs,sq->rqi", tangents, points)
-        is_affine = mesh.is_simplex and self._geometry is mesh.geometry
-        derivatives = shape_functions(self._geometry, self._points[:, : 1 if is_affine else None])[
-            1
-        ]
-        jacobians = np.einsum("xbi,rbqi->qixr", self._corners, derivatives)
-        # With the metric J'J, a line or a surface in space needs no special case.
-        self._inverse = self._left_inverse(jacobians)
-        self.weights = weights[:, None] * np.sqrt(
-            np.abs(np.linalg.det(_metric(jacobians @ tangents)))
-        )
-        self._jacobians, self._tangents = jacobians, tangents
-        self._shares = weights[:, None] / weights.sum()
+        self._tangents, self._reference_weights = tangents, weights[:, None]
         self._tables: dict[object, list[Array]] = {}
         self._means: dict[tuple[object, int], Array] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another rank makes its own tables."""
+        return Quadrature, (*self._made_of, self._moved_points)
+
+    def _mapping(self) -> tuple[skfem.Element, Array]:
+        if self._moved_points is None:
+            return self.mesh.mapping(self.cells)
+        return self.mesh.geometry, self._moved_points.T[:, self.mesh.cells[:, self.cells]]
+
+    def _jacobians(self) -> Array:
+        """As (point, item, coordinate, reference axis). They are too large to keep."""
+        geometry, corners = self._mapping()
+        is_affine = self.mesh.is_simplex and geometry is self.mesh.geometry
+        derivatives = shape_functions(geometry, self._points[:, : 1 if is_affine else None])[1]
+        return np.einsum("xbi,rbqi->xrqi", corners, derivatives).transpose(2, 3, 0, 1)
+
+    @cached_property
+    def weights(self) -> Array:
+        spans = self._jacobians()
+        if self._tangents.shape[1] > self._tangents.shape[2]:
+            spans = spans @ self._tangents
+        if spans.shape[-1] == spans.shape[-2]:
+            return self._reference_weights * np.abs(np.linalg.det(spans))
+        # With the metric J'J, a line or a surface in space needs no special case.
+        return self._reference_weights * np.sqrt(np.abs(np.linalg.det(_metric(spans))))
 
     def _left_inverse(self, jacobians: Array) -> Array:
         if self.mesh.has_collapsed_cells:
             return np.linalg.pinv(jacobians, 1e-10)
+        if jacobians.shape[-1] == jacobians.shape[-2]:
+            return np.linalg.inv(jacobians)
         return np.linalg.solve(_metric(jacobians), jacobians.swapaxes(-1, -2))
 
     def moved(self, points: Array) -> Quadrature:
         """Raises `LinAlgError` if the move turns a cell inside out."""
         found = Quadrature(*self._made_of, points)
-        if np.any(np.linalg.det(self._inverse @ found._jacobians) <= 0):
+        if np.any(np.linalg.det(self._jacobians().swapaxes(-1, -2) @ found._jacobians()) <= 0):
             raise np.linalg.LinAlgError("the design inverts cells of the mesh")
         return found
 
     @cached_property
     def projector(self) -> Array:
         """The projection onto an item's tangents, as (axis, axis, point, item)."""
-        tangents = self._jacobians @ self._tangents
+        tangents = self._jacobians() @ self._tangents
         found = tangents @ self._left_inverse(tangents)
         return found.transpose(2, 3, 0, 1)
 
     @cached_property
     def positions(self) -> Array:
         """Of the points, as (coordinate, point, item)."""
-        values = shape_functions(self._geometry, self._points)[0]
-        return np.array([_combined(values, corners) for corners in self._corners])
+        geometry, corners = self._mapping()
+        values = shape_functions(geometry, self._points)[0]
+        return np.array([_combined(values, coordinate) for coordinate in corners])
 
     def table(self, space: Space, axis: int) -> Array:
         """The shape functions or their derivatives, as (function, point, item)."""
@@ -120,7 +132,9 @@ class Quadrature:
             tables = [values[:, :1], *[0 * values[:, :1]] * self.mesh.dimension]
         else:
             gradients = gradients[:, :, : 1 if space.degree == 1 and self.mesh.is_simplex else None]
-            inverse = np.ascontiguousarray(self._inverse.transpose(3, 2, 0, 1))
+            inverse = np.ascontiguousarray(
+                self._left_inverse(self._jacobians()).transpose(3, 2, 0, 1)
+            )
             tables = [values, *(np.einsum("rqi,rbqi->bqi", by, gradients) for by in inverse)]
         if space.expansion is None:
             return tables
@@ -130,7 +144,8 @@ class Quadrature:
     def _mean(self, space: Space, axis: int) -> Array:
         """A value's is over the reference cell, so that of a linear element is over its corners."""
         if (key := (_kind(space), axis)) not in self._means:
-            shares = self.weights / self.weights.sum(axis=0) if axis else self._shares
+            weights = self.weights if axis else self._reference_weights
+            shares = weights / weights.sum(axis=0)
             self._means[key] = (self.table(space, axis) * shares).sum(axis=1, keepdims=True)
         return self._means[key]
 
@@ -184,7 +199,7 @@ class Quadrature:
 class Rules:
     """Gives the quadrature of any degree on the same `cells`."""
 
-    def __init__(self, mesh: Mesh, cells: Array | None = None) -> None:
+    def __init__(self, mesh: Mesh, cells: Cells | None = None) -> None:
         self._mesh, self._cells = mesh, cells
         self._known: dict[int, Quadrature] = {}
 

@@ -6,7 +6,6 @@ FAR = 0.5  # of the greatest distance: nearer solves add more noise than signal 
 NEAR = 0.02  # of it: nearer solves are compared with no fit
 INNER_ROWS, OUTER_ROWS = 1200, 300  # of each difference: many times the weights, and quick
 FEWEST_ROWS = 200  # of all differences together: a small mesh takes more solves to give so many
-MOST_QUADRATIC_JETS = 400  # a vector in 3D has a thousand, and each fit of those takes minutes
 ROWS_A_WEIGHT = 2  # at least, so that as many rows test a fit as determine it
 LEAST_FLUX = 1e-3  # of the mean change, added to each: where nothing changed there is round-off
 ROUNDED_FLUX = 1e-4  # of the mean flux, likewise: between near solves all change is round-off
@@ -28,6 +27,7 @@ FINE_INTERVALS, KNEE_LEVELS = 32, 6  # of the finer one: its ends resolve a thou
 LARGEST_CLOSED_ARGUMENT = 20  # an angle or a logarithm is no larger, and exp stays in range
 PROFILE_LEVELS = {1: 3, 2: 6, 3: 3}  # by dimension: some forty polynomials in space
 MOST_LAW_ARGUMENTS = 3  # in a product of laws: each multiplies the columns by four
+MOST_QUADRATIC_TERMS = 400  # a vector in 3D has a thousand, and each fit of those takes minutes
 MOST_QUADRATIC_JETS = 12  # whose products are offered: there are then 78 for each of v's jets
 LEAST_PIECE = 1e-9  # of the largest singular value: less of a product of laws is round-off
 PASSES = 2  # over the libraries: what one supplies may let an earlier one help
@@ -82,13 +82,16 @@ BOUNDARY_SOLVES = (
 BOUNDARY_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a spring
 INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
 SPIKE, MOST_SPIKES = 10, 0.01  # times the error that so small a share exceeds: an inner spring
-NODES_AT_ONCE = 20_000  # among which those are sought: on a large mesh it then takes no more memory
+NODES_AT_ONCE = 20_000  # among which those are sought. With more, only once the fit is in doubt
+DOUBTED_FORECAST = 0.01  # an error that exact equations and multigrid do not leave
 BOUNDARY_NOISE = 1e-8  # the least that this misfit is taken to be
 BOUNDARY_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
 BOUNDARY_TIE = 1.1  # times the least misfit: within it, the simpler integrand is taken
 DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the line search
 
 # Prediction.
+TIGHT_SOLVE, ROUGH_SOLVE = 1e-3, 2e-2  # multigrid's error, as a share of a field's change
+CELLS_AT_ONCE = 8000  # of a large mesh: their values at the points then stay in the cache
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
 DAMPINGS = 1, 0.5, 0.25, 0.1, 0.03  # the last is taken even if it fails, as at a contact's kink
 BARRIER = 0.003  # of the costs' range: the weight of the barrier against crushed cells
@@ -108,7 +111,7 @@ FINEST_GRID, MOST_GRID_NODES = (
 )  # under the radial basis functions: a dense product with it takes 10 ms
 RBF_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
 BOUNDARY_DIGITS = 3  # to which the facets of one spring agree
-UNCHANGED = 1e-11  # of its size: an candidate that varies less, such as a fixed volume, is constant
+UNCHANGED = 1e-11  # of its size: a candidate that varies less, such as a fixed volume, is constant
 DISTINCT_DIGITS = 9  # to which two candidates agree if they are the same number, found in two ways
 TIME_RBFS = 7  # over a transient's steps: more cannot be learned from 30 numbers
 

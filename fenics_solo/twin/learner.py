@@ -174,8 +174,12 @@ class Learner:
     def fit(self, thorough: bool, sparing: bool = False) -> None:
         """Richer equations are also tried whenever the solves have doubled.
 
-        If it is `sparing`, fields are ignored while those that fit best prove all the outputs.
+        If it is `sparing`, fields are ignored while those that fit best prove all the outputs, and
+        a large mesh is fitted to a sample of its rows until a forecast errs.
         """
+        errors = [*self.evidence.fields.values(), *self.evidence.errors[-1:] * self.is_proven]
+        erred = max(errors, default=0) > c.DOUBTED_FORECAST
+        self.physics.doubted = erred or (thorough and not sparing)
         if self.layout.opaque and not self.has_exact_equations:
             thorough |= self._screen()
         if thorough := thorough or self.records.count >= 2 * self._searched:
@@ -289,23 +293,25 @@ class Learner:
         softness: float = 0,
         sharpness: float = np.inf,
         also: Iterable[Field] = (),
-        barred: bool = False,
+        descending: bool = False,
     ) -> Predictor:
         """Draw the outputs or take their means, soften the laws, and round off the peaks.
 
-        If it is `barred`, its cost holds a barrier against crushed cells.
+        For `descending`, its solves are rough, and its cost holds a barrier against crushed cells.
         """
         assert self.model is not None
         model = self.model
         if softness:
             model = Model(self.layout, model.relations, self._supports, anchor.solution, softness)
         outputs = self._outputs(rng, spread, sharpness)
-        for positions in dict.fromkeys(f.positions for f in self.needed if barred and f.positions):
+        for positions in dict.fromkeys(
+            f.positions for f in self.needed if descending and f.positions
+        ):
             weight = c.BARRIER * np.ptp([record.outputs[0] for record in self.records])
             outputs[0] = Barred(
                 outputs[0], self.layout, positions, weight, c.CRUSHED / sharpness**0.5
             )
-        return Predictor(model, self.model, outputs, anchor, sharpness, also)
+        return Predictor(model, self.model, outputs, anchor, sharpness, also, descending)
 
     def memory(self) -> Memory:
         """The output models are fitted again on recall, as they follow from the rest."""

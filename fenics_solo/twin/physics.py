@@ -38,7 +38,8 @@ class Physics:
     """`equations` and `filters` hold the best that was found for each field, however poor.
 
     It is `excited` by one random design if they fit roughly. The change between near solves is then
-    taken to be mostly noise, and only far ones are compared.
+    taken to be mostly noise, and only far ones are compared. While it is `doubted`, every row is
+    looked at.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Physics:
         self._design = designs[0] if layout.opaque and len(designs) == 1 else None
         self._means = cache(lambda target: Means(layout, designs[0], target))
         self.hidden: Filter | None = None
-        self.excited = self.quick = False
+        self.excited = self.quick = self.doubted = False
         self._predicted: Collection[Field] = ()
         self.forget()
 
@@ -104,6 +105,7 @@ class Physics:
             },
             ties=self._ties(field),
             quick=self.quick,
+            doubted=self.doubted,
         )
 
     def _compared(self, field: Field) -> list[Record]:

@@ -160,13 +160,15 @@ class Descent:
         """On the twin. A `relaxed` one leaves discrete variables continuous."""
         subproblem = Subproblem(self.regions, self.drafting, self.twin)
         if self.space.sizing is None and (relaxed or not self.space.levels):
-            return InnerLoop(subproblem, estimate, barred=self.twin.has_barrier)
+            return InnerLoop(
+                subproblem, estimate, barred=self.twin.has_barrier, stalls=self.twin.stalls
+            )
 
         def shown(step: DesignStep) -> Array | None:
             trial = Trial(step.end(), step=step)
             return self._offers.shown(trial, self.drafting, self.progress.restarts)
 
-        return InnerLoop(subproblem, estimate, shown, smooth=False)
+        return InnerLoop(subproblem, estimate, shown, smooth=False, stalls=self.twin.stalls)
 
     def nudge(self, batch: Batch, point: Array, size: int) -> None:
         """Propose `point`, or designs near it, to have fields to begin from."""

@@ -144,7 +144,7 @@ def layers(search: Search, equation: Equation) -> Equation:
 
 def quadratic_jets(search: Search, equation: Equation) -> Equation:
     """Offer them as constants, and then give laws to those that stay."""
-    if not 0 < len(offered := search.terms(Use.QUADRATIC)) <= c.MOST_QUADRATIC_JETS:
+    if not 0 < len(offered := search.terms(Use.QUADRATIC)) <= c.MOST_QUADRATIC_TERMS:
         return equation
     start = replace(equation, split=True)
     groups = _jet_groups(search.terms(Use.JET), search, start)

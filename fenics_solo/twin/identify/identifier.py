@@ -49,6 +49,7 @@ class Patches:
 class Identifier:
     def __init__(self, library: Library, patches: Patches) -> None:
         self.library, self._patches = library, patches
+        self._is_large = library.field.space.size > c.NODES_AT_ONCE
 
     def inner(self, known: Equation | None, seen: Seen, thorough: bool, hopeless: bool) -> Equation:
         """`known`, if it fits the newest solve as well as it did the others, or else a new one.
@@ -89,11 +90,16 @@ class Identifier:
         self, equation: Equation, seen: Seen, known: Equation | None, thorough: bool
     ) -> Equation:
         """Keep its Robin terms if they fit the newest solve, and else select them again."""
-        if equation is known and _holds(
-            boundary_misfit(equation, self._on_boundary(equation, seen, 2)),
-            equation.boundary_misfit,
-            c.EXACT,
-            thorough,
+        rescan = seen.doubted and self._is_large and equation.is_exact
+        if (
+            equation is known
+            and not rescan
+            and _holds(
+                boundary_misfit(equation, self._on_boundary(equation, seen, 2)),
+                equation.boundary_misfit,
+                c.EXACT,
+                thorough,
+            )
         ):
             return equation
         found = self._selected(equation, seen, known)
@@ -165,7 +171,8 @@ class Identifier:
         others."""
         space, found = self.library.field.space, set(known.held_inner_nodes if known else ())
         solutions = seen.solutions[: c.FEWEST_SOLVES]
-        for patch in self._patches.everywhere() if space.degree and inside < c.FAIR_MISFIT else ():
+        due = space.degree and inside < c.FAIR_MISFIT and (seen.doubted or not self._is_large)
+        for patch in self._patches.everywhere() if due else ():
             rows = Differences(self.library, patch, solutions, seen.moving, equation.scheme)
             lone = spikes(rows.balance(equation).excess[:, ~rows.outer])
             found.update((rows.rows[~rows.outer][lone] % space.size).tolist())

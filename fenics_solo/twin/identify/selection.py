@@ -42,6 +42,7 @@ class Seen(NamedTuple):
     jets: bool = True  # whether their products are worth a search
     ties: sparse.csr_matrix | None = None  # that the user has given
     quick: bool = False  # then only the invariant terms are tried
+    doubted: bool = False  # then every row of a large mesh is looked at
 
     def allows(self, equation: Equation) -> bool:
         lead = equation.library.terms[equation.lead]

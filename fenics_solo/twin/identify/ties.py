@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from ...fem.layout import Field
 from ...fem.mesh import shape_functions
+from ...fem.multigrid import rigid_motions
 from ...fem.ties import allowed, groups
 from ...types import Array
 from .. import constants as c
@@ -108,13 +109,7 @@ class _Motion:
     def _rigid_modes(self, nodes: Array) -> Array | None:
         """Return those that the nodes have been seen to take, if they have taken no other
         motion."""
-        arms = self._space.places[nodes] - self._space.places[nodes].mean(axis=0)
-        axes, arms = np.eye(arms.shape[1]), arms / np.abs(arms).max()
-        turns = (np.outer(p, q) - np.outer(q, p) for p, q in itertools.combinations(axes, 2))
-        each = [
-            *(np.outer(axis, np.ones(nodes.size)) for axis in axes),
-            *(t @ arms.T for t in turns),
-        ]
+        each = rigid_motions(self._space.places[nodes]).swapaxes(1, 2)
         modes = np.reshape(each, (len(each), -1)).T
         changes, tolerance = self.changes[..., nodes], self._tolerance[nodes].max()
         shares = np.linalg.lstsq(modes, changes.reshape(len(changes), -1).T, rcond=None)[0]

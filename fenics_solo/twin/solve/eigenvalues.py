@@ -12,7 +12,8 @@ from ...fem.layout import Field, Kind
 from ...types import Array
 from .. import constants as c
 from .aggregates import rounded_peak
-from .stages import Adjoint, Context, Unknowns
+from .direct import Unknowns
+from .stages import Adjoint, Context
 
 
 class Vibration:

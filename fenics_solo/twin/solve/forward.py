@@ -11,14 +11,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...fem.integrals import Samples
+from ...fem import multigrid
+from ...fem.integrals import Integral, Samples
 from ...fem.layout import Field, Kind, Layout
+from ...fem.systems import Solve
 from ...types import Array
 from .. import constants as c
 from ..identify.equation import Equation
 from ..identify.filters import Filter
+from .direct import DirectForm, Unknowns
 from .eigenvalues import Vibration
-from .stages import Adjoint, Context, Equilibrium, FilterStage, Stage, Unknowns
+from .iterative import IterativeForm, Partition
+from .stages import Adjoint, Context, Equilibrium, FilterStage, Form, Stage, inputs_of
 
 
 class Supports(NamedTuple):
@@ -86,7 +90,9 @@ class Model:
         varying = {f for f in layout.each(Kind.SOLVED) if f.changes(moving)}
         needs = {f: equation.fields & varying for f, equation in equations.items()}
         needs |= {f: set() for f in relations.filters}
-        shared: dict[Hashable, Unknowns] = {}
+        self._partition = Partition(layout, samples, softness)
+        self._unknowns: dict[Hashable, Unknowns] = {}
+        self._fixed: dict[Hashable, Solve] = {}
         self._needs: dict[Stage, set[Field]] = {}
         self.fields: list[Field] = []
         known: set[Field] = set()
@@ -105,12 +111,24 @@ class Model:
             elif equations[first].is_modal:
                 stage = Vibration(first, form, moving)
             else:
-                signature = b"".join(equations[f].signature for f in own)
-                driven, ties = bool(supports.driven.size), _ties([equations[f] for f in together])
-                stage = Equilibrium(together, form, moving, signature, shared, driven, ties)
+                stage = self._equilibrium(together, form)
             self._needs[stage] = inputs
             self.fields += stage.fields
             known.update(stage.fields)
+
+    def _equilibrium(self, fields: Sequence[Field], integrals: Sequence[Integral]) -> Equilibrium:
+        equations, moving = [self.relations.equations[f] for f in fields], self._supports.free
+        free, ties = np.concatenate([moving[f.where] for f in fields]), _ties(equations)
+        key = b"".join(equation.signature for equation in equations), free.tobytes()
+        # Supports that follow the design are inputs too.
+        inputs = inputs_of(integrals, () if self._supports.driven.size else fields)
+        form: Form
+        if len(fields) == 1 and ties is None and multigrid.suits(fields[0]):
+            form = IterativeForm(self._partition, equations[0], integrals, inputs, free)
+        else:
+            unknowns = self._unknowns.setdefault(key, Unknowns(fields, free, ties))
+            form = DirectForm(fields, integrals, unknowns)
+        return Equilibrium(fields, form, integrals, inputs, moving, key, self._fixed)
 
     def stages(self, wanted: Iterable[Field]) -> list[Stage]:
         """List the stages that it takes to give some fields, in order."""

@@ -10,6 +10,7 @@ import numpy as np
 from ...fem.integrals import Samples
 from ...fem.layout import Field, Layout
 from ...types import Array
+from .. import constants as c
 from ..records import Record
 from .forward import Model
 
@@ -43,7 +44,8 @@ class Predictor:
     """It is exact at the solve `anchor`, whose loads are those that the model `loaded` needs.
 
     That is `model` before its laws were softened. It solves for what the `outputs` read, and for
-    the fields `also`. `solution` is the one that it found last.
+    the fields `also`. `solution` is the one that it found last. A descent can do with `rough`
+    solves, as each corrects the last.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Predictor:
         anchor: Record,
         sharpness: float,
         also: Iterable[Field] = (),
+        rough: bool = False,
     ) -> None:
         self._model, self._outputs, self.solution = model, outputs, anchor.solution
         wanted = {*also, *(field for output in outputs for field in output.fields(model.layout))}
@@ -61,6 +64,7 @@ class Predictor:
         self._context = loaded.anchored(
             loaded.stages(wanted), anchor.solution, anchor.lacking, sharpness
         )
+        self._context.tolerance = c.ROUGH_SOLVE if rough else c.TIGHT_SOLVE
         samples = Samples(anchor.solution)
         values = [output.evaluate(samples, anchor.design, False)[0] for output in outputs]
         self._offsets = anchor.outputs[: len(outputs)] - values

@@ -2,28 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
-from ...fem import multigrid
-from ...fem.integrals import (
-    Block,
-    Composite,
-    Factor,
-    Integral,
-    Samples,
-    gradient,
-    jacobian,
-    residual,
-)
-from ...fem.layout import MOST_UNKNOWNS, Field, Kind
-from ...fem.systems import Solve, System, factorised
-from ...fem.ties import motions
+from ...fem.integrals import Composite, Integral, Samples
+from ...fem.layout import Field, Kind
+from ...fem.systems import Solve
 from ...types import Array
 from .. import constants as c
 from ..identify.filters import Filter
@@ -35,13 +22,15 @@ Adjoint = Callable[[Array, Array], None]  # it adds to ∂f/∂z in place, and m
 class Context:
     """What the stages of one prediction share. Peaks are rounded off to the `sharpness`.
 
-    The `multigrids` serve all predictions from one anchor, and no others, so runs resume exactly.
+    Multigrid, which solves to the `tolerance`, begins afresh with each anchor, so that runs resume
+    exactly. `suits_multigrid` has the matrices that it has been offered since.
     """
 
     loads: Array
     sharpness: float = np.inf
+    tolerance: float = c.TIGHT_SOLVE
     factors: dict[Hashable, Solve] = field(default_factory=dict)
-    multigrids: dict[Hashable, multigrid.Multigrid] = field(default_factory=dict)
+    suits_multigrid: dict[Hashable, bool] = field(default_factory=dict)
     ranks: dict[Field, int] = field(default_factory=dict)  # of each mode, from the lowest
 
 
@@ -78,82 +67,46 @@ class FilterStage:
         return adjoint
 
 
-class Unknowns:
-    """The matrices on the `free` ones among some `places`, under any `ties`. Time steps share
-    them."""
+class Form(Protocol):
+    """A weak form R(u), and a way to solve with its derivative."""
 
-    def __init__(
-        self, fields: Sequence[Field], free: Array, ties: sparse.csr_matrix | None = None
-    ) -> None:
-        self._field, self._free, self._ties = fields[0], free, ties
-        self.suit_multigrid = len(fields) == 1 and ties is None and multigrid.suits(fields[0])
-        self._blocks: multigrid.NodeBlocks | None = None
-        self._system: System | None = None
-        self.order = np.empty(0, dtype=int)  # of a matrix's rows, among the places
-        self.fixed: Solve | None = None
+    def residual(self, samples: Samples) -> Array: ...
 
-    def matrix(self, blocks: Sequence[Block], places: Array, size: int) -> sparse.csc_matrix:
-        if not blocks:
-            raise np.linalg.LinAlgError("an equation does not hold its own field")
-        if self._system is None:
-            self._system, ranks = System(blocks, places[self._free], size), np.argsort(places)
-            self.order = ranks[np.searchsorted(places, self._system.unknowns, sorter=ranks)]
-        return self._system.matrix(blocks)
+    def linearised(
+        self, samples: Samples, left: Array | None, key: Hashable, context: Context | None, /
+    ) -> tuple[Array, Solve]:
+        """Return R, which may be known as `left`, and a solver. Forms with one `key` have one
+        matrix, and with no `context` that never changes."""
 
-    def factorised(self, matrix: sparse.csc_matrix) -> Solve:
-        """On vectors with an entry for each place."""
-        return self._on_places(self._direct(matrix))
+    def pulled_back(self, samples: Samples, inputs: Collection[Field]) -> dict[Field, Array]:
+        """Return λᵀ ∂R/∂z for the `inputs` z, where λ is the samples' test function."""
 
-    def iterated(self, matrix: sparse.csc_matrix, context: Context | None, key: Hashable) -> Solve:
-        """Likewise by multigrid, which a `context` keeps under a `key`."""
-        self._blocks = self._blocks or multigrid.NodeBlocks(self._field, self.order, matrix)
-        fresh = multigrid.Multigrid(self._blocks, self._direct, remembers=context is not None)
-        kept = fresh if context is None else context.multigrids.setdefault(key, fresh)
-        return self._on_places(kept.take(matrix))
 
-    def _direct(self, matrix: sparse.csc_matrix) -> Solve:
-        assert self._system is not None
-        if matrix.shape[0] > (most := MOST_UNKNOWNS[self._field.space.mesh.dimension]):
-            raise np.linalg.LinAlgError(f"it needs a direct solver, which takes {most:,} unknowns")
-        return self._system.factorised(matrix) if self._ties is None else self._reduced(matrix)
-
-    def _on_places(self, inner: Solve) -> Solve:
-        def solve(load: Array, transposed: bool) -> Array:
-            found = np.zeros(load.size)
-            found[self.order] = inner(load[self.order], transposed)
-            return found
-
-        return solve
-
-    @cached_property
-    def _motions(self) -> sparse.csr_matrix:
-        assert self._ties is not None
-        return motions(self._ties[:, self.order])
-
-    def _reduced(self, matrix: sparse.csc_matrix) -> Solve:
-        basis = self._motions
-        solve = factorised((basis.T @ matrix @ basis).tocsc())
-        return lambda load, transposed: basis @ solve(basis.T @ load, transposed)
+def inputs_of(form: Sequence[Integral], own: Collection[Field]) -> list[Field]:
+    """List the fields that vary in a form, but for its `own`."""
+    held = {factor.field for integral in form for factor in integral.factors}
+    found = (field for field in held - {*own} if field.kind is not Kind.GIVEN)
+    return sorted(found, key=lambda field: field.start)
 
 
 class Equilibrium:
-    """Fields that are solved together, from R(u) = loads for the weak form `form`.
+    """Fields that are solved together, from R(u) = loads for the `integrals` of a `form`.
 
-    Those with one `signature` have one operator, and keep their `Unknowns` in `shared`. With
-    `supports`, the adjoint is also taken by the values there.
+    Those with one `key` have one operator, and keep its solver in `fixed` if it never changes.
+    The adjoint is taken by the `inputs`.
     """
 
     def __init__(
         self,
         fields: Sequence[Field],
-        form: Sequence[Integral],
+        form: Form,
+        integrals: Sequence[Integral],
+        inputs: Sequence[Field],
         moving: Array,
-        signature: bytes,
-        shared: dict[Hashable, Unknowns],
-        supports: bool = False,
-        ties: sparse.csr_matrix | None = None,
+        key: Hashable,
+        fixed: dict[Hashable, Solve],
     ) -> None:
-        self.fields, self.form, self._supports = fields, form, supports
+        self.fields, self._form, self._inputs, self._fixed = fields, form, inputs, fixed
         self._places = np.concatenate([np.r_[field.where] for field in fields])
         held = [
             (
@@ -162,7 +115,7 @@ class Equilibrium:
                     f.field for own in factors if isinstance(own, Composite) for f in own.arguments
                 ),
             )
-            for integral in form
+            for integral in integrals
             for _, (_, *factors) in integral.products
         ]
         counts = [sum(f in fields for f in factors) for factors, _ in held]
@@ -173,20 +126,18 @@ class Equilibrium:
         self._coefficients = frozenset(
             f for f in set().union(*in_matrix) - {*fields} if f.changes(moving)
         )
-        self._key = signature, moving[self._places].tobytes()
-        self._unknowns = shared.setdefault(self._key, Unknowns(fields, moving[self._places], ties))
+        self._key = (key, self._coefficients) if self._is_linear else fields[0]
 
     def load(self, solution: Array, context: Context) -> None:
-        context.loads[self._places] = residual(self.form, Samples(solution), self.fields)
+        context.loads[self._places] = self._form.residual(Samples(solution))
 
     def solve(self, solution: Array, context: Context) -> Adjoint:
         """Newton's method, damped until the next correction is shorter (Deuflhard 2004, 3.3)."""
         places, loads = self._places, context.loads[self._places]
-        samples = Samples(solution)
-        left = residual(self.form, samples, self.fields) - loads
+        samples, left = Samples(solution), None
         for _ in range(c.NEWTON_STEPS):
-            solver = self._factorised(samples, context)
-            start, step = solution[places], solver(left, False)
+            left, solver = self._linearised(samples, left, context)
+            start, step = solution[places], solver(left - loads, False)
             solution[places] = start - step
             if not np.isfinite(step).all():
                 break
@@ -194,8 +145,9 @@ class Equilibrium:
                 return self._adjoint(solution, solver)
             for damping in c.DAMPINGS:
                 solution[places] = start - damping * step
-                left = residual(self.form, samples := Samples(solution), self.fields) - loads
-                if np.linalg.norm(solver(left, False)) < (1 - damping / 4) * np.linalg.norm(step):
+                left = self._form.residual(samples := Samples(solution))
+                correction = solver(left - loads, False)
+                if np.linalg.norm(correction) < (1 - damping / 4) * np.linalg.norm(step):
                     break
         raise np.linalg.LinAlgError("its equations have no solution there")
 
@@ -210,34 +162,22 @@ class Equilibrium:
         """df/dz = ∂f/∂z - λᵀ ∂R/∂z, where (∂R/∂u)ᵀ λ = ∂f/∂u."""
 
         def adjoint(partial: Array, tests: Array) -> None:
-            tests[self._places] = solver(partial[self._places], True)
-            for field_, derivative in gradient(
-                self.form, Samples(solution, tests), self._is_input
-            ).items():
-                partial[field_.where] -= derivative.ravel()
+            if self._inputs:
+                tests[self._places] = solver(partial[self._places], True)
+                found = self._form.pulled_back(Samples(solution, tests), self._inputs)
+                for field_, derivative in found.items():
+                    partial[field_.where] -= derivative.ravel()
 
         return adjoint
 
-    def _is_input(self, factor: Factor) -> bool:
-        own = factor.field in self.fields and not self._supports
-        return not (own or factor.test or factor.field.kind is Kind.GIVEN)
-
-    def _factorised(self, samples: Samples, context: Context) -> Solve:
-        unknowns, key = self._unknowns, (self._key, self._coefficients)
-        if self._is_linear and (
-            known := context.factors.get(key) if self._coefficients else unknowns.fixed
-        ):
-            return known
-        blocks = jacobian(self.form, samples, self.fields)
-        matrix = unknowns.matrix(blocks, self._places, samples.solution.size)
-        if not unknowns.suit_multigrid:
-            solver = unknowns.factorised(matrix)
-        elif self._is_linear:
-            solver = unknowns.iterated(matrix, context if self._coefficients else None, key)
-        else:
-            solver = unknowns.iterated(matrix, context, self)
-        if self._is_linear and self._coefficients:
-            context.factors[key] = solver
-        elif self._is_linear:  # as for a filter, or where the design is a load
-            unknowns.fixed = solver
-        return solver
+    def _linearised(
+        self, samples: Samples, left: Array | None, context: Context
+    ) -> tuple[Array, Solve]:
+        if not self._is_linear:
+            return self._form.linearised(samples, left, self._key, context)
+        # It is fixed for a filter, or where the design is a load.
+        known, during = (context.factors, context) if self._coefficients else (self._fixed, None)
+        if self._key in known:
+            return self._form.residual(samples), known[self._key]
+        left, known[self._key] = self._form.linearised(samples, left, self._key, during)
+        return left, known[self._key]

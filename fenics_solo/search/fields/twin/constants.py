@@ -30,5 +30,10 @@ SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the member
 CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
 FRUITLESS_RESTARTS = 3  # in a row, after which it has converged
 WARNING_SOLVES = 6  # by which a twin that fits has shown it, even after an excitation
-SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
 FIRST_SHARPNESS = 6.0  # the power of the p-norm that stands for a peak, at first
+SHARPENING = 60  # steps in which that doubles: about what a layout takes to follow
+
+# Its time, beside a solve's. A step's is reckoned and not measured, so that runs repeat.
+STEP_SECONDS = 1e-5  # for each unknown, to within a factor of three
+FREE_SECONDS = 20  # a full inner loop that takes less is never cut short
+PAYING_GAIN, STALL_STEPS = 2e-4, 5  # otherwise its steps must gain this share each, over so many

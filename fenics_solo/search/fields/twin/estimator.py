@@ -58,7 +58,7 @@ class TwinEstimator:
         self.settled, self.steps, self._rivalled = False, 0, False
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
-        self._first_cost = np.nan
+        self._first_cost, self._solve_seconds = np.nan, 0.0
         self._before_surprise: Memory = {}  # its equations
 
     @property
@@ -75,6 +75,26 @@ class TwinEstimator:
         assert self._centre is not None
         feasible = not violations(self._centre.outputs, self.inequalities).any()
         return c.LEAST_GAIN * abs(self._first_cost - self._centre.cost) * feasible
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a full inner loop takes long, and longer than the first solve did."""
+        assert self._learner is not None
+        unknowns = sum(field.components * field.space.size for field in self._learner.needed)
+        seconds = c.MOST_STEPS * c.STEP_SECONDS * unknowns
+        return seconds > max(self._solve_seconds, c.FREE_SECONDS)
+
+    def stalls(self, merits: Sequence[float]) -> bool:
+        """Whether the latest inner iterations have gained too little for their time."""
+        if len(merits) <= c.STALL_STEPS or not self.is_dear:
+            return False
+        gain = (merits[-1 - c.STALL_STEPS] - merits[-1]) / c.STALL_STEPS
+        return gain < c.PAYING_GAIN * self._scale(merits[-1])
+
+    def _scale(self, cost: float) -> float:
+        """Gains are shares of the cost, unless that holds a large constant or is near zero."""
+        gained = abs(self._first_cost - cost)
+        return max(min(abs(cost), gained), c.SETTLED * gained)
 
     @property
     def is_promising(self) -> bool:
@@ -147,6 +167,8 @@ class TwinEstimator:
         """
         self._rivalled = rivalled
         self._forecasts, self._before_surprise = {}, {}
+        solved = (sample.evaluation for sample in samples if sample.solution is not None)
+        self._solve_seconds = self._solve_seconds or max((e.seconds for e in solved), default=0.0)
         try:
             records = self._records_of(samples)
         except Unsupported as reason:
@@ -283,7 +305,9 @@ class TwinEstimator:
         self, rng: np.random.Generator | None, spread: float, softness: float = 0
     ) -> Estimate:
         sharpness = c.FIRST_SHARPNESS if softness else self._sharpness
-        return self._estimate(self._centre_design, rng, spread, softness, sharpness, barred=True)
+        return self._estimate(
+            self._centre_design, rng, spread, softness, sharpness, descending=True
+        )
 
     def _estimate(
         self,
@@ -292,11 +316,13 @@ class TwinEstimator:
         spread: float = 0,
         softness: float = 0,
         sharpness: float = limits.SHARPEST,
-        barred: bool = False,
+        descending: bool = False,
     ) -> Estimate:
         assert self._learner is not None
         anchor = self._learner.records.nearest(near)
-        predict = self._learner.predictor(anchor, rng, spread, softness, sharpness, barred=barred)
+        predict = self._learner.predictor(
+            anchor, rng, spread, softness, sharpness, descending=descending
+        )
         space = self._space
 
         def at(point: Array) -> Sensitivity:
@@ -355,11 +381,9 @@ class TwinEstimator:
         if self._learner is not None and self._learner.has_exact_equations:
             # Only an output is unsure then, and short steps would teach it nothing.
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
-        gained, good = abs(self._first_cost - cost), self._error < limits.GOOD_FORECAST
-        scale = max(min(abs(cost), gained), c.SETTLED * gained)
-        self.note_iterations(
-            steps, settled=good and gain < c.SETTLED * scale * steps / c.MOST_STEPS
-        )
+        scale, good = self._scale(cost), self._error < limits.GOOD_FORECAST
+        least = c.PAYING_GAIN if self.is_dear else c.SETTLED / c.MOST_STEPS
+        self.note_iterations(steps, settled=good and gain < least * scale * steps)
         self._note(belief.Stepped(self._count, good or rise < -c.SETTLED * scale))
 
     def note_iterations(self, steps: int, settled: bool) -> None:
@@ -414,6 +438,7 @@ class TwinEstimator:
             "settled": np.array(self.settled), "steps": np.array(self.steps),
             "first cost": np.array(self._first_cost), "sharpness": np.array(self._sharpness),
             "arrays": np.array(json.dumps(self._shapes)), "warned": np.array(self._warned),
+            "solve seconds": np.array(self._solve_seconds),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -433,6 +458,7 @@ class TwinEstimator:
             memory[name].item()
             for name in ("settled", "steps", "first cost", "sharpness", "warned")
         )
+        self._solve_seconds = float(memory.get("solve seconds", 0))
         if self.leads and not self._learner.is_fitted:
             self._note(belief.Fitted(self._count, found=False))
 

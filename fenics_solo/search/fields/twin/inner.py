@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -46,6 +46,7 @@ class InnerLoop:
     shown: Callable[[DesignStep], Array | None] = DesignStep.end
     smooth: bool = True
     barred: bool = False  # then a line search would keep running into the barrier
+    stalls: Callable[[Sequence[float]], bool] = lambda merits: False  # the least after each step
 
     def iterate(
         self, point: Array, first: Sensitivity, asymptotes: Asymptotes, steps: int, size: float
@@ -69,13 +70,14 @@ class InnerLoop:
         start, best = self._visit(None, point, first), dict[bool, _Visit]()  # by its feasibility
         aim = replace(trust, margins=0 * trust.margins)  # at what the steps themselves overshoot
         step = priced = solve(point, first, asymptotes, size, trust.margins)
-        recent = [start]
+        recent, merits = [start], list[float]()
         for left in reversed(range(steps)):
             if here := self._reached(step):
                 feasible = not self._violations(here).any()
                 rivals = best.get(feasible, here), here
                 best[feasible] = min(rivals, key=partial(self._merit, priced))
-            if not left or halted():
+                merits.append(min(self._merit(priced, visit) for visit in best.values()))
+            if not left or halted() or self.stalls(merits):
                 break
             merit = partial(self._merit, step)
             if here is None or (self.smooth and merit(here) > max(map(merit, recent))):
@@ -123,12 +125,12 @@ class InnerLoop:
         """L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), in the norm that the measures give."""
         roots, (slope,) = np.sqrt(self.subproblem.regions.weights), first.slopes
         unit = np.linalg.norm(slope * roots) / c.FIRST_QUASI_NEWTON_MOVE or 1.0
-        least, best = 0.0, np.zeros(point.size)
+        least, best, merits = 0.0, np.zeros(point.size), list[float]()
 
         def cost(scaled: Array) -> tuple[float, Array]:
             nonlocal least, best
             move = scaled / roots
-            if halted():
+            if halted() or self.stalls(merits):
                 raise StopIteration
             try:
                 values, (slope,) = (
@@ -139,6 +141,7 @@ class InnerLoop:
                 return np.abs(steepest) @ np.abs(scaled - best * roots), -steepest
             if (rise := values[0] - first.values[0]) < least:
                 least, best = rise, move
+            merits.append(first.values[0] + least)
             return rise / unit, slope * roots / unit
 
         reach = steps * size * MOVE_LIMIT

@@ -206,7 +206,10 @@ def on_tape(
     def solved(kind: Any, options: Chosen) -> Any:
         kind(build(), {"max_evaluations": 1, "progress": False}).solve()  # loads the compiled forms
         problem, (clock, note) = build(), stopwatch()
-        solver = kind(problem, options | {"callback": note})
+        unchecked = (
+            {"verify_resume": False} if kind is SOLOSolver else {}
+        )  # a clock changes nothing
+        solver = kind(problem, options | unchecked | {"callback": note})
         solver.solve()
         solver.result.clock = clock
         return solver.result

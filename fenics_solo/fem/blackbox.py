@@ -6,7 +6,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -43,8 +43,6 @@ class BlackBox:
     known: Sequence[Field]
     matrix: sparse.csr_matrix
     offset: Array
-    patches: dict[str, Array] = field(default_factory=dict)
-    observed: list[Field] = field(default_factory=list)
 
     def layout_of(self, shapes: Shapes) -> Layout:
         sizes = [(shape[0], shape[1] * shape[2]) for shape in shapes.values()]
@@ -76,10 +74,7 @@ class BlackBox:
         for number, it in enumerate(modes):
             it.eigenvalue = Field(f"λ({it.name})", Kind.EIGENVALUE, uniform, 1, start + number)
         fields = [*known.values(), *solved, *(it.eigenvalue for it in modes if it.eigenvalue)]
-        observed = [known[it] for it in self.observed]
-        self._layout = Layout(
-            self.mesh, fields, self.matrix, self.offset, self.patches, observed, True, series
-        )
+        self._layout = Layout(self.mesh, fields, self.matrix, self.offset, True, series)
         return self._layout
 
     def roomier(self, before: Shapes, now: Shapes) -> Shapes:

@@ -73,9 +73,8 @@ class Field:
 class Layout:
     """A *solution* is one flat array: the design fields, the solved ones, and any eigenvalues.
 
-    Its first part is `offset + matrix @ design`. `patches` mark outer facets. The objective or a
-    constraint is known to use the `observed` fields. An `opaque` model may do more than it shows,
-    and may stop before the end of its `series` of time steps. `views` has, for each array that the
+    Its first part is `offset + matrix @ design`. An `opaque` model may do more than it shows, and
+    may stop before the end of its `series` of time steps. `views` has, for each array that the
     user knows by name, the place in a solution of each of its entries, or -1 for a padding zero.
     """
 
@@ -83,8 +82,6 @@ class Layout:
     fields: list[Field]
     matrix: sparse.csr_matrix
     offset: Array
-    patches: dict[str, Array]
-    observed: list[Field]
     opaque: bool = False
     series: Sequence[Sequence[Field]] = ()
     views: dict[str, Array] = field(default_factory=dict)

@@ -135,13 +135,6 @@ class Mesh:
         sides, cells = np.divmod(alone, self.size)
         return cells, sides
 
-    def among_boundary(self, facets: Array) -> Array:
-        """Which of the outer facets are among these, given as rows of points."""
-        cells, sides = self.boundary
-        given = set(map(frozenset, facets.tolist()))
-        outer = self.cells[self._sides[sides], cells[:, None]]
-        return np.array([frozenset(facet) in given for facet in outer.tolist()])
-
 
 @dataclass(frozen=True, eq=False)
 class Space:

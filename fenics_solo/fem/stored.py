@@ -32,9 +32,9 @@ def layout_memory(layout: Layout) -> Memory:
             [numbers(links) for links in (f.inputs, [f.eigenvalue], [f.positions], f.siblings[:1])]
             for f in layout.fields
         ],
-        "observed": numbers(layout.observed), "opaque": layout.opaque,
+        "opaque": layout.opaque,
         "series": [numbers(steps) for steps in layout.series],
-        "patches": list(layout.patches), "views": list(layout.views), "matrix": layout.matrix.shape,
+        "views": list(layout.views), "matrix": layout.matrix.shape,
     }  # fmt: skip
     memory = {
         "described": np.array(json.dumps(described, default=int).encode()),
@@ -47,7 +47,6 @@ def layout_memory(layout: Layout) -> Memory:
         arrays = {name: getattr(space, name) for name in _SPACE_ARRAYS}
         memory |= nested(f"space {k}", {name: a for name, a in arrays.items() if a is not None})
     memory |= {f"values {k}": f.values for k, f in enumerate(layout.fields) if f.values is not None}
-    memory |= {f"patch {k}": marks for k, marks in enumerate(layout.patches.values())}
     return memory | {f"view {k}": view for k, view in enumerate(layout.views.values())}
 
 
@@ -85,8 +84,7 @@ def recalled_layout(memory: Memory) -> Layout:
     arrays = memory["entries"], memory["columns"], memory["row starts"]
     return Layout(
         mesh, fields, sparse.csr_matrix(arrays, tuple(described["matrix"])), memory["offset"],
-        {name: memory[f"patch {k}"] for k, name in enumerate(described["patches"])},
-        [fields[k] for k in described["observed"]], described["opaque"],
+        described["opaque"],
         [[fields[k] for k in steps] for steps in described["series"]], recalled_views(memory),
     )  # fmt: skip
 

@@ -69,16 +69,19 @@ class System:
 
 def factorised(matrix: sparse.csc_matrix, is_ordered: bool = False) -> Solve:
     """Raises `LinAlgError` if it is singular."""
+    is_saddle = not matrix.diagonal().all()  # its pivots would undo a symmetric ordering
     try:
-        if not is_ordered and matrix.nnz > _MOST_FOR_SUPERLU and running_petsc() is not None:
+        if (is_saddle or matrix.nnz > _MOST_FOR_SUPERLU) and running_petsc() is not None:
             return _by_mumps(matrix.sorted_indices())
-        return _by_superlu(matrix, "NATURAL" if is_ordered else "MMD_AT_PLUS_A")
+        if is_saddle:
+            return _solver_of(splu(matrix))
+        ordering = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+        return _solver_of(splu(matrix, ordering, relax=1, panel_size=4, **_SYMMETRIC_PATTERN))
     except RuntimeError as error:
         raise np.linalg.LinAlgError("its matrix is singular") from error
 
 
-def _by_superlu(matrix: sparse.csc_matrix, ordering: str) -> Solve:
-    factors = splu(matrix, ordering, relax=1, panel_size=4, **_SYMMETRIC_PATTERN)
+def _solver_of(factors: Any) -> Solve:
     return lambda load, transposed: factors.solve(load, "T" if transposed else "N")
 
 

@@ -49,11 +49,3 @@ class Element(NamedTuple):
     @property
     def is_lagrange(self) -> bool:
         return all(scalar.family in LAGRANGE for scalar in self.scalars)
-
-
-class Marks(NamedTuple):
-    """A tag for each of the mesh's cells in turn, or for each facet with these `vertices`."""
-
-    codimension: int
-    tags: Array
-    vertices: Array

@@ -226,9 +226,8 @@ class ArrayProblem:
         if self.state is None or options.sensitivity == "local":
             return 'sensitivity is "local"'
         tape = None if isinstance(self.functional, BlackBoxFunctional) else self.tape
-        forms = [it for it in self.constraints if it.form is not None and it.is_learned]
         try:
-            reader = SolutionReader(self.variables, tape, options.state, forms)
+            reader = SolutionReader(self.variables, tape, options.state)
         except Unsupported as reason:
             if is_root() and (isinstance(reason, TooLarge) or options.sensitivity == "twin"):
                 logger.warning("The twin stands aside: %s.", reason)

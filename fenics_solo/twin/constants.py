@@ -113,7 +113,6 @@ RBF_WIDTH = 0.8  # spacings: wide enough for their sum to be flat
 BOUNDARY_DIGITS = 3  # to which the facets of one spring agree
 UNCHANGED = 1e-11  # of its size: a candidate that varies less, such as a fixed volume, is constant
 DISTINCT_DIGITS = 9  # to which two candidates agree if they are the same number, found in two ways
-TIME_RBFS = 7  # over a transient's steps: more cannot be learned from 30 numbers
 
 # Peaks and events.
 PEAK_SOLVES = 16  # the latest, to which one is fitted: it has five parameters at most
@@ -140,10 +139,6 @@ AGEING = 1.0, 1.3  # factors on a row's error for each later solve
 ROUGHNESS = (
     0.1  # of a window's deviation, for each halving of the radial basis functions beyond its finest
 )
-SHARING_ROUNDS, SHARING_PRIOR = (
-    3,
-    0.1,
-)  # in time: a radial basis function that no solve has felt keeps its variance
 NUGGET = 1e-3  # of a window's effect: what even the finest radial basis functions cannot hold
 
 # The solves that are kept.

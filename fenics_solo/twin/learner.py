@@ -264,7 +264,7 @@ class Learner:
             f.field for field, terms in model.terms.items() for term in terms.values()
             for f in term.arguments if f.field is not field and f.field not in layout.steps
         }  # fmt: skip
-        watched = [f for f in varying if f in layout.observed or f not in ruling]
+        watched = [f for f in varying if f not in ruling]
         key = varying, watched, fixed, records.revisions
         if self._catalogue is None or self._catalogue.key != key:
             self._catalogue = Catalogue(layout, key, records.nearest(None).solution)

@@ -71,4 +71,4 @@ def joined(layout: Layout, firsts: Sequence[int]) -> Layout:
         field.siblings = [f for f in renewed(field.siblings) if f.components == field.components]
         field.eigenvalue = field.eigenvalue and new[field.eigenvalue]
     series = [renewed(steps) for steps in layout.series]
-    return replace(layout, fields=fields, observed=renewed(layout.observed), series=series)
+    return replace(layout, fields=fields, series=series)

@@ -32,9 +32,8 @@ def region_mask(field: Field, region: Region) -> Array:
 
 
 def _tagged(field: Field, tags: Any, tag: int) -> Array:
-    marks = stack.marks_on(field.mesh, tags)
-    if marks is None or marks.codimension:
+    if (marks := stack.cell_tags(field.mesh, tags)) is None:
         raise ProblemError("The tags of a fixed region must mark the cells of the control's mesh.")
     mask = np.zeros(field.size, dtype=bool)
-    mask[stack.cell_dofs(field.space)[marks.tags == tag]] = True
+    mask[stack.cell_dofs(field.space)[marks == tag]] = True
     return mask

@@ -11,7 +11,7 @@ import dolfin_adjoint
 import numpy as np
 
 from ...types import Array, Communicator
-from ..described import Cells, Element, Marks
+from ..described import Cells, Element
 from . import tables
 from .elements import shape_functions
 from .integrals import Integrals as Integrals
@@ -227,18 +227,12 @@ def cells_of(mesh: Any) -> Cells:
     return Cells(mesh.ufl_cell().cellname(), mesh.topology().dim(), points, vertices, straight)
 
 
-def marks_on(mesh: Any, thing: Any) -> Marks | None:
-    """None, unless `thing` marks the cells or the facets of `mesh`."""
-    if not hasattr(thing, "where_equal"):
-        return None
-    codimension, own = mesh.topology().dim() - thing.dim(), thing.mesh().id() == mesh.id()
-    if codimension == 0 and thing.size() == mesh.num_cells():
-        return Marks(0, tables.whole_mesh(mesh, thing.array().copy()), np.empty(0))
-    if codimension != 1 or not own:
-        return None
-    numbers = np.array(mesh.topology().global_indices(0), dtype=np.int64)
-    local = thing.array(), numbers[tables.entity_corners(mesh, thing.dim())]
-    return Marks(1, *(np.concatenate(comm_of(mesh).allgather(it)) for it in local))
+def cell_tags(mesh: Any, thing: Any) -> Array | None:
+    """Give each cell's tag, or None unless `thing` marks the cells of `mesh`."""
+    marks = hasattr(thing, "where_equal") and thing.dim() == mesh.topology().dim()
+    if marks and thing.size() == mesh.num_cells():
+        return tables.whole_mesh(mesh, thing.array().copy())
+    return None
 
 
 # Blocks of a tape.

@@ -19,7 +19,7 @@ from ...fem.cells import CELL_TYPES, oriented
 from ...fem.locating import corner_shares
 from ...report.plots import Picture
 from ...types import Array, Communicator
-from ..described import LAGRANGE, Cells, Element, Marks
+from ..described import LAGRANGE, Cells, Element
 
 Function, Constant, TestFunction = fem.Function, fem.Constant, ufl.TestFunction
 WORLD = MPI.COMM_WORLD
@@ -302,16 +302,12 @@ def cells_of(mesh: Any) -> Cells:
     return Cells(kind, dimension, np.array(points, dtype=float), vertices, straight)
 
 
-def marks_on(mesh: Any, thing: Any) -> Marks | None:
-    if not isinstance(thing, dolfinx.mesh.MeshTags):
+def cell_tags(mesh: Any, thing: Any) -> Array | None:
+    if not isinstance(thing, dolfinx.mesh.MeshTags) or thing.dim != mesh.topology.dim:
         return None
-    if (codimension := mesh.topology.dim - thing.dim) == 0:
-        tags = np.full(max(len(_owned_cells(mesh)), thing.indices.max(initial=0) + 1), -1)
-        tags[thing.indices] = thing.values
-        return Marks(0, _gathered(mesh.comm, tags[_owned_cells(mesh)]), np.empty(0))
-    if codimension > 1:
-        return None
-    return Marks(1, _gathered(mesh.comm, thing.values), _vertices(mesh, thing.dim, thing.indices))
+    tags = np.full(max(len(_owned_cells(mesh)), thing.indices.max(initial=0) + 1), -1)
+    tags[thing.indices] = thing.values
+    return _gathered(mesh.comm, tags[_owned_cells(mesh)])
 
 
 def periods_of(mesh: Any, spaces: Iterable[Any]) -> list[Array]:

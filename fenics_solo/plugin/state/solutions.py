@@ -6,7 +6,6 @@ never looks at an integrand.
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -33,7 +32,6 @@ from ...fem.layout import (
 from ...fem.mesh import Space
 from ...types import Array
 from ..controls import flatten
-from ..described import Marks
 from ..stack import stack
 from ..tape import TapeView, solves
 from ..variables import Variables
@@ -65,13 +63,11 @@ class Taped:
 class SolutionReader:
     """Call it after each solve. Raises `Unsupported` for a model that has no `source`.
 
-    `constraints` are pyadjoint's on UFL forms, whose masks and data are on no tape. `names` has
-    the name of the view of each solved value on the tape, or of each Function of a black box.
+    `names` has the name of the view of each solved value on the tape, or of each Function of a
+    black box.
     """
 
-    def __init__(
-        self, variables: Variables, tape: TapeView | None, state: object, constraints: Sequence[Any]
-    ) -> None:
+    def __init__(self, variables: Variables, tape: TapeView | None, state: object) -> None:
         controls, self._taped = variables.controls, tape is not None
         # The user's own list, which a transient may fill anew in each solve.
         self._named: Sequence[Any] = state if isinstance(state, list | tuple) else [state]
@@ -89,8 +85,6 @@ class SolutionReader:
         self._views: dict[str, Array] = {}
         self._fields: list[Field] = []
         self._sources: list[tuple[Callable[[], Any], Array]] = []
-        self._patches: dict[str, Array] = {}
-        self._observed: list[Field] = []
         self._given_fields: dict[int, tuple[Any, list[Field]]] = {}
         with stop_annotating():
             designs = [self._add_control(control) for control in controls.controls]
@@ -99,11 +93,9 @@ class SolutionReader:
             )
             if tape is not None:
                 self._add_taped(tape, dict(zip(tape.controls, designs, strict=True)))
-            for constraint in constraints:
-                self._add_used_by(constraint, tape)
         matrix = sparse.block_diag([part.matrix for part in variables.parts], format="csr")[rows]
         offset = np.concatenate([part.offset for part in variables.parts])[rows]
-        described = self._fields, matrix, offset, self._patches, list(dict.fromkeys(self._observed))
+        described = self._fields, matrix, offset
         self.source: Source
         if tape is None:
             spaces = {name: space for name, _, space, _ in self._arrays()}
@@ -185,8 +177,6 @@ class SolutionReader:
             moved = [behind[v][0] for v in used if stack.is_mesh(v.output) and solves(block)]
             inputs = [f for v in used for f in behind[v] if f not in moved]
             inputs += [f for thing in self._given(block, tape) for f in self._add_given(thing)]
-            if any(isinstance(variable.output, float) for variable in block.get_outputs()):
-                self._observed += inputs
             for variable in block.get_outputs():
                 if variable not in outputs:
                     behind.setdefault(variable, _latest(inputs))
@@ -238,19 +228,6 @@ class SolutionReader:
                 yield thing
         yield from (marks for form in stack.forms_of(block) for marks in _marks(form))
 
-    def _add_used_by(self, constraint: Any, tape: TapeView | None) -> None:
-        """In a black box only an Expression is sure to be given."""
-        given = [
-            it
-            for it in constraint.given
-            if stack.is_expression(it) or (tape and stack.is_function(it))
-        ]
-        for thing in [
-            *(it for it in given if not (tape and tape.varies(it))),
-            *_marks(constraint.form),
-        ]:
-            self._observed += self._add_given(thing)
-
     def _add_given(self, thing: Any) -> list[Field]:
         if id(thing) not in self._given_fields:
             added: list[Field] = []
@@ -266,8 +243,9 @@ class SolutionReader:
         """Nothing, for what cannot be described: the twin then has to learn it."""
         spaces, mesh = self._spaces, self._spaces.source
         try:
-            if (marks := stack.marks_on(mesh, thing)) is not None:
-                yield from self._marked(marks)
+            if (tags := stack.cell_tags(mesh, thing)) is not None:
+                for tag in np.unique(tags)[:_MOST_MARKS]:
+                    yield f"dx({tag})", spaces.cellwise, 1.0 * (tags == tag)[None]
                 return
             if stack.is_expression(thing) and len(thing.ufl_shape) < 2:
                 degree = thing.ufl_element().degree()
@@ -281,16 +259,6 @@ class SolutionReader:
                     yield "", space, values[numbers]
         except (Unsupported, RuntimeError):
             return
-
-    def _marked(self, marks: Marks) -> Iterator[tuple[str, Any, Array]]:
-        for tag in itertools.islice(np.unique(marks.tags), _MOST_MARKS):
-            if marks.codimension:
-                name = f"ds({tag})" + "'" * (f"ds({tag})" in self._patches)
-                self._patches[name] = self._spaces.mesh.among_boundary(
-                    marks.vertices[marks.tags == tag]
-                )
-            else:
-                yield f"dx({tag})", self._spaces.cellwise, 1.0 * (marks.tags == tag)[None]
 
 
 def _spaces_before_moves(mesh: Any, tape: TapeView | None) -> Spaces:

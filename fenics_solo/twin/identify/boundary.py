@@ -246,12 +246,12 @@ class _Selection:
             )
             return _Candidate(number, column, self._table(number, gap) @ column, gap)
 
+        wanted = np.ravel(self._flux * self._errors)
+
         def left(depth: float) -> float:
             """Measure it in forces, as the rows of a void magnify the least error in the gap."""
-            forces, wanted = (
-                self._flux.ravel() * array
-                for array in (at(depth).table @ np.ones(1), self._errors.ravel())
-            )
+            changes, places, items = self._changes(number, float(deepest - span * np.exp(depth)))
+            forces = np.bincount(places, changes * loaded[items], wanted.size)
             return float(
                 np.sum((wanted - forces * (forces @ wanted) / (forces @ forces + 1e-300)) ** 2)
             )
@@ -276,6 +276,14 @@ class _Selection:
 
     def _table(self, number: int, gap: float) -> sparse.csr_matrix:
         """Tabulate the change of each row's error, for a unit of a Robin term on each item."""
+        changes, places, items = self._changes(number, gap)
+        shape = self._flux.size, self._equation.items(self._library.robin_terms[number]).size
+        table = sparse.csr_matrix((changes / self._flux.ravel()[places], (places, items)), shape)
+        table.eliminate_zeros()
+        return table
+
+    def _changes(self, number: int, gap: float) -> tuple[Array, Array, Array]:
+        """List the changes of its forces, with the row and the item of each."""
         space, term = self._space, self._equation.robin_integral(number, gap=gap)
         boundary, ((sign, (test, *factors)),) = term.quadrature, term.products
         forces = []
@@ -290,9 +298,4 @@ class _Selection:
         rows = rows[functions, items]
         changes = np.array([(forces[0] - other)[functions, items] for other in forces[1:]])
         places = rows + self._nodes.size * np.arange(len(changes))[:, None]
-        indices = places.ravel(), np.tile(items, len(changes))
-        table = sparse.csr_matrix(
-            ((changes / self._flux[:, rows]).ravel(), indices), (self._flux.size, boundary.size)
-        )
-        table.eliminate_zeros()
-        return table
+        return changes.ravel(), places.ravel(), np.tile(items, len(changes))

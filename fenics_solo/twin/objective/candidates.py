@@ -95,8 +95,7 @@ class Named(NamedTuple):
 
 
 class Family(NamedTuple):
-    """A basic quantity under a known window times each radial basis function, and `where` it is
-    among the candidates."""
+    """A basic quantity under each radial basis function, and `where` it is among the candidates."""
 
     quantity: Quantity
     window: str
@@ -114,19 +113,13 @@ class Catalogue:
 
     def __init__(self, layout: Layout, key: Key, solution: Array) -> None:
         self.layout, self.key, (varying, self.watched, fixed, _) = layout, key, key
-        every = quantities(varying, self.watched, fixed, solution)
-        self.quantities, self._timed = (
-            [q for q in every if q.timed == timed] for timed in (False, True)
-        )
-        self.windows, self._solution = cell_windows(layout, fixed, solution), solution
-        self._positions = layout.each(Kind.SOLVED)[-1].positions
+        self.quantities = quantities(varying, self.watched, fixed, solution)
+        self.windows = cell_windows(layout, fixed, solution)
         self._named: dict[int, tuple[Array, Array]] = {}
         self._local: dict[int, Array] = {}
 
     def integrals(self, quadrature: Quadrature) -> list[Integral]:
-        return [
-            Integral(quadrature, q.products, positions=self._positions) for q in self.quantities
-        ]
+        return [Integral(quadrature, q.products) for q in self.quantities]
 
     def named(self, solutions: Mapping[int, Array]) -> list[tuple[Array, Array]]:
         """Give each solve's values by (quantity, cell window) and (quantity, facet)."""
@@ -135,8 +128,8 @@ class Catalogue:
         for number in solutions.keys() - known.keys():
             samples = Samples(solutions[number])
             known[number] = (
-                np.array([windows @ integral.on(samples).by_item(samples) for integral in inside]),
-                np.array([integral.on(samples).by_item(samples) for integral in outside]),
+                np.array([windows @ integral.by_item(samples) for integral in inside]),
+                np.array([integral.by_item(samples) for integral in outside]),
             )
         self._named = {number: known[number] for number in solutions}
         return list(self._named.values())
@@ -145,26 +138,12 @@ class Catalogue:
     def families(self) -> list[Family]:
         layout, (_, watched, fixed, _) = self.layout, self.key
         basic = [q for q in self.quantities if q.basic and q.fields <= {*watched, *fixed}][::-1]
-        # Data that the model does not show may be tracked under a mask that it does.
-        masks = [
-            field for field in fixed if field in layout.observed or field.kind is not Kind.GIVEN
-        ]
-        masked = [q for q in basic if q.is_linear and next(iter(q.fields)).kind is Kind.SOLVED]
-        patches = {"ds": np.ones(layout.facets.size)} | layout.patches
         found, start = [], 0
-        for quadrature, windows in (
-            (layout.cells, cell_windows(layout, masks, self._solution)),
-            (layout.facets, patches),
-        ):
-            rbfs, (whole, *parts) = RadialBasis(quadrature), windows
-            pairs = [(q, whole) for q in basic[: c.MOST_FAMILIES]]
-            pairs += [(q, part) for part in parts for q in masked][: c.MOST_FAMILIES]
-            pairs += [(q, whole) for q in self._timed if quadrature is layout.cells]
-            for q, name in pairs:
-                integral = Integral(quadrature, q.products, 1.0 * windows[name][None])
-                found.append(
-                    Family(q, name, integral, rbfs, slice(start, start := start + rbfs.scales.size))
-                )
+        for quadrature, measure in ((layout.cells, "dx"), (layout.facets, "ds")):
+            rbfs = RadialBasis(quadrature)
+            for q in basic[: c.MOST_FAMILIES]:
+                where = slice(start, start := start + rbfs.scales.size)
+                found.append(Family(q, measure, Integral(quadrature, q.products), rbfs, where))
         return found
 
     def under_radial_basis(self, solutions: Mapping[int, Array]) -> Array:

@@ -1,6 +1,6 @@
 """Learn the objective, or a constraint, as a function of the fields, from one number a solve.
 
-    f(z') - f(z) = Σ_a w_a (atom_a(z') - atom_a(z)) + remainder
+    f(z') - f(z) = Σ_a w_a (candidate_a(z') - candidate_a(z)) + remainder
 
 Most often a few named candidates fit to round-off, which a handful of solves then proves. Otherwise
 the remainder is a quantity under an unknown smooth window, such as data that the model does not
@@ -192,14 +192,6 @@ def _learned(
         best = min(tried, key=lambda subset: subset.score)
         found.append((best.score - 2 * np.log(np.diag(whitening)).sum(), best, remainder))
     _, best, remainder = min(found, key=lambda option: option[0])
-    timed = [np.r_[family.where] for family in candidates.families if family.quantity.timed]
-    if timed and remainder.deviations is not None and remainder.deviations[np.array(timed)].any():
-        chosen = table[:, list(best.columns)]
-        remainder = _shared_in_time(
-            remainder, np.array(timed), local.candidates, chosen, named.data
-        )
-        whitening = _whitening(remainder.kernel)
-        best = scored(whitening @ table, whitening @ named.data, costs, best.columns)
     columns = everything[pool[list(best.columns)]]
     hint = 1.0 * live[list(plain.columns) if plain.error < candidates.tolerance(values) else []]
     return UncertainOutput(candidates, named, local, columns, remainder, best.error, hint)
@@ -236,34 +228,6 @@ def _remainders(candidates: Candidates, local: Changes) -> Iterator[_Remainder]:
             yield _Remainder(name, deviations, errors, kernel)
 
 
-def _shared_in_time(
-    remainder: _Remainder, timed: Array, table: Array, chosen: Array, data: Array
-) -> _Remainder:
-    """Hidden data tends to keep its shape, so each radial basis function learns one variance for
-    all times.
-
-    `timed` has the columns of `table` as (time, radial basis function). With B the whitened columns
-    of unit prior, less what the `chosen` candidates explain, a variance is scaled by Σ μ² / Σ γ,
-    where μ = Bᵀ y and γ = diag BᵀB (Tipping 2001, equations 16 and 17).
-    """
-    name, deviations, errors, kernel = remainder
-    assert deviations is not None
-    deviations = deviations.copy()
-    for _ in range(c.SHARING_ROUNDS):
-        whitening = _whitening(kernel)
-        known = whitening @ chosen
-        rest = whitening - known @ np.linalg.pinv(known) @ whitening
-        y, columns = rest @ data, rest @ (table * deviations)
-        squares = (y @ columns) ** 2 * max(y.size - known.shape[1], 1) / (y @ y + 1e-300)
-        gained, expected = (
-            sums[timed].sum(axis=0) + c.SHARING_PRIOR
-            for sums in (squares, (columns**2).sum(axis=0))
-        )
-        deviations[timed] *= np.sqrt(gained / expected)
-        kernel = np.diag(errors**2) + (table * deviations**2) @ table.T
-    return _Remainder(name, deviations, errors, kernel)
-
-
 def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:
     """Yield each alone, and then |u - d|² for unknown d: every linear one, without and with a
     square."""
@@ -273,8 +237,7 @@ def _sets(families: Sequence[Family]) -> Iterator[list[Family]]:
         solved = [
             family for family in own if all(f.kind is Kind.SOLVED for f in family.quantity.fields)
         ]
-        linear = [family for family in solved if family.quantity.timed]
-        linear = linear or [
+        linear = [
             family
             for family in solved
             if family.quantity.is_linear and len(family.quantity.fields) == 1

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +19,11 @@ from ..solve.forward import Model
 
 
 class Quantity(NamedTuple):
-    """A `basic` one may also lie under a learned window, and a `timed` one only so."""
+    """A `basic` one may also lie under a learned window."""
 
     name: str
     products: Sequence[Product]
     basic: bool = False
-    timed: bool = False
 
     @property
     def fields(self) -> set[Field]:
@@ -43,23 +41,18 @@ def quantities(
     come in sums."""
     # A mask is a window, and not something to be tracked.
     data = [g for g in given if g.space.degree or not np.isin(g.of(solution), (0, 1)).all()]
-    every_datum, data = data, data[: c.MOST_DATA]
     alone = [fields[0] for fields in summed(varying).values() if len(fields) == 1]
     densities = [f for f in alone if f.width == 1][: c.MOST_DATA // 2]
     found: list[Quantity] = []
     for u in alone:
         found += (own := list(_of_one(u)))
-        found += (q for d in data if d.width == u.width == u.components for q in _misfits(u, d))
+        found += (_misfit(u, d) for d in data[: c.MOST_DATA] if d.width == u.width == u.components)
         if u.kind is Kind.SOLVED:
             others = (Factor(w) for w in densities if w.start < u.start)
             found += (_times(w, q) for w in others for q in own if q.basic)
-    for name, members in summed(watched).items():
-        if len(members) > 1:
-            found += _in_total([list(_of_one(u)) for u in members])
-        if len(members) >= FEWEST_STEPS:
-            found += _in_time(name, members, every_datum)
-    weights = [Factor(g) for g in data if g.components == 1 and g.space.degree]
-    return found + [_times(w, q) for w in weights for q in found if q.basic]
+    for members in (members for members in summed(watched).values() if len(members) > 1):
+        found += _in_total([list(_of_one(u)) for u in members])
+    return found
 
 
 def summed(fields: Iterable[Field]) -> dict[str, list[Field]]:
@@ -93,26 +86,6 @@ def _in_total(each: Sequence[Sequence[Quantity]]) -> Iterator[Quantity]:
         yield Quantity(f"({listed})", [p for q in same for p in q.products], same[0].basic)
 
 
-def _in_time(name: str, steps: Sequence[Field], data: Sequence[Field]) -> Iterator[Quantity]:
-    """Return the change from step to step, the misfit from each step's own data, and radial basis
-    functions in time."""
-    yield from _in_total([list(_misfits(b, a))[:1] for a, b in pairwise(steps)])
-    for members in summed(data).values():
-        if len(members) >= len(steps) - 1 and members[0].components == steps[0].components:
-            pairs = zip(steps[::-1], members[::-1], strict=False)
-            yield from _in_total([list(_misfits(u, d)) for u, d in pairs][::-1])
-    times = np.linspace(0, c.TIME_RBFS - 1, len(steps))
-    for middle in range(c.TIME_RBFS if steps[0].kind is Kind.SOLVED else 0):
-        rbf = np.exp(-(((times - middle) / c.RBF_WIDTH) ** 2) / 2)
-        for i in range(steps[0].components):
-            products = [
-                (b, (Factor(u, i),))
-                for b, u in zip(rbf.tolist(), steps, strict=True)
-                if b > c.NUGGET
-            ]
-            yield Quantity(f"({name}, in time)", products, timed=True)
-
-
 def energies(model: Model) -> dict[str, list[Integral]]:
     """Return the twin's own terms with the field in place of its test function, each and all
     together.
@@ -132,15 +105,7 @@ def energies(model: Model) -> dict[str, list[Integral]]:
             integral for integral, two in zip(own, held, strict=True) if two == two[:1] * 2
         ]:
             found[f"the energy of {name}"] = quadratic
-        if len(fields) > 1:
-            continue
-        # As in homogenisation, where the strain is that of the field plus a given one.
-        if any(
-            len(integral.products[0][1]) == 1 and integral.products[0][1][0].axis
-            for integral in own
-        ):
-            found[f"the stiffness of {name}"] = [replace(own[0], products=[(1, ())])]
-        if len(own) > 1:
+        if len(fields) == 1 < len(own):
             found |= {
                 f"part {k} of the energy of {name}": [integral] for k, integral in enumerate(own, 1)
             }
@@ -171,24 +136,14 @@ def _of_one(u: Field) -> Iterator[Quantity]:
     yield Quantity(f"|∇{u.name}|²", squares, basic=True)
     yield from (Quantity(name_of(f), [(1, (f,))]) for f in gradients)
     if is_vector(u):
-        crossed = [(f, Factor(u, f.axis - 1, f.component + 1)) for f in gradients]
-        for name, sign in (("sym ∇", 1), ("curl ", -1)):
-            yield Quantity(f"|{name}{u.name}|²", squares + [(sign, pair) for pair in crossed])
-        trace = [f for f in gradients if f.axis == f.component + 1]
-        yield Quantity(f"(div {u.name})²", [(1, (f, g)) for f in trace for g in trace])
+        crossed = [(1.0, (f, Factor(u, f.axis - 1, f.component + 1))) for f in gradients]
+        yield Quantity(f"|sym ∇{u.name}|²", squares + crossed)
 
 
-def _misfits(u: Field, d: Field) -> Iterator[Quantity]:
-    def squared(axes: Sequence[int]) -> list[Product]:
-        pairs = [(Factor(u, i, a), Factor(d, i, a)) for i in range(u.components) for a in axes]
-        return [p for f, g in pairs for p in ((1, (f, f)), (-2, (f, g)), (1, (g, g)))]
-
-    yield Quantity(f"|{u.name} - {d.name}|²", squared([0]), basic=True)
-    if u.space.degree and d.space.degree:
-        yield Quantity(f"|∇({u.name} - {d.name})|²", squared(range(1, u.space.mesh.dimension + 1)))
-    if u.components > 1:
-        inner = [(1, (Factor(u, i), Factor(d, i))) for i in range(u.components)]
-        yield Quantity(f"{u.name} · {d.name}", inner)
+def _misfit(u: Field, d: Field) -> Quantity:
+    pairs = [(Factor(u, i), Factor(d, i)) for i in range(u.components)]
+    products = [p for f, g in pairs for p in ((1, (f, f)), (-2, (f, g)), (1, (g, g)))]
+    return Quantity(f"|{u.name} - {d.name}|²", products, basic=True)
 
 
 def _times(weight: Factor, quantity: Quantity) -> Quantity:

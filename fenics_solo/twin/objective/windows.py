@@ -30,10 +30,8 @@ def cell_windows(layout: Layout, masks: Iterable[Field], solution: Array) -> dic
 def facet_windows(
     layout: Layout, on_cells: Mapping[str, Array], equations: Iterable[Equation]
 ) -> dict[str, Array]:
-    """List the windows of the cells, the marked patches, the sides of the box, and each spring's
-    place."""
+    """List the windows of the cells, the sides of the box, and each spring's place."""
     found = {name.replace("dx", "ds", 1): w[layout.facets.cells] for name, w in on_cells.items()}
-    found |= {name: 1.0 * patch for name, patch in layout.patches.items()}
     for axis, x in zip(AXES, layout.facets.positions, strict=False):
         for end in x.min(), x.max():
             found[f"ds at {axis} = {end:.3g}"] = 1.0 * np.all(abs(x - end) <= 1e-9 * np.ptp(x), 0)

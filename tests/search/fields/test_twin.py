@@ -236,10 +236,6 @@ def test_round_off_is_not_taken_for_a_load(monkeypatch):
     assert works and not np.any(works)
 
 
-def test_hidden_data_is_learned_across_time():
-    assert solved(scripts.heating(), target=0.1891, max_evaluations=32, seed=12).fun <= 0.1891
-
-
 def test_a_batch_of_four_halves_the_loops():
     one, four = (solved(Inverter().problem, target=-0.88, batch_size=size) for size in (1, 4))
     assert max(one.fun, four.fun) <= -0.88 and four.nit <= one.nit / 2

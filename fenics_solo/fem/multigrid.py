@@ -200,8 +200,7 @@ class _Pyamg:
         from pyamg.krylov import cg
 
         steps: list[float] = []
-        with warnings.catch_warnings():  # that a matrix is indefinite
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True):  # that a matrix is indefinite
             found, failed = cg(
                 self._matrix, load, guess, tolerance, "MrMr", most, self._levels, residuals=steps
             )

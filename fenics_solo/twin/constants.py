@@ -27,7 +27,7 @@ FINE_INTERVALS, KNEE_LEVELS = 32, 6  # of the finer one: its ends resolve a thou
 LARGEST_CLOSED_ARGUMENT = 20  # an angle or a logarithm is no larger, and exp stays in range
 PROFILE_LEVELS = {1: 3, 2: 6, 3: 3}  # by dimension: some forty polynomials in space
 MOST_LAW_ARGUMENTS = 3  # in a product of laws: each multiplies the columns by four
-MOST_QUADRATIC_TERMS = 400  # a vector in 3D has a thousand, and each fit of those takes minutes
+MOST_QUADRATIC_TERMS = 130  # as a vector has in 2D: a fit of three times as many takes 15 s
 MOST_QUADRATIC_JETS = 12  # whose products are offered: there are then 78 for each of v's jets
 LEAST_PIECE = 1e-9  # of the largest singular value: less of a product of laws is round-off
 PASSES = 2  # over the libraries: what one supplies may let an earlier one help
@@ -46,7 +46,8 @@ FAINTEST_LAW = 1e-3  # of its largest value: below that, a polynomial law says n
 LARGEST_EXPONENT = 60  # of a trial, lest it overflow
 
 # Filters that are no equation.
-RADIUS_RATIO, RADIUS_STEPS = 1.3, 18  # between the radii that are scanned; of Brent's method after
+RADIUS_RATIO = 1.3  # between the radii that are scanned
+ROUGH_RADIUS_STEPS, RADIUS_STEPS = 6, 18  # of Brent's method after that: to 2%, and to round-off
 EXACT_FILTER = 1e-4  # a misfit that needs no other kernel: the line search gains digits slowly
 PROMISING = 0.8  # of the misfit with no filter: what the scan must reach for the search to go on
 MOST_FILTER_ENTRIES = 5 * 10**7  # in the cubes round the nodes: a ball takes a tenth or more

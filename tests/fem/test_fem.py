@@ -4,6 +4,7 @@ import dolfin
 import numpy as np
 import pytest
 from dolfin import FunctionSpace, TestFunction, TrialFunction, ds, dx, grad, inner
+from scipy import sparse
 
 from fenics_solo.fem import systems
 from fenics_solo.fem.integrals import (
@@ -100,3 +101,15 @@ def test_both_solvers_solve_an_unsymmetric_system_and_its_transpose(most_for_sup
     assert matrix.T @ solve(load, True) == pytest.approx(load)
     with pytest.raises(np.linalg.LinAlgError):
         system.factorised(0 * system.matrix(blocks))
+
+
+@pytest.mark.parametrize("with_petsc", [True, False])
+def test_a_saddle_point_is_solved(with_petsc, monkeypatch):
+    if not with_petsc:
+        monkeypatch.setattr(systems, "running_petsc", lambda: None)
+    rng = np.random.default_rng(0)
+    rows, load = rng.normal(size=(3, 8)), rng.normal(size=11)
+    matrix = sparse.bmat([[None, rows], [2 * rows.T, sparse.identity(8)]], "csc")
+    solve = systems.factorised(matrix)
+    assert matrix @ solve(load, False) == pytest.approx(load)
+    assert matrix.T @ solve(load, True) == pytest.approx(load)

@@ -5,7 +5,8 @@ import pickle
 import meshio
 import numpy as np
 import pytest
-from skfem.helpers import dot, grad
+import skfem
+from skfem.helpers import ddot, dot, grad
 
 from fenics_solo import OptionError, ProblemError, Twin
 from sheets import Sheet, assert_true_gradient, conduction, cost, elasticity
@@ -188,3 +189,31 @@ for x in model.designs(4):
 assert twin.gradient_error < 1e-6
 """,
     )
+
+
+class Carried(Sheet):
+    """Two species diffuse, and a `flux` that is quadratic in them carries each."""
+
+    def __init__(self, flux):
+        def integrand(u, v, w):
+            return (0.3 + w.design) * ddot(grad(u), grad(v)) + flux(u, v, w.last)
+
+        super().__init__(integrand, 2)
+
+    def __call__(self, x):
+        u, design = 0 * self.load, x[:, None] * np.ones(self.basis.dx.shape)
+        for _ in range(25):  # Picard's iteration
+            matrix = self.form.assemble(self.basis, design=design, last=u)
+            u = skfem.solve(*skfem.condense(matrix, self.load, D=self.held))
+        return {"u": u[self.basis.nodal_dofs].T}
+
+
+@pytest.mark.parametrize(
+    "flux",
+    [
+        lambda u, v, last: 0.5 * last[1] * grad(u)[0, 1] * grad(v)[1, 0],
+        lambda u, v, last: 0.5 * grad(last)[0, 0] * grad(u)[1, 0] * v[0],
+    ],
+)
+def test_a_quadratic_coupling_that_nobody_has_listed_is_found(flux):
+    assert_exact(taught(model := Carried(flux)), model, tolerance=1e-3)

@@ -245,10 +245,13 @@ def component_dofs(space: Any) -> list[Array]:
 
 def dof_points(space: Any) -> Array:
     """A coefficient that is no value at a point is put in the middle of one of its cells."""
-    corners = cells_of(space.mesh).corners
-    points = np.zeros((size_of(space), corners.shape[2]))
+    cells, mesh = cells_of(space.mesh), space.mesh
+    corners, points = cells.corners, np.zeros((size_of(space), mesh.geometry.dim))
     for leaf, dofs in zip(_leaves(space), _leaf_dofs(space), strict=True):
-        if leaf.element.interpolation_ident:
+        if leaf.element.interpolation_ident and not cells.is_straight:
+            places = fem.Expression(ufl.SpatialCoordinate(mesh), leaf.element.interpolation_points)
+            points[dofs] = _gathered(mesh.comm, places.eval(mesh, _owned_cells(mesh)))
+        elif leaf.element.interpolation_ident:
             points[dofs] = (
                 corner_shares(leaf.element.interpolation_points, corners.shape[1]) @ corners
             )

@@ -118,7 +118,7 @@ class Restarts:
         """Returns whether it is to go on from a blurred design."""
         descent, twin = self._descent, self._descent.twin
         twin.blunt()
-        if not (self.tally.note(*best.rank) and layout) or twin.is_dear:
+        if not (self.tally.note(*best.rank, twin.is_dear) and layout):
             twin.converge()
             return False
         if self.tally.twin_restarts == 1 and twin.penalises and self._space.sizing is None:

@@ -208,9 +208,9 @@ def _has_crowded_region(rows: Differences, equation: Equation) -> bool:
 
 def _is_cancelled(rows: Differences, equation: Equation) -> bool:
     """Terms can undo the lead: powers of a field that hardly varies, as in kelvins, profiles
-    that vary within a cell, or finite strains whose nonlinear parts cancel. The equation then fits
-    whatever ripple is added to the field."""
-    library, uses = rows.library, (Use.POWER, Use.QUADRATIC, Use.FINITE)
+    that vary within a cell, finite strains whose nonlinear parts cancel, or an anisotropy that
+    leaves one component no stiffness. Those rows then fit whatever ripple is added to the field."""
+    library, uses = rows.library, (Use.POWER, Use.QUADRATIC, Use.FINITE, Use.RARE)
     rich = any(
         library.terms[g.term].use in uses or g.highest_part in laws.SPLINES
         for g in equation.weights
@@ -220,7 +220,10 @@ def _is_cancelled(rows: Differences, equation: Equation) -> bool:
         or rows.field not in library.terms[equation.lead].fields
     ):
         return False
-    return bool(np.median(np.abs(rows.rippled(rows.field).balance(equation).errors)) < c.CANCELLED)
+    errors = np.abs(rows.rippled(rows.field).balance(equation).errors)
+    return any(
+        np.median(errors[:, rows.components == k]) < c.CANCELLED for k in set(rows.components)
+    )
 
 
 def _constrained(

@@ -67,7 +67,7 @@ def _fresh(search: Search, earlier: Equation | None) -> Equation:
         Hypothesis(unloading, 1, c.PROVEN_MISFIT, invariant=True),
         *_IN_SPACE,
         Hypothesis(lambda search, _: hidden_regions(search, plain), above=c.SMOOTH_ENOUGH),
-        *[Hypothesis(quadratic_jets, c.POWERS_GAIN**0.5, c.FAIR_MISFIT)] * search.seen.jets,
+        *[Hypothesis(quadratic_jets, c.POWERS_GAIN**0.5, c.SMOOTH_ENOUGH)] * search.seen.jets,
         *LAWS,
     ]
     return positive(

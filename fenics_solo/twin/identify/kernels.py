@@ -97,6 +97,10 @@ class Means:
             """Refine the radius by Brent's method, which is slow at a kink. The error has one
             wherever the radius just reaches a neighbour, and a whole number of cells is the usual
             choice."""
+            if steps > c.ROUGH_RADIUS_STEPS:
+                rough = refined(kernel, c.ROUGH_RADIUS_STEPS)
+                if error(rough) > c.ROUGH_MISFIT:  # more digits of it would change nothing
+                    return rough
             found = minimize_scalar(
                 lambda radius: error(kernel._replace(radius=float(radius))) ** 2,
                 bounds=(kernel.radius / c.RADIUS_RATIO, kernel.radius * c.RADIUS_RATIO),
@@ -128,7 +132,7 @@ class Means:
             best = best if other == best else refined(other)
         for shape in self._shapes:
             if error(best) > c.EXACT_FILTER and shape != best.shape:
-                other = refined(best._replace(shape=shape), c.RADIUS_STEPS // 3)
+                other = refined(best._replace(shape=shape), c.ROUGH_RADIUS_STEPS)
                 best = refined(other) if error(other) < error(best) else best
         return best, error(best)
 

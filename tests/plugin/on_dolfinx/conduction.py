@@ -21,10 +21,19 @@ def parameters(**chosen):
 class Conduction:
     """A heated square, cold on the left, whose conductivity is the control."""
 
-    def __init__(self, taped=True, n=6, element=("DG", 0), cell=mesh.CellType.triangle, comm=None):
+    def __init__(
+        self,
+        taped=True,
+        n=6,
+        element=("DG", 0),
+        cell=mesh.CellType.triangle,
+        comm=None,
+        domain=None,
+        degree=1,
+    ):
         pyadjoint.set_working_tape(pyadjoint.Tape())
-        self.mesh = mesh.create_unit_square(comm or MPI.COMM_WORLD, n, n, cell)
-        self.space, states = (fem.functionspace(self.mesh, it) for it in (element, ("P", 1)))
+        self.mesh = domain or mesh.create_unit_square(comm or MPI.COMM_WORLD, n, n, cell)
+        self.space, states = (fem.functionspace(self.mesh, it) for it in (element, ("P", degree)))
         Function = adjoint.Function if taped else fem.Function
         self.rho, self.state = Function(self.space), Function(states, name="T")
         self.rho.x.array[:] = 0.4
@@ -44,7 +53,11 @@ class Conduction:
         volumes = fem.assemble_vector(fem.form(TestFunction(self.space) * dx))
         volumes.scatter_reverse(la.InsertMode.add)
         self.weights = volumes.array[: volumes.index_map.size_local].copy()
-        self.given = {"bounds": (0, 1), "constraints": LinearConstraint(self.weights, ub=0.4)}
+        area = self.mesh.comm.allreduce(self.weights.sum())
+        self.given = {
+            "bounds": (0, 1),
+            "constraints": LinearConstraint(self.weights, ub=0.4 * area),
+        }
 
     def forward(self, design):
         self.rho.x.array[:] = design.x.array

@@ -16,6 +16,7 @@ from mpi4py import MPI
 from pyadjoint import Control, ReducedFunctional
 from ufl import (
     Measure,
+    Mesh,
     SpatialCoordinate,
     TestFunctions,
     TrialFunctions,
@@ -235,3 +236,23 @@ def test_a_black_box_on_raviart_thomas_elements_may_give_its_form():
     (solver := SOLOSolver(box, parameters(state=state, max_evaluations=6), bounds=(0, 1))).solve()
     assert "The twin leads" in solver.result.explanation and solver.result.sensitivity_error < 1e-4
     assert solver.result.fun < 0.5 * solver.result.history[0].value
+
+
+def test_curved_cells_on_a_tape_give_the_adjoints_sensitivity():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+    quadratic = fem.functionspace(square, ("P", 2))
+    x, y, _ = quadratic.tabulate_dof_coordinates().T
+    arch = (1 + y[:, None]) * np.column_stack([np.sin(2.5 * x), np.cos(2.5 * x)])
+    shape = Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    cells = quadratic.dofmap.list.astype(np.int64)
+
+    def model():
+        curved = mesh.create_mesh(MPI.COMM_WORLD, cells, shape, arch)
+        return Conduction(domain=curved, degree=2)
+
+    solver = SOLOSolver((own := model()).functional, parameters(max_evaluations=6), **own.given)
+    design, result, reference = solver.solve(), solver.result, model()
+    reference.functional(type(reference.rho)(reference.space, design.x))
+    exact = reference.functional.derivative().x.array
+    assert "The twin le" in result.explanation
+    assert np.linalg.norm(result.sensitivity - exact) < 2e-3 * np.linalg.norm(exact)

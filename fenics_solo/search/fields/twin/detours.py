@@ -36,11 +36,12 @@ def continuation(
     rng: np.random.Generator,
 ) -> DesignStep | None:
     """Descend from `point` with the laws softened and then stiffened again, at no solve's cost."""
+    steps = c.DEAR_CONTINUATION_STEPS if twin.is_dear else c.CONTINUATION_STEPS
     try:
         for softness in c.SOFTNESSES:
             estimate = twin.estimate(rng, 0, softness)
             step, _ = inner_loop(estimate).iterate(
-                point, estimate(point), Asymptotes.first(point.size), c.CONTINUATION_STEPS, 1
+                point, estimate(point), Asymptotes.first(point.size), steps, 1
             )
             point = step.end()
             if halted():
@@ -60,10 +61,11 @@ class Tally(Stored):
     fruitless_restarts: int = 0
     best_before_restart: float = math.inf
 
-    def note(self, violation: float, cost: float) -> bool:
-        """Returns whether another restart is worth its solves."""
+    def note(self, violation: float, cost: float, dear: bool) -> bool:
+        """Returns whether another restart is worth its solves, and its time if that is `dear`."""
         self.twin_restarts += 1
         self.fruitless_restarts += 1
-        if not violation and cost < self.best_before_restart - SETTLED * abs(cost):
+        least, tries = (c.PAYING_RESTART, 1) if dear else (SETTLED, c.FRUITLESS_RESTARTS)
+        if not violation and cost < self.best_before_restart - least * abs(cost):
             self.best_before_restart, self.fruitless_restarts = cost, 0
-        return self.fruitless_restarts < c.FRUITLESS_RESTARTS
+        return self.fruitless_restarts < tries

@@ -7,11 +7,9 @@ from __future__ import annotations
 
 import ast
 import importlib
-import sys
 from pathlib import Path
 
 from .errors import MissingDependencyError
-from .moved import Moved
 from .stacks import ADJOINT_OF, fenics_in_use
 
 __version__ = "0.1.0"
@@ -24,7 +22,6 @@ _MODULE_OF = {
     for alias in statement.names
 }
 __all__ = sorted(_MODULE_OF)
-sys.meta_path.insert(0, Moved())
 
 
 def __getattr__(name: str) -> object:

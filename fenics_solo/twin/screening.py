@@ -53,13 +53,14 @@ def odd_one_out(physics: Physics, records: Records, field: Field) -> int | None:
         search = physics.identifiers[field].search(seen, *range(len(rest.numbered)))
         return plain_equation(search).misfit if field.changes(rest.moving) else 1.0
 
-    (least, number), (runner_up, _), *_ = sorted((misfit(k), k) for k in records.numbered)
+    found: list[tuple[float, int]] = []
+    for left_out in records.numbered:
+        found.append((misfit(left_out), left_out))
+        if sum(error < c.FAIR_MISFIT for error, _ in found) > 1:
+            return None
+    (least, number), (runner_up, _), *_ = sorted(found)
     centre = np.median([record.design for record in records], axis=0)
     farthest = max(records, key=lambda record: np.abs(record.design - centre).sum())
     # The design that lies apart may be the only one to show a filter, or the rest of a law.
     telling = records.numbered[number] is farthest and least > c.EXACT
-    return (
-        number
-        if least < c.SPOILED * runner_up and runner_up > c.FAIR_MISFIT and not telling
-        else None
-    )
+    return number if least < c.SPOILED * runner_up and not telling else None

@@ -111,18 +111,13 @@ def test_help_gives_every_parameter_and_an_example_that_runs(name, tmp_path, mon
     assert tried and not failed
 
 
-def test_released_module_paths_still_import():
+def test_the_modules_that_the_manual_names_import():
     python(
         "-c",
         """
-from fenics_solo.evaluation.journal import Journal, load_run
 from fenics_solo.paper import Architecture, Bats, DirectBats, PaperSettings
 from fenics_solo.report.plots import draw_convergence, draw_field, plot
 from fenics_solo.report.tables import tabulate, write_history
-from fenics_solo.plugin.meshes.reading import read_mesh
-from fenics_solo.plugin.meshes.writing import write_design
-from fenics_solo.search.auto.surrogate import Surrogate
-from fenics_solo.search.polish import Polisher
 from fenics_solo.search.strategy import Batch, Sample, Strategy
 """,
     )

@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint
 from skfem.helpers import grad
 
 from fenics_solo import ProblemError, Twin, minimize
+from fenics_solo.evaluation.objective import Objective
 from fenics_solo.fem import layout, multigrid
 from fenics_solo.search.fields.twin import constants as search_constants
 from fenics_solo.twin import constants

@@ -45,7 +45,9 @@ def jets(search: Search, equation: Equation, refined: bool = True) -> Equation:
         ] * refined
         if not found.is_exact:
             start = _with_jets(some, search, replace(equation, split=True))
-            found = better(found, partial(improved, search, start, refinements, c.PASSES))
+            # A fair fit that jets do not better at once is of an element that we do not know.
+            if found.misfit > c.FAIR_MISFIT or start.misfit < c.GAIN * found.misfit:
+                found = better(found, partial(improved, search, start, refinements, c.PASSES))
     return found
 
 

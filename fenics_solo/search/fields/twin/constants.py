@@ -4,7 +4,7 @@
 OVERSHOOT = (
     30  # times a discrete step's change: under a filter gradients give 4 at most, else 300 up
 )
-BEATS_CRITERIA = 0.03  # the errors below which it leads in their place
+BEATS_CRITERIA = 0.1  # the errors below which it leads in their place
 SURPRISE = 0.01  # an error of an exact twin which suggests that the model has changed
 MOST_GUIDES = 3  # outputs whose gradients it lends to the local estimator while it does not lead
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.
@@ -13,6 +13,7 @@ STRIKES = 5  # steps in a row that did not gain, after which it gives way
 
 # Its trust region, in steps between two solves.
 FIRST_RADIUS, MOST_STEPS = 2, 32  # each costs about a solve's time, and few runs need over 100
+RIVALLED_RADIUS = 8  # the first after criteria, whose long steps it has predicted
 LEARNING_RADIUS = 2  # the least, while the equations are exact and an output model is not
 GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
 SPREADS = (0.0, 1.0)  # of a draw from an output model that is not exact

@@ -253,7 +253,8 @@ class TwinEstimator:
                 self._rivalled,
             ))  # fmt: skip
         elif action is Action.TAKE_LEAD:
-            self.settled, self.trust = False, self.trust.with_radius(c.FIRST_RADIUS)
+            radius = c.RIVALLED_RADIUS if self._rivalled else c.FIRST_RADIUS
+            self.settled, self.trust = False, self.trust.with_radius(radius)
         elif action is Action.FORGET:
             learner.forget_fit()
 

@@ -29,8 +29,12 @@ def cell_features(grid: Grid, arrays: Mapping[str, Array]) -> Array:
             if steps.shape[:2] == (1, 1) and np.ptp(grid.volumes) > _EVEN * grid.volumes.max():
                 columns.append(steps[0].T / grid.volumes[:, None])  # it may be a cell's energy
             continue
-        if grid.dimension == 2 and (steps.shape[1] == 3 or steps.shape[:2] == (3, 1)):
-            shells += [_shell_energies(grid, own) for own in steps.reshape(-1, 3, steps.shape[2])]
+        if grid.dimension == 2 and steps.shape[1] == 3:
+            shells += [_shell_energies(grid, own) for own in steps]
+        elif grid.dimension == 2 and steps.shape[1] == 1 < len(steps):
+            # Three may be a shell's components. A count of time steps must not change the columns.
+            own = steps[:, 0] if len(steps) == 3 else np.zeros((3, steps.shape[2]))
+            shells.append(_shell_energies(grid, own))
         slopes = grid.gradients(steps)
         if slopes.shape[1] == slopes.shape[2] > 1:
             slopes = (slopes + slopes.swapaxes(1, 2)) / 2

@@ -124,6 +124,7 @@ LEAST_DENSITY = 1e-6  # is added under a relaxed stress, or void would carry any
 RELAXATIONS = 0, 1, 2, 6  # of the density, on a squared stress: from a strain to SIMP's own stress
 PRESSURES = 0, 1 / 6, 0.575  # p in von Mises' |dev ε|² + p (tr ε)²: solid, plane strain and stress
 USUAL_NORM = 8  # where the search for a p-norm's power begins
+SOFT_WIDTHS = 1 / 8, 1 / 32  # of the heights' range: likewise for a soft maximum
 SHARPEST = 200.0  # the highest power of the p-norm that stands for a peak
 
 # The search among them. Errors are shares of a typical change.

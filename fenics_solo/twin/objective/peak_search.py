@@ -44,11 +44,8 @@ def _kinds(solves: Solves) -> Iterator[tuple[list[Form], float]]:
         [form._replace(power=power, bluntness=blunt) for form in peaks for power in (1, SUM)],
         tried,
     )
-    widths = {form: blunt * np.ptp(solves.heights(form)[-1]) for form in peaks}
-    yield (
-        [form._replace(power=SOFT, bluntness=width) for form, width in widths.items() if width],
-        tried,
-    )
+    widths = [(f, share * np.ptp(solves.heights(f)[-1])) for f in peaks for share in c.SOFT_WIDTHS]
+    yield [form._replace(power=SOFT, bluntness=width) for form, width in widths if width], tried
     if count := len(solves.plain_candidates):
         yield [form._replace(has_summand=True) for form in peaks], tried * count
     if masked := min(filter(None, (_masked(solves, form) for form in peaks)), default=None):
@@ -58,7 +55,7 @@ def _kinds(solves: Solves) -> Iterator[tuple[list[Form], float]]:
 def _masked(solves: Solves, form: Form) -> tuple[float, Form] | None:
     """In a few of the solves, the value is taken to have been the height of one and the same place.
 
-    If it always was, it is no peak, and a nodal value is an candidate of its own.
+    If it always was, it is no peak, and a nodal value is a candidate of its own.
     """
     heights, values, found = solves.heights(form), solves.values, []
     newest, size = values.size - 1, c.PEAK_STAYS

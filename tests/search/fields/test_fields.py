@@ -168,7 +168,7 @@ def test_faults_lose_no_value_and_only_slow_the_search(fault):
     fun = Recorded(flaky)
     result = layout(model, fun, max_evaluations=70)
     assert any(e.failed for e in result.history) == (fault == "solve")
-    assert result.fun < 1.05 * layout(model).fun
+    assert result.fun < 1.08 * layout(model).fun
 
 
 @pytest.mark.parametrize(

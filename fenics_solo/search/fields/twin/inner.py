@@ -79,7 +79,7 @@ class InnerLoop:
                 merits.append(min(self._merit(priced, visit) for visit in best.values()))
             if not left or halted() or self.stalls(merits):
                 break
-            merit = partial(self._merit, step)
+            merit = partial(self._merit, priced if step.in_reach else step)
             if here is None or (self.smooth and merit(here) > max(map(merit, recent))):
                 point, at = step.origin, step.sensitivity
                 asymptotes = step.asymptotes.tightened(step.move, size)
@@ -90,7 +90,7 @@ class InnerLoop:
                 changes = np.abs(at.values - step.sensitivity.values)[1:]
                 aim = aim.aimed(at.values[1:] - trust.margins, step.multipliers > 0, changes)
             step = solve(point, at, asymptotes, size, trust.margins + aim.margins)
-            priced = step if step.in_reach or not priced.in_reach else priced
+            priced = _repriced(priced, step)
         gains = {k: self._merit(priced, start) - self._merit(priced, it) for k, it in best.items()}
         if not gains:
             return InnerResult(step, 0.0)
@@ -150,3 +150,11 @@ class InnerLoop:
         with suppress(StopIteration):
             minimize(cost, 0 * point, jac=True, method="L-BFGS-B", bounds=box, options=options)
         return InnerResult(DesignStep(point, best, asymptotes, first, slope), -least)
+
+
+def _repriced(earlier: DesignStep, step: DesignStep) -> DesignStep:
+    """Keep each limit's highest price. Far beyond a limit on a stress its slope is so steep that
+    the multiplier vanishes, and any violation would seem cheap."""
+    if not (earlier.in_reach and step.in_reach):
+        return earlier if earlier.in_reach else step
+    return step._replace(multipliers=np.maximum(earlier.multipliers, step.multipliers))

@@ -140,23 +140,6 @@ def large() -> None:
         print(f"  journal {stored / (800 * size):.2f} times the designs; peak memory {megabytes()}")
 
 
-def twin(unknowns: int, dimension: int) -> None:
-    """One size of the twin's growth: heat in a square, or an elastic cube, for 5 solves."""
-    problem = taped.sized(unknowns, dimension)
-    before = megabytes()
-    solver, began = SOLOSolver(problem, QUIET | {"max_evaluations": 5}), time.perf_counter()
-    solver.solve()
-    seconds, result = time.perf_counter() - began, solver.result
-    solve, loops = min(e.seconds for e in result.history), result.history.loops
-    steps = 2 + 8 + 2  # of the two inner loops, and one for each to begin
-    print(
-        f"{unknowns:,} in {dimension}D: a solve {solve:.2f} s, a step on the twin "
-        f"{sum(loop.search_time for loop in loops[3:]) / steps:.2f} s, learning "
-        f"{sum(loop.training_time for loop in loops):.1f} s, in all {seconds:.0f} s; "
-        f"peak memory {megabytes()}, from {before}. {result.explanation.splitlines()[1]}"
-    )
-
-
 def rows() -> None:
     """A step under 5,041 overlapping rows on 20,000 variables."""
     for sensitivity, steps in ("local", 1), ("twin", 32):
@@ -177,9 +160,6 @@ if __name__ == "__main__":
         measure.__name__: measure for measure in (workers, driver, flat, tape, fields, large, rows)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measure", choices=[*measures, "twin"])
-    parser.add_argument("--unknowns", type=int, default=10_000, help="for twin")
-    parser.add_argument("--dimension", type=int, choices=(2, 3), default=2, help="for twin")
+    parser.add_argument("measure", choices=measures)
     flags = parser.parse_args()
-    measures["twin"] = lambda: twin(flags.unknowns, flags.dimension)
     measures[flags.measure]()

@@ -1,6 +1,6 @@
 """Run CalculiX decks by `optimize_deck` and by textbook optimality criteria, and time both.
 
-    python benchmarks/parts.py [DECK.inp ...] [--design ELSET] [--radius R] [--solves N]
+    python benchmarks/parts.py [DECK.inp ...] [--design ELSET] [--radius R] [--runs N] [--solves N]
 
 With no deck it runs three nonlinear ones of its own. Both methods get the same filter and law.
 """
@@ -8,6 +8,7 @@ With no deck it runs three nonlinear ones of its own. Both methods get the same 
 from __future__ import annotations
 
 import argparse
+import resource
 import tempfile
 import time
 from pathlib import Path
@@ -20,7 +21,7 @@ from fenics_solo.decks.analysis import Analysis
 from fenics_solo.decks.deck import Deck
 from fenics_solo.decks.goals import read_goal
 from fenics_solo.decks.running import Runner, SolverError
-from models.beams import NONLINEAR
+from models.beams import NONLINEAR, beam
 from runners.records import RESULTS, append
 
 VOLUME, BUDGET, MOVE = 0.3, 15, 0.2
@@ -48,12 +49,16 @@ def criteria(analysis: Analysis, volume: float, solves: int) -> list[float]:
     return [goal.sense * value for value in np.minimum.accumulate(values)]
 
 
-def compare(path: Path, design: str | None, radius: float | None, solves: int) -> dict:
+def compare(path: Path, design: str | None, radius: float | None, runs: int, solves: int) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         ours = optimize_deck(
             path, VOLUME, design=design, radius=radius, out=Path(folder, "ours"),
-            max_evaluations=BUDGET, progress=False,
+            max_evaluations=runs, progress=False,
         )  # fmt: skip
+        peaks = (
+            resource.getrusage(own) for own in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
+        gigabytes = sum(usage.ru_maxrss for usage in peaks) / 1e6
         began, deck = time.perf_counter(), Deck(path)
         free = np.flatnonzero(deck.cells_in(design)) if design else np.arange(deck.numbers.size)
         values = criteria(Analysis(Runner(deck, Path(folder)), free, radius), VOLUME, solves)
@@ -62,7 +67,7 @@ def compare(path: Path, design: str | None, radius: float | None, solves: int) -
         "part": ours.part.get("fun"), "runs": ours.runs, "criteria": [round(v, 8) for v in values],
         "calculix seconds": round(ours.seconds["calculix"], 1),
         "own seconds": round(ours.seconds["this call"] - ours.seconds["calculix"], 1),
-        "criteria seconds": round(time.perf_counter() - began, 1),
+        "criteria seconds": round(time.perf_counter() - began, 1), "gigabytes": round(gigabytes, 2),
     }  # fmt: skip
 
 
@@ -71,12 +76,15 @@ if __name__ == "__main__":
     parser.add_argument("decks", nargs="*", type=Path)
     parser.add_argument("--design")
     parser.add_argument("--radius", type=float)
+    parser.add_argument("--runs", type=int, default=BUDGET, help="of ours")
+    parser.add_argument("--large", action="store_true", help="a beam of 30,000 C3D10")
     parser.add_argument("--solves", type=int, default=40, help="of the optimality criteria")
     flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        for name, text in {} if flags.decks else NONLINEAR.items():
+        own = {"large_beam": beam("C3D10", (100, 25, 2))} if flags.large else NONLINEAR
+        for name, text in {} if flags.decks else own.items():
             Path(scratch, f"{name}.inp").write_text(text)
         for path in flags.decks or sorted(Path(scratch).iterdir()):
-            record = compare(path, flags.design, flags.radius, flags.solves)
+            record = compare(path, flags.design, flags.radius, flags.runs, flags.solves)
             append(record, RESULTS.with_name("decks.jsonl"))
             print(record | {"criteria": record["criteria"][BUDGET - 1 :: 25]}, flush=True)

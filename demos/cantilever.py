@@ -1,4 +1,4 @@
-"""A cantilever in 3D: every node is a variable, and SOLO uses no adjoint."""
+"""A cantilever in 3D: every node is a variable, and the twin solves by multigrid."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def smoothly(result: Any) -> Any:
 
 
 if __name__ == "__main__":
-    flags = parse_flags(__doc__, {12: 25, 24: 25}, ["solo", "mma"])
+    flags = parse_flags(__doc__, {20: 10, 12: 25, 24: 25}, ["solo", "mma"])
     results = {
         name: optimise(cantilever(flags.size), name, flags.parameters) for name in flags.methods
     }

@@ -21,9 +21,10 @@ RUN PIP_NO_CACHE_DIR=1 ./run -V \
 COPY . .
 # Compile every demo's forms. Any user may add to that cache, and use the home in /tmp.
 RUN for demo in mechanism lens aquifer compliance channel truss heat_storage heat_sink beam \
-        cantilever bracket fibres; do \
+        bracket fibres; do \
         python demos/$demo.py --max-evaluations 8 --out /tmp/warm-up || exit 1; \
     done \
+    && python demos/cantilever.py --size 12 --max-evaluations 8 --out /tmp/warm-up \
     && python demos/calculix.py --size 4 --out /tmp/warm-up \
     && find /tmp -mindepth 1 -delete \
     && chmod -R a+rwX /opt/forms \

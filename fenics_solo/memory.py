@@ -8,6 +8,7 @@ from typing import TypeAlias
 from .types import Array
 
 Memory: TypeAlias = dict[str, Array]
+FORMAT = 4  # of a run directory, and of a saved twin, which holds the same arrays
 
 
 def nested(name: str, memory: Memory) -> Memory:

@@ -307,21 +307,3 @@ def infill(patches: int, n: int = 40, reach: float = 0.5) -> Any:
 
     functional = ReducedFunctional(assemble(heat * dx), Control(rho))
     return MinimizationProblem(functional, (0.0, 1.0), Limits())
-
-
-def sized(unknowns: int, dimension: int) -> Any:
-    """The mean square of a temperature in 2D, or of a displacement in 3D, with nodal densities."""
-    set_working_tape(Tape())
-    if dimension == 2:
-        mesh = rectangle(round(unknowns**0.5) - 1)
-        space, load = FunctionSpace(mesh, "P", 1), Constant(1)
-    else:
-        mesh = BoxMesh(Point(0, 0, 0), Point(1, 1, 1), *[round((unknowns / 3) ** (1 / 3)) - 1] * 3)
-        space, load = dolfin.VectorFunctionSpace(mesh, "P", 1), Constant((0, 0, -1))
-    rho, state = interpolate(Constant(0.4), FunctionSpace(mesh, "P", 1)), Function(space)
-    u, v = TrialFunction(space), TestFunction(space)
-    work = inner(grad(u), grad(v)) + (div(u) * div(v) if dimension == 3 else 0)
-    held = DirichletBC(space, Constant(0 * load.values() if dimension == 3 else 0), "near(x[0], 0)")
-    equation = (0.01 + rho**3) * work * dx == inner(load, v) * dx
-    solve(equation, state, held, solver_parameters=elasticity.DIRECT)
-    return least(assemble(inner(state, state) * dx), rho, (0.0, 1.0), 0.4)

@@ -29,6 +29,7 @@ from ..twin.objective.given import DesignLimit, Knowledge
 from ..twin.objective.tensors import TensorFunction
 from ..types import Array, BoundsLike, ConstraintsLike
 from .field_functions import OnTensors
+from .strategies import state_flag
 
 
 def task_on_mesh(
@@ -52,7 +53,7 @@ def task_on_mesh(
     placed = replace(options, coordinates=coordinates)
     task = read_task(x0, bounds, constraints, placed, parts, grid.axes.tolist())
     if options.objective or _reads_fields(task.constraints):
-        if options.state is not None and not options.state:
+        if state_flag(options) is False:
             raise OptionError("objective and a FieldConstraint read the fields: drop state=False.")
         task = replace(task, options=replace(task.options, state=True))
     source = 'sensitivity is "local"' if options.sensitivity == "local" else _source(model)
@@ -80,9 +81,7 @@ def _design_limits(task: Task) -> Iterator[DesignLimit]:
     for function, jacobian, limits in zip(
         given.functions, given.jacobians, given.limits, strict=True
     ):
-        if isinstance(function, OnTensors) or (
-            task.options.state is not None and not task.options.state
-        ):
+        if isinstance(function, OnTensors) or state_flag(task.options) is False:
             continue
         if jacobian is None and is_traceable(function, task.starts[0]):
             jacobian = partial(traced_jacobian, function)

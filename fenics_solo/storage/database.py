@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import JournalError
+from ..memory import FORMAT
 from .spare import SPARE_NAME, Spare, read_spare
-from .tables import APPLICATION_ID, FORMAT, SCHEMA, TABLES, Row
+from .tables import APPLICATION_ID, SCHEMA, TABLES, Row
 from .version_1 import FROM_VERSION_1
 from .version_2 import FROM_VERSION_2
 from .version_3 import FROM_VERSION_3

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..history import Evaluation, Loop
+from ..memory import FORMAT
 from ..types import Array
 
-FORMAT = 4
 APPLICATION_ID = 0x534F4C4F  # "SOLO"
 TABLES = ("meta", "loops", "evaluations", "arrays")
 ARRAYS_TABLE = "CREATE TABLE arrays (key TEXT PRIMARY KEY, value BLOB NOT NULL)"

@@ -22,7 +22,7 @@ from ..fem.layout import Kind, Layout, Unsupported, shapes_of
 from ..fem.named_fields import read_arrays
 from ..fem.stored import recalled_layout
 from ..fem.ties import read_ties, require_fitting
-from ..memory import Memory, part
+from ..memory import FORMAT, Memory, part
 from ..options import are_forms
 from ..outcomes import describe, judge
 from ..space.inputs import read_numbers
@@ -38,8 +38,6 @@ from .objective.tensors import FieldFunction, TensorFunction, evaluate
 from .records import Record
 from .screening import finite
 from .solve.predictor import Predictor
-
-FORMAT = 4  # as that of a run directory, which holds the same arrays
 
 
 class Twin:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..ranks import summed
 from ..types import Array, Communicator
-from .layout import Field
+from .layout import Field, Kind, Layout
 from .systems import running_petsc
 
 FEWEST_UNKNOWNS = 25_000  # smaller systems are left to a direct solver
@@ -20,13 +20,17 @@ _MOST_ITERATIONS = 400
 _LEVELS_WORTH = 200  # iterations on old levels, after which new ones pay
 _ASYMMETRY = 1e-6
 _PREFIX = "fenics_solo_"
-_OPTIONS = {"mg_levels_ksp_max_it": 1, "pc_use_amat": False}
+_OPTIONS = {
+    "mg_levels_ksp_max_it": 1,
+    "pc_use_amat": False,
+    "ksp_converged_use_initial_residual_norm": True,
+}
 
 
-def suits(field: Field) -> bool:
-    space = field.space
-    large = space.mesh.dimension == 3 and field.components * space.size >= FEWEST_UNKNOWNS
-    return large and space.is_nodal
+def suits(field: Field, layout: Layout) -> bool:
+    """A filter beside a large field goes the same way, as its matrices are then built once."""
+    largest = max(f.components * f.space.size for f in layout.each(Kind.SOLVED))
+    return layout.mesh.dimension == 3 and largest >= FEWEST_UNKNOWNS and field.space.is_nodal
 
 
 def rigid_motions(places: Array) -> Array:
@@ -201,7 +205,8 @@ class _Pyamg:
 
         steps: list[float] = []
         with warnings.catch_warnings(record=True):  # that a matrix is indefinite
-            found, failed = cg(
-                self._matrix, load, guess, tolerance, "MrMr", most, self._levels, residuals=steps
+            left = load - self._matrix @ guess
+            change, failed = cg(
+                self._matrix, left, None, tolerance, "MrMr", most, self._levels, residuals=steps
             )
-        return None if failed else found, len(steps)
+        return None if failed else guess + change, len(steps)

@@ -84,14 +84,14 @@ BOUNDARY_SHOWS = 3  # times the misfit inside: a boundary row beyond it holds a 
 INNER_ERRORS = 0.995  # the quantile of the inner errors that it must exceed likewise
 SPIKE, MOST_SPIKES = 10, 0.01  # times the error that so small a share exceeds: an inner spring
 NODES_AT_ONCE = 20_000  # among which those are sought. With more, only once the fit is in doubt
-DOUBTED_FORECAST = 0.01  # an error that exact equations and multigrid do not leave
+DOUBTED_FORECAST = 0.03  # an error that exact equations and multigrid do not leave
 BOUNDARY_NOISE = 1e-8  # the least that this misfit is taken to be
 BOUNDARY_RIDGE = 1e-12  # settles the values that the nodes cannot tell apart
 BOUNDARY_TIE = 1.1  # times the least misfit: within it, the simpler integrand is taken
 DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the line search
 
 # Prediction.
-TIGHT_SOLVE, ROUGH_SOLVE = 1e-3, 2e-2  # multigrid's error, as a share of a field's change
+TIGHT_SOLVE, ROUGH_SOLVE = 1e-4, 5e-2  # multigrid's error, as a share of a field's change
 CELLS_AT_ONCE = 8000  # of a large mesh: their values at the points then stay in the cache
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
 DAMPINGS = 1, 0.5, 0.25, 0.1, 0.03  # the last is taken even if it fails, as at a contact's kink

@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 import skfem
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from skfem.helpers import dot, grad
 
 from fenics_solo import Twin
+from fenics_solo.fem.grid import Grid
+from fenics_solo.fem.layout import Field, Kind, Layout
 from fenics_solo.twin.identify.regression import relevant_weights
+from fenics_solo.twin.solve.forward import Supports
 from sheets import Sheet, assert_true_gradient, conduction, cost, elasticity
 
 
@@ -137,3 +141,15 @@ def test_a_hidden_filters_kernel_is_found(shape, weight):
     twin = taught(model, solve)
     assert f"a {shape} filter" in twin.explain()
     assert_exact(twin, solve, model.designs(1, seed=1)[0], 1e-2)
+
+
+def test_a_field_that_equals_an_even_design_is_not_taken_to_be_held_there():
+    sheet, rng = Sheet(conduction), np.random.default_rng(0)
+    space, (x, y) = Grid(sheet.mesh).spaces[1], Grid(sheet.mesh).spaces[1].places.T
+    design = Field("x", Kind.DESIGN, space, 1)
+    u = Field("u", Kind.SOLVED, space, 1, space.size, inputs=[design])
+    layout = Layout(space.mesh, [design, u], sparse.identity(space.size), np.zeros(space.size))
+    unlike = (x > 0) & (x < 0.5) & (y > 0) & (y < 1)
+    solutions = [np.r_[own, own + unlike] for own in rng.random((3, space.size))]
+    driven = Supports.found(layout, solutions, np.ones(layout.size, dtype=bool)).drivers
+    assert set(np.flatnonzero(x == 0)) <= set(driven) and x[driven].max() < 0.8

@@ -18,7 +18,7 @@ from . import constants as c
 from .descent import Descent, Phase
 from .drafts import Drafting
 from .offers import Role, Trial
-from .twin.detours import Tally, continuation, excited
+from .twin.detours import Tally, descended, excited
 
 
 class Restarts:
@@ -121,9 +121,13 @@ class Restarts:
         if not (self.tally.note(*best.rank, twin.is_dear) and layout):
             twin.converge()
             return False
-        if self.tally.twin_restarts == 1 and twin.penalises and self._space.sizing is None:
-            step = continuation(
-                twin, partial(descent.inner_loop, relaxed=True), self._start, descent.rng
+        # Continuation takes the most steps, so where those are dear a wide blur goes first.
+        softened = self.tally.twin_restarts == 1 + twin.is_dear and twin.penalises
+        if (softened or twin.is_dear) and self._space.sizing is None:
+            blurred = descent.regions.smoothed(best.point, max(c.BLUR_SCALES))
+            inner_loop = partial(descent.inner_loop, relaxed=True)
+            step = descended(
+                twin, inner_loop, self._start if softened else blurred, descent.rng, softened
             )
             if step is not None and descent.offer(batch, Trial(step.end(), step=step)):
                 descent.phase = Phase.ANCHOR

@@ -150,6 +150,27 @@ class Equation:
     def is_exact(self) -> bool:
         return self.misfit < self.tolerance
 
+    @cached_property
+    def cheapest(self) -> Equation:
+        """The same under the lowest Gauss rule that is exact, if its integrands are polynomials."""
+        library, mesh = self.library, self.library.layout.mesh
+        if self.moduli or not mesh.is_simplex or mesh.curved is not None:
+            return self
+
+        def degree(factor: Factor) -> float:
+            plain = type(factor) is Factor and factor.field.space.is_nodal
+            return max(factor.field.space.degree - bool(factor.direction), 0) if plain else np.inf
+
+        def needed(group: Group) -> float:
+            term, powers = library.terms[group.term], laws.DEGREES
+            if term.moduli or any(part not in powers for _, part in group.shape):
+                return np.inf
+            own = max(sum(map(degree, factors)) for _, factors in term.products)
+            return own + sum(powers[part] * degree(library.arguments[a]) for a, part in group.shape)
+
+        least = min(max(2, *map(needed, self.weights)), self.scheme.degree)
+        return replace(self, scheme=self.scheme._replace(degree=int(least)))
+
     def covers(self, solution: Array) -> bool:
         """Whether its densities all lie where its laws were fitted."""
         return all(

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from ...fem import multigrid
 from ...fem.layout import Layout
 from ...fem.mesh import Space
 from ...types import Array
@@ -49,7 +50,9 @@ class Patches:
 class Identifier:
     def __init__(self, library: Library, patches: Patches) -> None:
         self.library, self._patches = library, patches
-        self._is_large = library.field.space.size > c.NODES_AT_ONCE
+        self._is_large = library.field.space.size > c.NODES_AT_ONCE or multigrid.suits(
+            library.field, library.layout
+        )
 
     def inner(self, known: Equation | None, seen: Seen, thorough: bool, hopeless: bool) -> Equation:
         """`known`, if it fits the newest solve as well as it did the others, or else a new one.
@@ -173,7 +176,7 @@ class Identifier:
         solutions = seen.solutions[: c.FEWEST_SOLVES]
         due = space.degree and inside < c.FAIR_MISFIT and (seen.doubted or not self._is_large)
         for patch in self._patches.everywhere() if due else ():
-            rows = Differences(self.library, patch, solutions, seen.moving, equation.scheme)
+            rows = Differences(self.library, patch, solutions, seen.moving, self._scheme(equation))
             lone = spikes(rows.balance(equation).excess[:, ~rows.outer])
             found.update((rows.rows[~rows.outer][lone] % space.size).tolist())
         return tuple(sorted(found))
@@ -202,7 +205,11 @@ class Identifier:
             seen.solutions[:count],
         )
         moving = self._untied(seen, equation.ties).moving
-        return Differences(self.library, boundary, solutions, moving, equation.scheme)
+        return Differences(self.library, boundary, solutions, moving, self._scheme(equation))
+
+    def _scheme(self, equation: Equation) -> Scheme:
+        """For rows that grow with the mesh."""
+        return (equation.cheapest if self._is_large else equation).scheme
 
     def _untied(self, seen: Seen, ties: sparse.csr_matrix | None) -> Seen:
         """Leave out the rows that hold the constraints' forces."""

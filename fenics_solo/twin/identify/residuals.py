@@ -177,6 +177,8 @@ class Differences:
 
     def changes(self, equation: Equation) -> tuple[dict[int, Array], Coefficients]:
         """Evaluate each inner term's change, and the lead's coefficients."""
+        if equation.scheme != self.scheme:  # which is as exact, with fewer points
+            equation = equation.cheapest
         terms = equation.inside(self._rules, self.samples[0])
         changes: dict[int, Array] = defaultdict(lambda: np.zeros(1))
         for (number, _), integral in terms.items():

@@ -49,6 +49,7 @@ CONSTANT, LINEAR, CUBIC, QUINTIC, SPLINE, FINE_SPLINE, HARMONIC, EXPONENTIAL, RE
 )
 PARTS = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(WIDTHS, initial=0))]
 SIZE, SPLINES = sum(WIDTHS), (SPLINE, FINE_SPLINE)
+DEGREES = {CONSTANT: 0, LINEAR: 1, CUBIC: 3, QUINTIC: LAW_DEGREE}  # of the polynomial parts
 FORMULAS = {
     HARMONIC: ("cos(2 {})", "cos(4 {})", "sin(2 {})", "sin(4 {})"),  # a rotated tensor holds these
     EXPONENTIAL: ("exp({})", "exp(-{})"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
@@ -41,15 +42,25 @@ class Supports(NamedTuple):
         links = [(u, x) for u in layout.each(Kind.SOLVED) for x in u.inputs]
         for u, x in (link for link in links if link[1].kind is Kind.DESIGN):
             if u.space is x.space and u.components == x.components and u.space.degree:
-                outer = np.flatnonzero(np.tile(layout.on_boundary(u.space), u.components))
-                ours, theirs = (
-                    np.array([solution[f.start + outer] for solution in solutions]) for f in (u, x)
-                )
-                same = np.abs(ours - theirs).max(axis=0) < c.MOVED * np.ptp(theirs, axis=0)
-                pairs.append(np.array([[u.start], [x.start]]) + outer[same])
+                same = _driven(layout, u, x, solutions)
+                pairs.append(np.array([[u.start], [x.start]]) + same)
         driven, drivers = np.hstack(pairs)
         free[driven] = False
         return cls(free, driven, drivers)
+
+
+def _driven(layout: Layout, u: Field, x: Field, solutions: Sequence[Array]) -> Array:
+    """Find the outer entries at which u has always been x, though it was not so nearby.
+
+    A filter's output equals its input too, wherever that has been even.
+    """
+    gaps = reduce(np.maximum, (np.abs(u.of(solution) - x.of(solution)) for solution in solutions))
+    spans = np.ptp([x.of(solution) for solution in solutions], axis=0)
+    same, cells = layout.on_boundary(u.space) & (gaps < c.MOVED * spans), u.space.nodes
+    apart = (gaps > c.MOVED**0.5 * spans).any(axis=0)
+    for _ in range(2 * same.any()):  # a corner's own cell may be held all round
+        apart[cells[:, apart[cells].any(axis=0)]] = True
+    return np.flatnonzero(same & apart)
 
 
 class Relations(NamedTuple):
@@ -123,7 +134,7 @@ class Model:
         # Supports that follow the design are inputs too.
         inputs = inputs_of(integrals, () if self._supports.driven.size else fields)
         form: Form
-        if len(fields) == 1 and ties is None and multigrid.suits(fields[0]):
+        if len(fields) == 1 and ties is None and multigrid.suits(fields[0], self.layout):
             form = IterativeForm(self._partition, equations[0], integrals, inputs, free)
         else:
             unknowns = self._unknowns.setdefault(key, Unknowns(fields, free, ties))

@@ -91,7 +91,7 @@ class Partition:
             isinstance(factor, Composite) for _, factors in products for factor in factors
         )
         own = _Form(equation.library.field, (), ConstantAssembly.suits(form), inputs, free)
-        self._forms.append((equation, own))
+        self._forms.append((equation if self._softness else equation.cheapest, own))
         return len(self._forms) - 1
 
     def slot(self, key: Hashable) -> int:
@@ -149,11 +149,11 @@ class IterativeForm:
             left, verdicts[key] = call(
                 "linearised", self._number, solution, slot, key not in verdicts
             )
-        direct: list[Solve] = []
+        direct, varies = list[Solve](), context is not None  # a cycle would keep its matrices
         factorise = partial(_factorised, call, self._number, self._field, self._free, solution)
 
         def solve(load: Array, transposed: bool) -> Array:
-            is_adjoint = transposed and context is not None
+            is_adjoint = transposed and varies
             found = call("solve", slot, load, tolerance, is_adjoint) if verdicts[key] else None
             if found is not None:
                 return found

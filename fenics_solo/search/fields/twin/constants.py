@@ -37,6 +37,6 @@ SHARPENING = 60  # steps in which that doubles: about what a layout takes to fol
 # Its time, beside a solve's. A step's is reckoned and not measured, so that runs repeat.
 STEP_SECONDS = 1e-5  # for each unknown, to within a factor of three
 FREE_SECONDS = 20  # a full inner loop that takes less is never cut short
-PAYING_GAIN, STALL_STEPS = 2e-4, 5  # otherwise its steps must gain this share each, over so many
+PAYING_GAIN, STALL_STEPS = 5e-4, 5  # otherwise its steps must gain this share each, over so many
 PAYING_RESTART = 0.02  # and a restart this share, or it is the last
 DEAR_CONTINUATION_STEPS = 8  # so that it takes less than two inner loops

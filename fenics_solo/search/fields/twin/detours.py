@@ -29,16 +29,18 @@ def excited(point: Array, rng: np.random.Generator) -> Array:
     )
 
 
-def continuation(
+def descended(
     twin: TwinEstimator,
     inner_loop: Callable[[Estimate], InnerLoop],
     point: Array,
     rng: np.random.Generator,
+    softened: bool,
 ) -> DesignStep | None:
-    """Descend from `point` with the laws softened and then stiffened again, at no solve's cost."""
-    steps = c.DEAR_CONTINUATION_STEPS if twin.is_dear else c.CONTINUATION_STEPS
+    """Descend from `point` at no solve's cost, perhaps with the laws `softened` and then stiffened
+    again, which is continuation."""
+    steps = c.DEAR_CONTINUATION_STEPS if twin.is_dear and softened else c.CONTINUATION_STEPS
     try:
-        for softness in c.SOFTNESSES:
+        for softness in c.SOFTNESSES if softened else [0]:
             estimate = twin.estimate(rng, 0, softness)
             step, _ = inner_loop(estimate).iterate(
                 point, estimate(point), Asymptotes.first(point.size), steps, 1

@@ -55,7 +55,7 @@ class TwinEstimator:
         self._shapes: Shapes = {}
         self._belief, self._sharpness, self._warned = Belief(), c.FIRST_SHARPNESS, False
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
-        self.settled, self.steps, self._rivalled = False, 0, False
+        self.settled, self.steps, self._rivalled, self._stalled = False, 0, False, False
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost, self._solve_seconds = np.nan, 0.0
@@ -86,10 +86,12 @@ class TwinEstimator:
 
     def stalls(self, merits: Sequence[float]) -> bool:
         """Whether the latest inner iterations have gained too little for their time."""
+        self._stalled = False
         if len(merits) <= c.STALL_STEPS or not self.is_dear:
             return False
         gain = (merits[-1 - c.STALL_STEPS] - merits[-1]) / c.STALL_STEPS
-        return gain < c.PAYING_GAIN * self._scale(merits[-1])
+        self._stalled = gain < c.PAYING_GAIN * self._scale(merits[-1])
+        return self._stalled
 
     def _scale(self, cost: float) -> float:
         """Gains are shares of the cost, unless that holds a large constant or is near zero."""
@@ -383,8 +385,8 @@ class TwinEstimator:
             # Only an output is unsure then, and short steps would teach it nothing.
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
         scale, good = self._scale(cost), self._error < limits.GOOD_FORECAST
-        least = c.PAYING_GAIN if self.is_dear else c.SETTLED / c.MOST_STEPS
-        self.note_iterations(steps, settled=good and gain < least * scale * steps)
+        is_slow = gain < c.SETTLED * scale * steps / c.MOST_STEPS
+        self.note_iterations(steps, settled=good and (is_slow or self._stalled))
         self._note(belief.Stepped(self._count, good or rise < -c.SETTLED * scale))
 
     def note_iterations(self, steps: int, settled: bool) -> None:

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import spsolve
 
-from ...fem.integrals import Factor
+from ...fem.integrals import Factor, Samples
 from ...fem.layout import Field, Kind
 from ...fem.quadrature import Quadrature
 from ...types import Array
@@ -116,7 +116,7 @@ class _Selection:
             # too.
             springs.sort(key=lambda spring: not self._is_load_by_design(spring.number))
         chosen = self._greedy(springs)
-        unexplained = self._left(chosen) > c.BOUNDARY_SHOWS * self._inside
+        unexplained = self._left(chosen) > max(c.BOUNDARY_SHOWS * self._inside, c.EXACT)
         for contact in self._contacts(gaps) if unexplained and not self._is_mode else ():
             other = self._greedy(springs, [contact])
             chosen = other if self._left(other) < c.GAIN * self._left(chosen) else chosen
@@ -289,7 +289,8 @@ class _Selection:
         forces = []
         for samples in self._rows.samples:
             at = (moved := term.on(samples)).quadrature
-            weighted = samples.product(at, factors, sign * at.weights * moved.coefficient(samples))
+            overlap = moved.coefficient(Samples(samples.solution))  # which is kept for no gap
+            weighted = samples.product(at, factors, sign * at.weights * overlap)
             forces.append(at.tested(space, test.axis, weighted))
         row = np.full(space.size, -1)
         row[self._nodes] = np.arange(self._nodes.size)

@@ -34,12 +34,9 @@ def jets(search: Search, equation: Equation, refined: bool = True) -> Equation:
     offered, found = search.terms(Use.JET), equation
     own = [i for i in offered if all(w.solve == u.solve for w in library.terms[i].fields)]
     for some in [own, offered][own == offered :] if offered else ():
-        radial = [Hypothesis(partial(_radial, some), above=c.FAIR_MISFIT)] * (
-            found.misfit > c.FAIR_MISFIT
-        )
         refinements = [
             Hypothesis(partial(_turned, some), c.POWERS_GAIN),
-            *radial,
+            Hypothesis(partial(_radial, some), above=c.SMOOTH_ENOUGH),
             *_REFINEMENTS,
             Hypothesis(partial(_with_jets, some)),
         ] * refined

@@ -161,14 +161,13 @@ def transition(state: Belief, event: Event) -> tuple[Belief, Action]:
                 count, reason, Status.DISMISSED if exact else Status.RESTING
             ), Action.NONE
         case Fitted(count, errors=errors, exact_equations=exact, proven=proven), Status.LEARNING:
-            convincing = len(errors) >= CONVINCING and max(errors[-CONVINCING:]) < (
-                c.BEATS_CRITERIA if event.rivalled else USEFUL_FORECAST
-            )
+            latest = errors[-CONVINCING:]
+            is_close = not event.rivalled or min(latest, default=0) < c.BEATS_CRITERIA
+            convincing = len(latest) == CONVINCING and max(latest) < USEFUL_FORECAST and is_close
             if convincing or (proven and not state.misled):
                 return replace(state, status=Status.LEADING, strikes=0), Action.TAKE_LEAD
             # With exact equations, each solve adds to what is known of the objective.
-            hopeless = event.rivalled and count >= c.WARNING_SOLVES and not exact
-            hopeless &= min(errors[-CONVINCING:], default=0) > c.BEATS_CRITERIA
+            hopeless = not (is_close or exact) and count >= c.WARNING_SOLVES
             if hopeless or count >= max(state.until, SOLVES_KEPT * exact):
                 return resting(count, "it did not predict the solves"), Action.NONE
         case Stepped(count, useful=False), Status.LEADING if state.strikes + 1 >= c.STRIKES:

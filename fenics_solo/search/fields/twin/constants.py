@@ -4,7 +4,7 @@
 OVERSHOOT = (
     30  # times a discrete step's change: under a filter gradients give 4 at most, else 300 up
 )
-BEATS_CRITERIA = 0.1  # the errors below which it leads in their place
+BEATS_CRITERIA = 0.1  # one of its errors must be below it, for it to lead in their place
 SURPRISE = 0.01  # an error of an exact twin which suggests that the model has changed
 MOST_GUIDES = 3  # outputs whose gradients it lends to the local estimator while it does not lead
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.

@@ -5,7 +5,7 @@ Each piece is small enough for the processor's cache, and only its tables outlas
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +21,10 @@ Pieces = Sequence[Sequence[Integral]]
 
 
 class Pattern:
-    """Which nodes of two spaces share a cell, and where each element's entries go among those."""
+    """Which nodes of two spaces share a `used` cell, and where each element's entries go."""
 
-    def __init__(self, rows: Space, columns: Space, quadratures: Collection[Quadrature]) -> None:
-        self._spaces, used = (rows, columns), np.zeros(rows.mesh.size, dtype=bool)
-        for quadrature in quadratures:
-            used[quadrature.cells] = True
+    def __init__(self, rows: Space, columns: Space, used: Array) -> None:
+        self._spaces = rows, columns
         graph = _incidence(rows, used).T.tocsr() @ _incidence(columns, used)
         graph.sort_indices()
         numbers = np.arange(graph.nnz, dtype=graph.indices.dtype)
@@ -56,7 +54,7 @@ class Assembly:
     """
 
     def __init__(
-        self, field: Field, pieces: Pieces, patterns: dict[tuple[Space, Space], Pattern]
+        self, field: Field, pieces: Pieces, patterns: Callable[[Space, Space], Pattern]
     ) -> None:
         self.field, self._pieces, self._patterns = field, pieces, patterns
 
@@ -86,10 +84,7 @@ class Assembly:
     def _derivative(
         self, solution: Array, by: Field, residuals: dict[Field, Array] | None = None
     ) -> sparse.bsr_matrix:
-        if (spaces := (self.field.space, by.space)) not in self._patterns:
-            quadratures = {integral.quadrature for piece in self._pieces for integral in piece}
-            self._patterns[spaces] = Pattern(*spaces, quadratures)
-        pattern = self._patterns[spaces]
+        pattern = self._patterns(self.field.space, by.space)
         numbers = pattern.numbers
         entries = np.zeros((self.field.components, by.components, numbers.nnz))
         for piece in self._pieces:

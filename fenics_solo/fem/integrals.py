@@ -259,7 +259,7 @@ class Integral:
         for modulus in self.moduli:
             if inner := derivatives(modulus.argument, varied):
                 others = (it for it in self.moduli if it is not modulus)
-                outer = at.weights * samples.modulus(at, modulus, derivative=True)
+                outer: Array = at.weights * samples.modulus(at, modulus, derivative=True)
                 outer = outer * self._modulated(samples, self._summed(samples), others)
                 yield from ((f, outer * samples.polynomial(at, it)) for f, it in inner.items())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Collection, Hashable, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from scipy import sparse
 from ...fem.assembly import Assembly, ConstantAssembly, Pattern, Pieces
 from ...fem.integrals import Composite, Integral, Samples, end_to_end
 from ...fem.layout import Field, Layout
-from ...fem.mesh import Space
 from ...fem.multigrid import Multigrid
 from ...fem.quadrature import Rules
 from ...fem.systems import Solve, factorised, running_petsc
@@ -39,7 +38,10 @@ class _Share:
     """One rank's share of all forms. Every rank calls the same methods, with the same arguments."""
 
     def __init__(self, forms: Sequence[_Form], comm: Communicator | None) -> None:
-        patterns: dict[tuple[Space, Space], Pattern] = {}
+        used = np.zeros(forms[0].field.space.mesh.size, dtype=bool)
+        for integral in (i for form in forms for piece in form.pieces for i in piece):
+            used[integral.quadrature.cells] = True
+        patterns = cache(partial(Pattern, used=used))
         self._assemblies = [
             (ConstantAssembly if form.is_constant else Assembly)(form.field, form.pieces, patterns)
             for form in forms
@@ -138,11 +140,8 @@ class IterativeForm:
     def linearised(
         self, samples: Samples, left: Array | None, key: Hashable, context: Context | None
     ) -> tuple[Array, Solve]:
-        call, slot, solution = (
-            self._partition.call,
-            self._partition.slot(key),
-            samples.solution.copy(),
-        )
+        call, solution = self._partition.call, samples.solution.copy()
+        slot = self._partition.slot(key)
         verdicts = {} if context is None else context.suits_multigrid
         tolerance = c.TIGHT_SOLVE if context is None else context.tolerance
         if verdicts.get(key, True):

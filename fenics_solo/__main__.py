@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from .decks import GOALS
 from .errors import SoloError
 
 
@@ -67,12 +68,11 @@ def _axis(text: str) -> Any:
 
 
 def _add_deck_flags(parser: argparse.ArgumentParser) -> None:
-    goals = "compliance, displacement:NSET[:x|y|z], stress[:ELSET], frequency, temperature or mass"
     add = parser.add_argument
     add("path", type=Path, metavar="DECK", help="a CalculiX input deck, which is not changed")
     add("--volume", type=float, metavar="SHARE", help="of the design space (default: 0.3)")
     add("--design", metavar="ELSET", help="the design space (default: all solids and shells)")
-    add("--objective", metavar="GOAL", help=f"{goals} (default: by the deck's steps)")
+    add("--objective", metavar="GOAL", help=f"{GOALS} (default: by the deck's steps)")
     add("--limit", type=_limit, action="append", default=[], dest="limits", metavar="GOAL=VALUE")
     add("--radius", type=float, help="of the filter, or 0 for none (default: 1.5 elements)")
     add("--mirror", type=_plane, action="append", default=[], metavar="AXIS[=PLACE]")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +15,7 @@ from ..memory import Memory
 from ..types import Array
 from .deck import Deck
 from .running import Runner, SolverError
-from .steps import Procedure
+from .steps import Procedure, Step
 from .writing import Shares
 
 VOID = 1e-4  # its share of the modulus
@@ -36,12 +38,17 @@ def mass(density: Array) -> tuple[Array, Array]:
     return np.maximum(density * light, 1e-9), light * np.where(density < _LIGHT, 6, 1)
 
 
+class Solver(Protocol):
+    def run(self, role: str, shares: Shares, steps: Sequence[Step]) -> Memory: ...
+
+
 @dataclass
 class Solution:
-    """`density` is each cell's, and `results` are as `read_results` names them."""
+    """`density` is each cell's, and the `solver`'s `results` are as `read_results` names them."""
 
     density: Array
     results: Memory
+    solver: Solver
 
     @property
     def shares(self) -> Shares:
@@ -81,7 +88,7 @@ class Analysis:
     def solved(self, density: Array, role: str = "design") -> Solution:
         if (known := density.tobytes()) not in self._latest:
             results = self.runner.run(role, shares_of(density), self.steps)
-            self._latest = {known: Solution(density, results)}
+            self._latest = {known: Solution(density, results, self.runner)}
         return self._latest[known]
 
     def original(self) -> Solution:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
@@ -15,10 +16,11 @@ from ..types import Array
 from .cards import Card, read_cards
 from .materials import Material, read_materials
 from .model import Block, Model
-from .steps import Procedure, split_steps
+from .steps import Procedure, Step, split_steps
 
 _SECTIONS = "SOLIDSECTION", "SHELLSECTION", "MEMBRANESECTION"
 _STORE_ENERGY = "B", "T", "SPRING"
+_NONLINEAR = {"PLASTIC", "HYPERELASTIC", "CONTACTPAIR"}
 _REFUSED = {
     "MODELCHANGE": "elements may not come and go",
     "CHANGEMATERIAL": "a material may not change between steps",
@@ -104,6 +106,15 @@ class Deck:
         values[plain] = [self.material(k).first(keyword) for k in plain]
         return values[self.sections]
 
+    def accelerations(self, step: Step, places: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the cells under each body load, and its force on a unit mass at some `places`."""
+        for (target, label), (size, *rest) in step.body_loads.items():
+            vectors = np.reshape([*rest, *[0.0] * 6][:6], (2, 3))
+            axis = vectors[int(label == "CENTRIF")]
+            axis, arms = axis / np.linalg.norm(axis), places - vectors[0]
+            pull = arms - np.outer(arms @ axis, axis) if label == "CENTRIF" else 0 * arms + axis
+            yield self.cells_in(target), size * pull
+
     def by_block(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum([block.numbers.size for block in self.blocks])[:-1])
 
@@ -117,6 +128,13 @@ class Deck:
     @cached_property
     def is_axisymmetric(self) -> bool:
         return any("AX" in block.type for block in self.blocks)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return not any(
+            card.keyword in _NONLINEAR or card.parameters.get("NLGEOM", "NO").upper() != "NO"
+            for card in self.cards
+        )
 
     @cached_property
     def thicknesses(self) -> Array:

@@ -6,11 +6,13 @@ The solver's own energies give every gradient, so no element, tie or contact nee
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import MeshError, OptionError
 from ..types import Array
+from . import GOALS
 from .analysis import Analysis, Solution, mass, modulus
 from .steps import TEMPERATURE, Procedure
 
@@ -18,7 +20,6 @@ _NORM = 12  # the power of the p-norm whose gradient stands for a peak's
 _PULL = 0.1  # of the loads: an adjoint load, which must leave a nonlinear model near its state
 _STIFFENING, _STIFFENINGS = 0.04, 64  # the most by which a stress's adjoint run does so; its levels
 _LEAST_SHARE = 0.15  # of a peak: a step that has less of it gets no adjoint run
-FORMS = "compliance, displacement:NSET[:x|y|z], stress[:ELSET], frequency, temperature or mass"
 
 
 class Goal:
@@ -46,14 +47,8 @@ class Goal:
         """Return the work of each solid cell's weight, and of its centrifugal force, on a
         motion."""
         deck, work = self.deck, np.zeros(self.deck.numbers.size)
-        for (target, label), (size, *rest) in deck.steps[step].body_loads.items():
-            vectors = np.reshape([*rest, *[0.0] * 6][:6], (2, 3))
-            axis = vectors[int(label == "CENTRIF")] / np.linalg.norm(
-                vectors[int(label == "CENTRIF")]
-            )
-            arms = deck.centres - vectors[0]
-            pull = arms - np.outer(arms @ axis, axis) if label == "CENTRIF" else axis
-            work += size * deck.cells_in(target) * (pull * deck.cell_means(motion)).sum(axis=1)
+        for cells, pull in deck.accelerations(deck.steps[step], deck.centres):
+            work += cells * (pull * deck.cell_means(motion)).sum(axis=1)
         return work * deck.volumes * deck.of_material("DENSITY")
 
     def _by_adjoint(
@@ -61,7 +56,7 @@ class Goal:
     ) -> Array:
         """Differentiate pull · u. In a cell, λ·Ku is a quarter of the difference between the
         energies u·Ku under the loads f + pull and f - pull."""
-        own, runner = self.deck.steps[step], self.analysis.runner
+        own, writer = self.deck.steps[step], self.analysis.runner.writer
         thermal, shares = own.procedure is Procedure.HEAT, solution.shares
         state = solution.of(step, "temperatures" if thermal else "displacements")
         reach = np.ptp(state[self.deck.blocks[0].nodes]) if thermal else np.abs(state).max()
@@ -72,8 +67,8 @@ class Goal:
             own.forces | {at: own.forces.get(at, 0) + side * scale * g for at, g in pull.items()}
             for side in (1, -1)
         )
-        steps = [*self.deck.steps[:step], *(runner.writer.under(own, forces) for forces in cases)]
-        both = Solution(solution.density, runner.run("adjoint", shares, steps))
+        steps = [*self.deck.steps[:step], *(writer.under(own, forces) for forces in cases)]
+        both = replace(solution, results=solution.solver.run("adjoint", shares, steps))
 
         def difference(name: str) -> Array:
             return (both.of(step, name) - both.of(step + 1, name)) / (2 * scale)
@@ -120,8 +115,12 @@ class Compliance(Goal):
         steps = [self.deck.steps[k] for k in self.steps]
         if any(step.driven for step in steps) and not any(step.is_loaded for step in steps):
             self.sense = -1
-        for step in (s for s in steps if s.is_loaded and any(dof > 3 for _, dof in s.driven)):
-            raise step.cards[0].fault("a prescribed rotation and a load cannot share a step")
+        # CalculiX prints no moments, and its radial forces lack the hoop stress's.
+        unknown = dict.fromkeys((4, 5, 6), "rotation")
+        unknown |= {1: "radial motion"} if self.deck.is_axisymmetric else {}
+        for step in (step for step in steps if step.is_loaded):
+            for kind in (unknown[dof] for _, dof in step.driven if dof in unknown):
+                raise step.cards[0].fault(f"a prescribed {kind} and a load cannot share a step")
 
     def reported(self, solution: Solution) -> float:
         return float(sum(solution.of(k, "total") for k in self.steps))
@@ -231,9 +230,7 @@ class Stress(Goal):
                 wanted = own / (2 * before + 1e-300)
                 levels = np.round(_STIFFENINGS * wanted / wanted.max()) / _STIFFENINGS
                 stiffer = shares._replace(moduli=shares.moduli * (1 + _STIFFENING * levels))
-                after = self.analysis.runner.run("adjoint", stiffer, steps[: k + 1])[
-                    f"{k}/energies"
-                ]
+                after = solution.solver.run("adjoint", stiffer, steps[: k + 1])[f"{k}/energies"]
                 yield (
                     (after[-1] / stiffer.moduli - before / shares.moduli)
                     * wanted.max()
@@ -320,7 +317,7 @@ def read_goal(analysis: Analysis, text: str) -> Goal:
     kind = {kind.__name__.lower(): kind for kind in _KINDS}.get(name.lower())
     counts = {Displacement: (1, 2), Stress: (0, 1)}.get(kind, (0,))  # type: ignore[arg-type]
     if kind is None or len(details) not in counts:
-        raise OptionError(f"A goal is one of {FORMS}, not {text!r}.")
+        raise OptionError(f"A goal is one of {GOALS}, not {text!r}.")
     try:
         return kind(analysis, text, *details)
     except KeyError as error:

@@ -21,6 +21,7 @@ from .deck import Deck
 from .goals import read_goal
 from .outputs import OUTPUTS, write_outputs
 from .problem import Problem
+from .rehearsal import rehearse
 from .running import Runner, SolverError, require_calculix
 from .steps import Procedure
 
@@ -71,7 +72,8 @@ def optimize_deck(
     -------
     scipy.optimize.OptimizeResult
         `fun` is the objective of the best design, and `volume` its share. `part` has those of the
-        solid-and-void part, and `runs` counts CalculiX's. The files are in the folder `out`.
+        solid-and-void part, and `runs` counts CalculiX's. `replica` says whether the design
+        was first optimised on the deck's element matrices. The files are in the folder `out`.
 
     Raises
     ------
@@ -88,7 +90,7 @@ def optimize_deck(
     --------
     >>> result = optimize_deck("beam.inp", volume=0.5, max_evaluations=6, progress=False)
     >>> result.success, round(result.volume, 2), result.runs["design"]
-    (True, 0.5, 5)
+    (True, 0.5, 4)
     """
     began, path = time.perf_counter(), Path(path)
     given = {"max_evaluations": USUAL_RUNS, "seed": 0} | {
@@ -115,9 +117,16 @@ def optimize_deck(
     original = analysis.original()
     if not any(np.any(original.results[name]) for name in original.results if "energies" in name):
         raise SolverError(f"Nothing loads the model in {path.name}: it stores no energy.")
-    result = problem.solve()
-    write_outputs(problem, original, result, folder, began)
+    replica, start = rehearse(problem, original)
+    result = _Result(problem.solve(start))
+    write_outputs(problem, original, replica, result, folder, began)
     return result
+
+
+class _Result(OptimizeResult):
+    def __repr__(self) -> str:
+        """SciPy cannot print an empty table, such as that of no limits."""
+        return repr(OptimizeResult({k: repr(v) if type(v) is dict else v for k, v in self.items()}))
 
 
 @contextmanager

@@ -16,10 +16,12 @@ from ..errors import MeshError
 from ..report.files import write_surface
 from ..report.parts import Cells, smooth_surface
 from ..types import Array
+from . import cutting
 from .analysis import Analysis, Solution
 from .goals import Mass
 from .page import page
 from .problem import Problem
+from .replica import Replica
 from .running import SolverError
 from .steps import Procedure
 
@@ -28,22 +30,31 @@ OUTPUTS = "result.json", "design.inp", "design.vtu", "part.stl", "report.html"
 
 
 def write_outputs(
-    problem: Problem, original: Solution, result: OptimizeResult, folder: Path, began: float
+    problem: Problem,
+    original: Solution,
+    replica: Replica | None,
+    result: OptimizeResult,
+    folder: Path,
+    began: float,
 ) -> None:
     """Also complete the `result`. An interrupted run solves no part."""
     if result.x is None:
         return
     analysis, runner = problem.analysis, problem.analysis.runner
     best, part, failure = problem.solved(result.x), None, "the run was interrupted"
-    outline = _outline(analysis, result.x, best.density)
+    outline = cutting.outline(problem, result.x, None if result.interrupted else replica)
     try:
-        part = None if result.interrupted else analysis.solved(_solid(analysis, outline), "part")
+        part = (
+            None
+            if result.interrupted
+            else analysis.solved(cutting.solid(analysis, outline), "part")
+        )
     except SolverError as error:
         logger.warning("The solid-and-void part could not be solved. %s", failure := str(error))
     result.update(
         _summary(problem, best), density=best.density, out=folder, runs=dict(runner.counts())
     )
-    result.update(original=_summary(problem, original))
+    result.update(original=_summary(problem, original), replica=replica is not None)
     result.part = {"error": failure} if part is None else _summary(problem, part)
     text = runner.writer.design(best.shares)
     (folder / "design.inp").write_bytes(text.encode(errors="surrogateescape"))
@@ -59,23 +70,6 @@ def write_outputs(
     record["seconds"] = {"calculix": runner.seconds(), "this call": time.perf_counter() - began}
     (folder / "result.json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
     result.seconds = record["seconds"]
-
-
-def _outline(analysis: Analysis, design: Array, density: Array) -> Array:
-    """Undo half of the filter's blur, in which thin members would be lost. The volume stays."""
-    found, own = density.copy(), density[analysis.free]
-    sharper = design + own
-    found[analysis.free] = sharper * (own @ analysis.volumes) / (sharper @ analysis.volumes or 1)
-    return found
-
-
-def _solid(analysis: Analysis, density: Array) -> Array:
-    """Fill the densest cells, until they hold the design's volume."""
-    own, found = density[analysis.free], density.copy()
-    order = np.argsort(-own, kind="stable")
-    filled = np.cumsum(analysis.volumes[order]) <= own @ analysis.volumes * (1 + 1e-12)
-    found[analysis.free[order]] = filled
-    return found
 
 
 def _summary(problem: Problem, solution: Solution) -> dict[str, Any]:
@@ -106,7 +100,7 @@ def _record(problem: Problem, result: OptimizeResult) -> dict[str, Any]:
     ]  # fmt: skip
     return {name: result[name] for name in names.split()} | {
         "objective": problem.goal.name, "maximize": problem.goal.sense < 0,
-        "radius": problem.analysis.radius, "history": history,
+        "radius": problem.analysis.radius, "replica": result.replica, "history": history,
     }  # fmt: skip
 
 

@@ -47,7 +47,9 @@ def page(
         f"<h1>{title}</h1><p>The {'highest' if record['maximize'] else 'least'}",
         f"{escape(record['objective'])}, with a",
         f"filter of radius {record['radius']:.3g}. {escape(record['message'])}",
-        f"CalculiX ran {sum(runs.values())} times: {counts}. Units are the deck's.</p>",
+        f"CalculiX ran {sum(runs.values())} times: {counts}.",
+        *["Solves on its element matrices gave the first design."] * record["replica"],
+        "Units are the deck's.</p>",
         *_table(analysis, record, original, best, part),
         _image(_overview(record, shape), "The part, and the convergence"),
     ]

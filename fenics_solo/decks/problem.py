@@ -32,7 +32,6 @@ from .steps import Procedure
 
 logger = logging.getLogger("fenics_solo")
 _MOST_TWIN_NODES = 10_000  # beyond them its own solves take longer than the adjoint runs it saves
-_NONLINEAR = {"PLASTIC", "HYPERELASTIC", "CONTACTPAIR"}
 
 
 class Problem:
@@ -66,7 +65,6 @@ class Problem:
         options = replace(
             options, coordinates=parts[0].points, maximize=goal.sense < 0, state=True,
             run_dir=run_dir, verify_resume=False, callback=self._stop_if_spent,
-            max_evaluations=max(self._budget - 1 - self._adjoints, 1),
         )  # fmt: skip
         start = np.full(volumes.size, volume or 1.0)
         task = read_task(start, (0, 1), constraints, options, parts, axes.tolist())
@@ -76,7 +74,7 @@ class Problem:
             for own in (goal, *self._learned) if isinstance(own, Displacement)
         ]  # fmt: skip
         knowledge = Knowledge(probes, gradients=self._gradients)
-        self._task = replace(task, parts=parts, source=self._source(), knowledge=knowledge)
+        self.task = replace(task, parts=parts, source=self._source(), knowledge=knowledge)
 
     def _mass_row(self, goal: Mass, limit: float) -> LinearConstraint:
         free = self.analysis.free
@@ -93,14 +91,10 @@ class Problem:
         analysis, deck = self.analysis, self.analysis.deck
         if not any(goal.adjoint for goal in (self.goal, *self._learned)):
             return "every run of CalculiX gives the gradients itself"
-        linear = not any(
-            card.keyword in _NONLINEAR or card.parameters.get("NLGEOM", "NO").upper() != "NO"
-            for card in deck.cards
-        )
         solid = all(DIMENSIONS[str(block.kind)] == 3 for block in deck.blocks)
         static = all(step.procedure is Procedure.STATIC for step in analysis.steps)
         small = len(deck.model.points) <= _MOST_TWIN_NODES and not analysis.is_binned
-        if not (linear and solid and static and small):
+        if not (deck.is_linear and solid and static and small):
             return "adjoint runs give the gradients, as this is no small linear model of solids"
         arrays = ArrayModel(Grid(deck.mesh()), deck.numbers.shape)
         try:
@@ -135,18 +129,24 @@ class Problem:
         return self._arrays.solution(named) if self._arrays else {}
 
     def _gradients(self, design: Array) -> Array | None:
-        """Give those of the cost, and of each limit's slack."""
-        solution, analysis = self.solved(design), self.analysis
+        solution = self.solved(design)
+        scales = (_secant(goal.value(solution), limit) for goal, limit in self._learned.items())
         try:
-            rows: list[Array] = [self.goal.sense * self.goal.gradient(solution)]
-            for goal, limit in self._learned.items():
-                rows.append(
-                    -goal.sense * _secant(goal.value(solution), limit) * goal.gradient(solution)
-                )
+            return np.c_[[1, *scales]] * self.by_density(solution) @ self.analysis.filter
         except SolverError as error:
             logger.warning("An adjoint run has failed, so the search goes on without. %s", error)
             return None
-        return (analysis.filter.T @ np.array(rows)[:, analysis.free].T).T
+
+    def outputs(self, solution: Solution) -> Array:
+        """Give the cost, and the slack of each limit that needs a solve."""
+        slacks = (g.sense * (limit - g.value(solution)) for g, limit in self._learned.items())
+        return np.array([self.goal.sense * self.goal.value(solution), *slacks])
+
+    def by_density(self, solution: Solution) -> Array:
+        """Differentiate each of those by the densities of the design space."""
+        rows = [self.goal.sense * self.goal.gradient(solution)]
+        rows += [-goal.sense * goal.gradient(solution) for goal in self._learned]
+        return np.array(rows)[:, self.analysis.free]
 
     def _stop_if_spent(self, result: OptimizeResult) -> None:
         """The next design will take as many runs as the last one did."""
@@ -156,8 +156,15 @@ class Problem:
         if spent + needed > self._budget:
             raise StopIteration
 
-    def solve(self) -> OptimizeResult:
-        task = self._task
+    def solve(self, start: Array | None) -> OptimizeResult:
+        """A `start` is a replica's optimum, which leaves a twin nothing to save."""
+        counts, task = self.analysis.runner.counts(), self.task
+        others = counts.total() - counts["design"] - counts["part"]
+        options = replace(task.options, max_evaluations=max(self._budget - others, 1))
+        task = replace(task, options=options)
+        if start is not None:
+            self._arrays = None
+            task = replace(task, starts=[start], wish=start, source="a replica has stood in for it")
         objective = Objective(
             self._evaluate, task.constraints.functions, task.constraints.limits,
             fields=self._energies, solution=self._displacements if self._arrays else None,

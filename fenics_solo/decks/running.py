@@ -10,7 +10,8 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -54,27 +55,35 @@ class Runner:
         )
 
     def run(self, role: str, shares: Shares, steps: Sequence[Step]) -> Memory:
-        text = self.writer.job(shares, steps).encode(errors="surrogateescape")
+        return self.submit(role, self.writer.job(shares, steps), partial(self._printed, steps))
+
+    def submit(self, role: str, job: str, read: Callable[[Path], Memory]) -> Memory:
+        """Run any deck, and keep what is `read` from the folder in which it ran."""
+        text = job.encode(errors="surrogateescape")
         digest = hashlib.sha256(text).hexdigest()[:20]
         for path in self._folder.glob(f"*-{digest}.npz"):
             if "error" not in (results := _loaded(path)):
                 return results
         began = time.perf_counter()
         try:
-            results = self._solved(text, steps)
+            results = self._solved(text, read)
         except SolverError as error:  # it counts, but its cause may pass
             self._keep(f"{role}-{digest}-{time.time_ns()}", {"error": np.array(str(error))}, began)
             raise
         self._keep(f"{role}-{digest}", results, began)
         return results
 
-    def _keep(self, name: str, results: Memory, began: float) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        with (draft := self._folder / f"{name}.part").open("wb") as file:
-            np.savez(file, seconds=time.perf_counter() - began, **results)
-        draft.replace(self._folder / f"{name}.npz")
+    def kept(self, name: str, compute: Callable[[], Memory]) -> Memory:
+        """Keep what follows from the runs, though it is not one."""
+        if not (path := self._folder / name).is_file():
+            _save(path, compute())
+        return _loaded(path)
 
-    def _solved(self, text: bytes, steps: Sequence[Step]) -> Memory:
+    def _keep(self, name: str, results: Memory, began: float) -> None:
+        seconds = np.array(time.perf_counter() - began)
+        _save(self._folder / f"{name}.npz", results | {"seconds": seconds})
+
+    def _solved(self, text: bytes, read: Callable[[Path], Memory]) -> Memory:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "job.inp").write_bytes(text)
             done = subprocess.run(
@@ -87,7 +96,10 @@ class Runner:
             if error or done.returncode:
                 cause = error[0] if error else f"it ended with the code {done.returncode}"
                 raise SolverError(f"CalculiX failed: {' '.join(cause.split())}")
-            printed = Path(folder, "job.dat").read_text("latin-1")
+            return read(Path(folder))
+
+    def _printed(self, steps: Sequence[Step], folder: Path) -> Memory:
+        printed = (folder / "job.dat").read_text("latin-1")
         results = read_results(self.deck, printed, self.writer.prefix)
         for k, step in enumerate(steps):
             if step.procedure is not Procedure.OTHER and f"{k}/energies" not in results:
@@ -95,6 +107,13 @@ class Runner:
         if not all(np.isfinite(array).all() for array in results.values()):
             raise SolverError("CalculiX printed results that are not finite: the model is singular")
         return results
+
+
+def _save(path: Path, arrays: Memory) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with (draft := path.with_suffix(".part")).open("wb") as file:
+        np.savez(file, **arrays)
+    draft.replace(path)
 
 
 def _loaded(path: Path, *names: str) -> Memory:

@@ -4,6 +4,7 @@ theirs."""
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Writer:
         lines = [
             self._head,
             *self._sections(shares),
-            *_set("ELSET", name, deck.numbers, deck.others),
+            *listed("ELSET", name, deck.numbers, deck.others),
         ]
         for step in deck.steps:
             total = [f"*EL PRINT, ELSET={name}, TOTALS=ONLY", "ELSE"]
@@ -53,22 +54,22 @@ class Writer:
         """Write it with these steps, which print what is needed and nothing else."""
         deck, lines = self._deck, [self._head, *self._sections(shares)]
         for k in range(len(steps)):
-            lines += _set("NSET", f"{self.prefix}_N{k}_", deck.model.numbers)
-            lines += _set("ELSET", f"{self.prefix}_E{k}_", deck.numbers, deck.others)
-            lines += _set("ELSET", f"{self.prefix}_C{k}_", deck.numbers)
+            lines += listed("NSET", f"{self.prefix}_N{k}_", deck.model.numbers)
+            lines += listed("ELSET", f"{self.prefix}_E{k}_", deck.numbers, deck.others)
+            lines += listed("ELSET", f"{self.prefix}_C{k}_", deck.numbers)
         for k, step in enumerate(steps):
             kept = [card for card in step.cards if card.keyword not in _OUTPUT]
-            lines += _with(kept, self._requests(step, k))
+            lines += _with(kept, self._requests(step, k, bool(np.all(shares.moduli == 1))))
         return "\n".join([*lines, ""])
 
-    def _requests(self, step: Step, k: int) -> list[str]:
+    def _requests(self, step: Step, k: int, is_solid: bool) -> list[str]:
         last = _AT_END if step.procedure is not Procedure.FREQUENCY else "GLOBAL=YES"
         nodes = f"*NODE PRINT, NSET={self.prefix}_N{k}_, {last}"
         elements, cells = (f"*EL PRINT, ELSET={self.prefix}_{of}{k}_, {last}" for of in "EC")
         return {
             Procedure.STATIC: [
                 nodes,
-                "U, RF" if step.driven else "U",
+                "U, RF" if step.driven or is_solid else "U",
                 elements,
                 "ELSE",
                 cells,
@@ -86,13 +87,10 @@ class Writer:
         members = np.split(changed[np.argsort(which.ravel(), kind="stable")], np.cumsum(counts))
         for k, (section, modulus, mass) in enumerate(kinds.tolist()):
             name, card = f"{self.prefix}{k:06}", deck.section_cards[int(section)]
-            yield from _set("ELSET", name, deck.numbers[members[k]])
+            yield from listed("ELSET", name, deck.numbers[members[k]])
             yield f"*MATERIAL, NAME={name}"
             yield from deck.material(int(section)).scaled(modulus, mass)
-            parameters = card.parameters | {"ELSET": name, "MATERIAL": name}
-            pairs = (f"{key}={value}" if value else key for key, value in parameters.items())
-            yield ", ".join([card.text[0].partition(",")[0], *pairs])
-            yield from card.lines
+            yield from section_lines(card, ELSET=name, MATERIAL=name)
 
     def under(self, step: Step, forces: Mapping[tuple[int, int], float]) -> Step:
         """Put these point loads in place of a step's own."""
@@ -106,7 +104,12 @@ class Writer:
         loads = Card(keyword, {}, step.cards[0].place, [f"*{keyword}, OP=NEW", *rows])
         end = next(k for k, card in enumerate(step.cards) if card.keyword == "ENDSTEP")
         kept = [card for card in step.cards[:end] if card.keyword != keyword]
-        return Step([*kept, loads, step.cards[end]], step.procedure)
+        return replace(step, cards=[*kept, loads, step.cards[end]], forces=dict(forces))
+
+
+def section_lines(card: Card, **changes: str) -> list[str]:
+    pairs = (f"{k}={value}" if value else k for k, value in (card.parameters | changes).items())
+    return [", ".join([card.text[0].partition(",")[0], *pairs]), *card.lines]
 
 
 def _text(cards: Iterable[Card]) -> str:
@@ -119,7 +122,7 @@ def _with(cards: Sequence[Card], lines: Sequence[str]) -> list[str]:
     return [_text(cards[:end]), *lines, _text(cards[end:])]
 
 
-def _set(keyword: str, name: str, *members: Array) -> list[str]:
+def listed(keyword: str, name: str, *members: Array) -> list[str]:
     numbers = [*map(str, np.concatenate(members).tolist())]
     rows = (", ".join(numbers[k : k + 10]) for k in range(0, len(numbers), 10))
     return [f"*{keyword}, {keyword}={name}", *rows]

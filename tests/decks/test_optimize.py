@@ -42,8 +42,8 @@ def test_the_command_writes_a_design_whose_value_calculix_confirms(tmp_path):
     printed = python("-m", "fenics_solo", "optimize", path, *flags).stdout
     record = json.loads((tmp_path / "o" / "result.json").read_text())
     assert path.read_text() == text and "CalculiX ran 6 times" in printed
-    assert record["runs"] == {"original": 1, "design": 4, "part": 1}
-    assert record["fun"] < 0.6 * record["history"][0]["value"] and record["volume"] < 0.3 + 1e-9
+    assert record["runs"] == {"original": 1, "matrices": 1, "design": 3, "part": 1}
+    assert record["fun"] < 6 * record["original"]["fun"] and record["volume"] < 0.3 + 1e-9
     subprocess.run(["ccx", "design"], cwd=tmp_path / "o", check=True, capture_output=True)
     energy = float((tmp_path / "o" / "design.dat").read_text().split()[-1])
     assert 2 * energy == pytest.approx(record["fun"], rel=1e-5)
@@ -71,15 +71,16 @@ def test_a_run_resumes_with_no_solve_made_twice(optimized, tmp_path):
     whole = optimized(beam(), max_evaluations=7, out=tmp_path / "whole")
     optimized(beam(), max_evaluations=4)
     resumed = optimized(beam(), max_evaluations=7)
+    assert "'matrices': 1" in repr(resumed)
     assert np.array_equal(resumed.history.designs, whole.history.designs)
-    assert resumed.runs == {"original": 1, "design": 6, "part": 2}
+    assert resumed.runs == {"original": 1, "matrices": 1, "design": 5, "part": 1}
     with pytest.raises(JournalError, match="another deck"):
         optimized(beam().replace("-1.", "-2."))
 
 
 def test_a_prescribed_motion_is_resisted(optimized):
     result = optimized(beam(steps=step("*BOUNDARY", "TIP, 2, 2, -0.1")))
-    assert result.fun > 1.5 * result.history.values[0] > 0
+    assert result.fun > 1.5 * analysis.modulus(0.4)[0] * result.original["fun"] > 0
 
 
 def test_a_limit_holds_and_its_adjoint_runs_are_counted(optimized, tmp_path):
@@ -116,13 +117,19 @@ def test_the_rules_of_manufacture_reach_a_deck(optimized):
         (beam(steps=step("*MODEL CHANGE, TYPE=ELEMENT, REMOVE", "1")), {}, MeshError, "*MODEL"),
         (beam(material=STEEL + "*CREEP\n1., 2., 0.\n"), {}, MeshError, "*CREEP"),
         (beam(steps=step("*CLOAD", "NOWHERE, 2, 1.")), {}, MeshError, "NOWHERE"),
+        (
+            beam("CAX4", steps=step("*BOUNDARY", "END, 1, 1, 0.1", "*CLOAD", "TIP, 2, 1.")),
+            {},
+            MeshError,
+            "*STEP",
+        ),
         (beam(), {"design": "WEB"}, MeshError, None),
         (beam(), {"objective": "frequency"}, OptionError, None),
         (beam(), {"objective": "displacement:NONE"}, MeshError, None),
         (beam(), {"volume": 30}, OptionError, None),
         (beam(), {"mirror": "w"}, OptionError, None),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_cannot_be_done_is_refused_before_any_run(
     text, options, error, cause, optimized, tmp_path

@@ -69,7 +69,9 @@ class Change(NamedTuple):
 Estimate = Callable[[Array], Sensitivity]
 
 
-class Estimator(Protocol):
+class Stepping(Protocol):
+    """What a single step needs to know of an estimator."""
+
     trust: TrustRegion
     is_noisy: bool  # then it is known only at the centre, and its weak slopes mean little
 
@@ -77,6 +79,8 @@ class Estimator(Protocol):
     def inequalities(self) -> int:
         """How many of its outputs are."""
 
+
+class Estimator(Stepping, Protocol):
     @property
     def is_sure(self) -> bool:
         """Whether the asymptotes may widen boldly."""

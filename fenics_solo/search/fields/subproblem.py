@@ -12,7 +12,7 @@ from ...space.linear import FEW_ROWS
 from ...types import Array
 from . import constants as c
 from .drafts import Drafting, Drawing
-from .estimator import Estimator, Sensitivity
+from .estimator import Sensitivity, Stepping
 from .regions import Regions
 from .step import Asymptotes, Linearised, Rows, Step
 
@@ -44,7 +44,7 @@ class DesignStep(NamedTuple):
 class Subproblem:
     regions: Regions
     drafting: Drafting
-    estimator: Estimator
+    estimator: Stepping
     rule: type[Step] = Step
     _dual: Array | None = None  # of the last step in this inner loop
 

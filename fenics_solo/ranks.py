@@ -54,6 +54,9 @@ class Collective:
         return call
 
 
+_MAKE = "make its share"  # in place of a method's name
+
+
 class Team:
     """The ranks that solve a design together, and so may share the twin's solves too.
 
@@ -76,7 +79,7 @@ class Team:
             dropped = [self._dropped.pop() for _ in tuple(self._dropped)]
             return self._call(dropped, number, method, arguments)
 
-        call("")
+        call(_MAKE)
         # PETSc's objects must be freed by all ranks at once, so that waits for the next call.
         weakref.finalize(call, self._dropped.append, number)
         return call
@@ -84,7 +87,7 @@ class Team:
     def _carry_out(self, dropped: list[int], number: int, method: str, arguments: Any) -> Any:
         for old in dropped:
             del self._shares[old]
-        if method:
+        if method != _MAKE:
             return getattr(self._shares[number], method)(*arguments)
         own, *others = self._dealt or [self.comm.recv(source=0)]
         for rank, maker in enumerate(others, 1):

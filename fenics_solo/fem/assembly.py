@@ -12,7 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from ..types import Array
-from .integrals import Factor, Integral, Samples, element_matrices, end_to_end, gradient, is_test
+from .integrals import (
+    Factor,
+    Integral,
+    Samples,
+    element_matrices,
+    end_to_end,
+    gradient,
+    inputs_of,
+    is_test,
+    is_value_of,
+)
 from .layout import Field, Kind
 from .mesh import Space
 from .quadrature import Quadrature
@@ -76,9 +86,7 @@ class Assembly:
         """Differentiate the form by some `inputs`, with the `tests` as its test function."""
         found: dict[Field, Array] = {}
         for piece in self._pieces:
-            gradient(
-                piece, Samples(solution, tests), lambda f: f.field in inputs and not f.test, found
-            )
+            gradient(piece, Samples(solution, tests), is_value_of(inputs), found)
         return found
 
     def _derivative(
@@ -115,9 +123,7 @@ class ConstantAssembly(Assembly):
 
     @cached_property
     def _matrices(self) -> dict[Field, sparse.bsr_matrix]:
-        held = {f.field for piece in self._pieces for integral in piece for f in integral.factors}
-        fields = [f for f in held | {self.field} if f.kind is not Kind.GIVEN]
-        fields.sort(key=lambda field: field.start)  # so that sums round alike in every run
+        fields = inputs_of(integral for piece in self._pieces for integral in piece)
         solution = np.zeros(fields[-1].where.stop)
         matrices = {field: self._derivative(solution, field) for field in fields}
         self._pieces = []

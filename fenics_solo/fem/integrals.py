@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..types import Array
-from .layout import Field
+from .layout import Field, Kind
 from .quadrature import COMPONENT, MEAN, Quadrature
 
 _DIFFERENCE = 1e-4  # of a composite's argument: its derivative then has eight digits
@@ -324,6 +324,17 @@ def gradient(
 
 def is_test(factor: Factor) -> bool:
     return factor.test
+
+
+def inputs_of(form: Iterable[Integral], own: Collection[Field] = ()) -> list[Field]:
+    """List the fields that vary in a form, but for its `own`. Their order fixes sums' round-off."""
+    held = {factor.field for integral in form for factor in integral.factors}
+    found = (field for field in held - {*own} if field.kind is not Kind.GIVEN)
+    return sorted(found, key=lambda field: field.start)
+
+
+def is_value_of(fields: Collection[Field]) -> Callable[[Factor], bool]:
+    return lambda factor: factor.field in fields and not factor.test
 
 
 def residual(form: Iterable[Integral], samples: Samples, fields: Iterable[Field]) -> Array:

@@ -18,7 +18,7 @@ from .quadrature import Quadrature, Rules
 FEWEST_STEPS = 5  # alike fields that are taken for time steps, and not for load cases
 MOST_UNKNOWNS = {1: 10**6, 2: 10**6, 3: 110_000}  # of one time step, by dimension
 MOST_BY_MULTIGRID = 2_200_000  # in 3D on a tape, which hides no filter to be solved directly
-MOST_IN_ALL_STEPS = 10**6  # within both, a run fits in 6.5 GB
+MOST_IN_ALL_STEPS = 10**6  # each solve that is kept holds them all
 
 
 class Kind(Enum):

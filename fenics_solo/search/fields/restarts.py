@@ -124,10 +124,10 @@ class Restarts:
         # Continuation takes the most steps, so where those are dear a wide blur goes first.
         softened = self.tally.twin_restarts == 1 + twin.is_dear and twin.penalises
         if (softened or twin.is_dear) and self._space.sizing is None:
-            blurred = descent.regions.smoothed(best.point, max(c.BLUR_SCALES))
+            blur = partial(descent.regions.smoothed, best.point, max(c.BLUR_SCALES))
             inner_loop = partial(descent.inner_loop, relaxed=True)
             step = descended(
-                twin, inner_loop, self._start if softened else blurred, descent.rng, softened
+                twin, inner_loop, self._start if softened else blur(), descent.rng, softened
             )
             if step is not None and descent.offer(batch, Trial(step.end(), step=step)):
                 descent.phase = Phase.ANCHOR

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ...fem.integrals import Block, Integral, Samples, gradient, jacobian, residual
+from ...fem.integrals import Block, Integral, Samples, gradient, is_value_of, jacobian, residual
 from ...fem.layout import MOST_UNKNOWNS, Field
 from ...fem.systems import Solve, System, factorised
 from ...fem.ties import motions
@@ -67,9 +67,13 @@ def on_entries(entries: Array, inner: Solve) -> Solve:
 
 class DirectForm:
     def __init__(
-        self, fields: Sequence[Field], form: Sequence[Integral], unknowns: Unknowns
+        self,
+        fields: Sequence[Field],
+        form: Sequence[Integral],
+        inputs: Sequence[Field],
+        unknowns: Unknowns,
     ) -> None:
-        self._fields, self._form, self._unknowns = fields, form, unknowns
+        self._fields, self._form, self.inputs, self._unknowns = fields, form, inputs, unknowns
         self._places = np.concatenate([np.r_[field.where] for field in fields])
 
     def residual(self, samples: Samples) -> Array:
@@ -80,5 +84,5 @@ class DirectForm:
         matrix = self._unknowns.matrix(blocks, self._places, samples.solution.size)
         return self.residual(samples) if left is None else left, self._unknowns.factorised(matrix)
 
-    def pulled_back(self, samples: Samples, inputs: Collection[Field]) -> dict[Field, Array]:
-        return gradient(self._form, samples, lambda f: f.field in inputs and not f.test)
+    def pulled_back(self, samples: Samples) -> dict[Field, Array]:
+        return gradient(self._form, samples, is_value_of(self.inputs))

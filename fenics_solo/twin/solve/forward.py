@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...fem import multigrid
-from ...fem.integrals import Integral, Samples
+from ...fem.integrals import Integral, Samples, inputs_of
 from ...fem.layout import Field, Kind, Layout
 from ...fem.systems import Solve
 from ...types import Array
@@ -23,7 +23,7 @@ from ..identify.filters import Filter
 from .direct import DirectForm, Unknowns
 from .eigenvalues import Vibration
 from .iterative import IterativeForm, Partition
-from .stages import Adjoint, Context, Equilibrium, FilterStage, Form, Stage, inputs_of
+from .stages import Adjoint, Context, Equilibrium, FilterStage, Form, Stage
 
 
 class Supports(NamedTuple):
@@ -138,8 +138,8 @@ class Model:
             form = IterativeForm(self._partition, equations[0], integrals, inputs, free)
         else:
             unknowns = self._unknowns.setdefault(key, Unknowns(fields, free, ties))
-            form = DirectForm(fields, integrals, unknowns)
-        return Equilibrium(fields, form, integrals, inputs, moving, key, self._fixed)
+            form = DirectForm(fields, integrals, inputs, unknowns)
+        return Equilibrium(fields, form, integrals, moving, key, self._fixed)
 
     def stages(self, wanted: Iterable[Field]) -> list[Stage]:
         """List the stages that it takes to give some fields, in order."""

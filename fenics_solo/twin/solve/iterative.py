@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -132,7 +132,7 @@ class IterativeForm:
         free: Array,
     ) -> None:
         self._partition, self._field, self._free = partition, equation.library.field, free
-        self._number = partition.add(equation, form, inputs, free)
+        self._number, self.inputs = partition.add(equation, form, inputs, free), inputs
 
     def residual(self, samples: Samples) -> Array:
         return self._partition.call("residual", self._number, samples.solution)
@@ -161,10 +161,10 @@ class IterativeForm:
 
         return self.residual(samples) if left is None else left, solve
 
-    def pulled_back(self, samples: Samples, inputs: Collection[Field]) -> dict[Field, Array]:
+    def pulled_back(self, samples: Samples) -> dict[Field, Array]:
         found = self._partition.call("pulled_back", self._number, samples.solution, samples.tests)
-        ends = np.cumsum([field.components * field.space.size for field in inputs])
-        return dict(zip(inputs, np.split(found, ends[:-1]), strict=True))
+        ends = np.cumsum([field.components * field.space.size for field in self.inputs])
+        return dict(zip(self.inputs, np.split(found, ends[:-1]), strict=True))
 
 
 def _factorised(

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from ...fem.integrals import Composite, Integral, Samples
-from ...fem.layout import Field, Kind
+from ...fem.layout import Field
 from ...fem.systems import Solve
 from ...types import Array
 from .. import constants as c
@@ -70,6 +70,8 @@ class FilterStage:
 class Form(Protocol):
     """A weak form R(u), and a way to solve with its derivative."""
 
+    inputs: Sequence[Field]
+
     def residual(self, samples: Samples) -> Array: ...
 
     def linearised(
@@ -78,22 +80,14 @@ class Form(Protocol):
         """Return R, which may be known as `left`, and a solver. Forms with one `key` have one
         matrix, and with no `context` that never changes."""
 
-    def pulled_back(self, samples: Samples, inputs: Collection[Field]) -> dict[Field, Array]:
-        """Return λᵀ ∂R/∂z for the `inputs` z, where λ is the samples' test function."""
-
-
-def inputs_of(form: Sequence[Integral], own: Collection[Field]) -> list[Field]:
-    """List the fields that vary in a form, but for its `own`."""
-    held = {factor.field for integral in form for factor in integral.factors}
-    found = (field for field in held - {*own} if field.kind is not Kind.GIVEN)
-    return sorted(found, key=lambda field: field.start)
+    def pulled_back(self, samples: Samples) -> dict[Field, Array]:
+        """Return λᵀ ∂R/∂z for its `inputs` z, where λ is the samples' test function."""
 
 
 class Equilibrium:
     """Fields that are solved together, from R(u) = loads for the `integrals` of a `form`.
 
     Those with one `key` have one operator, and keep its solver in `fixed` if it never changes.
-    The adjoint is taken by the `inputs`.
     """
 
     def __init__(
@@ -101,12 +95,11 @@ class Equilibrium:
         fields: Sequence[Field],
         form: Form,
         integrals: Sequence[Integral],
-        inputs: Sequence[Field],
         moving: Array,
         key: Hashable,
         fixed: dict[Hashable, Solve],
     ) -> None:
-        self.fields, self._form, self._inputs, self._fixed = fields, form, inputs, fixed
+        self.fields, self._form, self._fixed = fields, form, fixed
         self._places = np.concatenate([np.r_[field.where] for field in fields])
         held = [
             (
@@ -162,9 +155,9 @@ class Equilibrium:
         """df/dz = ∂f/∂z - λᵀ ∂R/∂z, where (∂R/∂u)ᵀ λ = ∂f/∂u."""
 
         def adjoint(partial: Array, tests: Array) -> None:
-            if self._inputs:
+            if self._form.inputs:
                 tests[self._places] = solver(partial[self._places], True)
-                found = self._form.pulled_back(Samples(solution, tests), self._inputs)
+                found = self._form.pulled_back(Samples(solution, tests))
                 for field_, derivative in found.items():
                     partial[field_.where] -= derivative.ravel()
 

@@ -19,7 +19,7 @@ from ..memory import Memory
 from ..types import Array
 from .deck import SECTOR, Deck
 from .running import SolverError
-from .writing import listed, section_lines
+from .writing import listed, section_lines, tabulated
 
 _SMOOTH = np.cos(np.radians(20))  # CalculiX gives shells one normal where they meet within this
 _ROUND_OFF = 1e-11
@@ -59,11 +59,13 @@ class MatrixJob:
         numbers = self._first + np.arange(deck.numbers.size)
         for k, (block, own) in enumerate(zip(deck.blocks, deck.by_block(numbers), strict=True)):
             copies = self._copies[k]
-            yield from _card("*NODE", copies.ravel(), deck.model.points[block.nodes.ravel()])
-            yield from _card(f"*ELEMENT, TYPE={block.type}", own, copies)
+            yield from tabulated("*NODE", copies.ravel(), deck.model.points[block.nodes.ravel()])
+            yield from tabulated(f"*ELEMENT, TYPE={block.type}", own, copies)
             if k in self._normals:
                 owners = np.repeat(own, copies.shape[1])
-                yield from _card("*NORMAL", owners, copies.ravel(), self._normals[k].reshape(-1, 3))
+                yield from tabulated(
+                    "*NORMAL", owners, copies.ravel(), self._normals[k].reshape(-1, 3)
+                )
         for section in np.unique(deck.sections):
             name = f"{self._prefix}{section:06}"
             yield from listed("ELSET", name, numbers[deck.sections == section])
@@ -71,12 +73,12 @@ class MatrixJob:
 
     def _springs(self) -> Iterator[str]:
         model, count = self._deck.model, self._probes.size
-        yield from _card("*NODE", self._probes, model.points)
+        yield from tabulated("*NODE", self._probes, model.points)
         for axis in range(3):
             name = f"{self._prefix}_PROBE{axis}"
             numbers = self._first + self._deck.numbers.size + axis * count + np.arange(count)
             head = f"*ELEMENT, TYPE=SPRING2, ELSET={name}"
-            yield from _card(head, numbers, model.numbers, self._probes)
+            yield from tabulated(head, numbers, model.numbers, self._probes)
             yield from (f"*SPRING, ELSET={name}", f"{axis + 1}, {axis + 1}", "1.")
 
     def read(self, folder: Path) -> Memory:
@@ -128,14 +130,6 @@ class MatrixJob:
                 found[:, own, node, _STRETCH] = level * across
                 found[:, own, node, _STRETCH + 1 :] = np.eye(3) * (level == 0)
         return found
-
-
-def _card(head: str, *columns: Array) -> Iterator[str]:
-    """A line holds 16 entries at most, and a number 20 characters."""
-    yield head
-    for row in np.column_stack(columns).tolist():
-        entries = [f"{entry:.12g}" for entry in row]
-        yield ",\n".join(", ".join(entries[k : k + 16]) for k in range(0, len(entries), 16))
 
 
 def _normals(deck: Deck) -> dict[int, Array]:

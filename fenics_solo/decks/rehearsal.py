@@ -1,4 +1,4 @@
-"""Optimise a small linear deck on its replica, so that CalculiX begins near the end."""
+"""Optimise a linear deck on its replica, so that CalculiX begins near the end."""
 
 from __future__ import annotations
 
@@ -15,16 +15,19 @@ from ..memory import Memory
 from ..search.fields.known import descended
 from ..types import Array
 from .analysis import Solution
-from .goals import Stress
+from .corners import nodes_of, on_corners
+from .goals import Mass, Stress
 from .problem import Problem
 from .replica import FAILURES, Replica
 from .steps import Procedure
 
 logger = logging.getLogger("fenics_solo")
 _MOST_NODES = 5000  # beyond them its solves take longer than all of CalculiX's runs
+_MOST_CORNERS, _CORNER_SHARE = 20_000, 0.35  # of a coarse one's nodes, which are then far cheaper
 _FEWEST_RUNS = 4  # the deck's own, its matrices, and two designs
 _STEPS, _BY_CRITERIA = 42, 12  # on it, and how many of those are by optimality criteria
 _TOLERANCE = 0.15  # CalculiX leaves the hourglass energy out of what it prints
+_COARSE_TOLERANCE = 0.6  # linear tetrahedra may be twice as stiff
 
 
 def rehearse(problem: Problem, original: Solution) -> tuple[Replica, Array] | tuple[None, None]:
@@ -32,7 +35,7 @@ def rehearse(problem: Problem, original: Solution) -> tuple[Replica, Array] | tu
 
     The verdict is kept, so that a resumed run begins where the first did.
     """
-    replica = cache(lambda: Replica(problem.analysis, original))
+    replica = cache(lambda: Replica(problem.analysis, original, _is_large(problem)))
     kept = problem.analysis.runner.kept("rehearsal", lambda: _rehearsed(problem, replica))
     return (replica(), kept["start"]) if kept else (None, None)
 
@@ -40,6 +43,7 @@ def rehearse(problem: Problem, original: Solution) -> tuple[Replica, Array] | tu
 def _rehearsed(problem: Problem, build: Callable[[], Replica]) -> Memory:
     analysis, task = problem.analysis, problem.task
     deadline = time.perf_counter() + (task.options.max_time or math.inf) / 2
+    tolerance = _COARSE_TOLERANCE if _is_large(problem) else _TOLERANCE
 
     def model(design: Array) -> tuple[Array, Array]:
         bar.update()
@@ -47,7 +51,7 @@ def _rehearsed(problem: Problem, build: Callable[[], Replica]) -> Memory:
         return problem.outputs(solution), problem.by_density(solution) @ analysis.filter
 
     try:
-        if not (_suits(problem) and build().error() < _TOLERANCE):
+        if not (_suits(problem) and build().error() < tolerance):
             return {}
         hidden = None if task.options.progress else True
         with (
@@ -60,7 +64,7 @@ def _rehearsed(problem: Problem, build: Callable[[], Replica]) -> Memory:
         logger.info("The search goes on without a replica. %s", error)
         return {}
     goals = problem.goal, *problem.limits
-    agrees = all(math.isclose(*map(goal.value, both), rel_tol=_TOLERANCE) for goal in goals)
+    agrees = all(math.isclose(*map(goal.value, both), rel_tol=tolerance) for goal in goals)
     return {"start": start} if agrees else {}
 
 
@@ -71,10 +75,22 @@ def _suits(problem: Problem) -> bool:
     return (
         deck.is_linear
         and elements == deck.numbers.size
-        and len(deck.model.points) <= _MOST_NODES
+        and (not _is_large(problem) or _may_be_coarse(problem))
         and {step.procedure for step in analysis.steps} <= {Procedure.STATIC, Procedure.FREQUENCY}
         and len({frozenset(step.prescribed) for step in analysis.steps}) == 1
         and not any(isinstance(goal, Stress) for goal in (problem.goal, *problem.limits))
         and options.min_feature_size is None
         and (options.max_evaluations or 0) >= _FEWEST_RUNS
     )
+
+
+def _is_large(problem: Problem) -> bool:
+    return len(problem.analysis.deck.model.points) > _MOST_NODES
+
+
+def _may_be_coarse(problem: Problem) -> bool:
+    """A replica that is too stiff still finds the layout, but would break a limit on a motion."""
+    deck = problem.analysis.deck
+    most = min(_MOST_CORNERS, _CORNER_SHARE * len(deck.model.points))
+    only_mass = all(isinstance(goal, Mass) for goal in problem.limits)
+    return only_mass and nodes_of(on_corners(deck)).size <= most

@@ -16,6 +16,7 @@ from ..fem.systems import System, factorised
 from ..memory import Memory
 from ..types import Array
 from .analysis import Analysis, Solution, shares_of
+from .corners import interpolation, on_corners
 from .matrices import WIDTH, MatrixJob
 from .running import SolverError
 from .steps import Procedure, Step
@@ -26,12 +27,15 @@ _SHIFT = 1e-13  # of the diagonal: it holds what nothing else does, such as a sh
 
 
 class Replica:
-    """It answers as a `Runner` does, for static and frequency steps that share their supports."""
+    """It answers as a `Runner` does, for static and frequency steps that share their supports.
 
-    def __init__(self, analysis: Analysis, original: Solution) -> None:
+    A `coarse` one has only the corners of quadratic solids, and so is too stiff.
+    """
+
+    def __init__(self, analysis: Analysis, original: Solution, coarse: bool = False) -> None:
         runner, self._steps, self._original = analysis.runner, analysis.steps, original
-        self.deck = runner.deck
-        deck, job = runner.deck, MatrixJob(runner.deck, runner.writer.prefix)
+        self.deck = deck = on_corners(runner.deck) if coarse else runner.deck
+        job = MatrixJob(deck, runner.writer.prefix)
         found = runner.submit("matrices", job.text(), job.read)
         self._stiffness, self._mass = (
             [found[f"{k}/{name}"] for k in range(len(deck.blocks))]
@@ -43,7 +47,9 @@ class Replica:
         ]
         self._size = WIDTH * deck.model.numbers.size
         self._used = np.unique(np.concatenate(self._places, axis=None))
-        self._ties = self._read_ties(found, deck.steps[0])
+        following = sparse.kron(interpolation(runner.deck, deck), sparse.identity(WIDTH), "csr")
+        self._ties = following @ self._read_ties(found, deck.steps[0])
+        self._loaded = np.flatnonzero(following[:, self._used].getnnz(axis=1))
         blocks = [(own.T, own.T, np.empty(0)) for own in self._places]
         self._system = System(blocks, self._used, self._size)
         self._moduli = np.empty(0)
@@ -91,7 +97,7 @@ class Replica:
         k = next(k for k, own in enumerate(deck.steps) if own.cards[0] is step.cards[0])
         start, forces = (self._padded(self._original.of(k, n)) for n in ("displacements", "forces"))
         loads = np.zeros(self._size)
-        loads[self._used] = forces[self._used]
+        loads[self._loaded] = forces[self._loaded]
         if deck.is_axisymmetric:  # the radial forces that CalculiX prints lack the hoop stress's
             inner = self._on_cells(self._stiffness, self._original.shares.moduli, start)
             loads[::WIDTH] = self._summed(inner)[::WIDTH]

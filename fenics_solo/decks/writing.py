@@ -126,3 +126,11 @@ def listed(keyword: str, name: str, *members: Array) -> list[str]:
     numbers = [*map(str, np.concatenate(members).tolist())]
     rows = (", ".join(numbers[k : k + 10]) for k in range(0, len(numbers), 10))
     return [f"*{keyword}, {keyword}={name}", *rows]
+
+
+def tabulated(head: str, *columns: Array) -> Iterator[str]:
+    """A line holds 16 entries at most, and a number 20 characters."""
+    yield head
+    for row in np.column_stack(columns).tolist():
+        entries = [f"{entry:.12g}" for entry in row]
+        yield ",\n".join(", ".join(entries[k : k + 16]) for k in range(0, len(entries), 16))

@@ -94,6 +94,7 @@ DEPTHS_TRIED = 14  # of a contact, each e times less than the last, before the l
 TIGHT_SOLVE, ROUGH_SOLVE = 1e-4, 5e-2  # multigrid's error, as a share of a field's change
 CELLS_AT_ONCE = 8000  # of a large mesh: their values at the points then stay in the cache
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-4  # of a step, so that the error is about its square
+CONTRACTION = 0.3  # of each step of the chord method, or the matrix is assembled again
 DAMPINGS = 1, 0.5, 0.25, 0.1, 0.03  # the last is taken even if it fails, as at a contact's kink
 BARRIER = 0.003  # of the costs' range: the weight of the barrier against crushed cells
 CRUSHED = 0.25  # of a cell's volume, over the root of the sharpness: where that barrier begins

@@ -52,11 +52,11 @@ CASES = {
 }  # fmt: skip
 
 
-def both(text, folder):
+def both(text, folder, coarse=False):
     (path := folder / "beam.inp").write_text(text)
     deck = Deck(path)
     analysis = Analysis(Runner(deck, folder), np.arange(deck.numbers.size), 0)
-    replica = Replica(analysis, analysis.original())
+    replica = Replica(analysis, analysis.original(), coarse)
     true = analysis.solved(np.random.default_rng(0).uniform(0.3, 1, deck.numbers.size))
     return analysis, true, replica.solved(true.density)
 
@@ -72,6 +72,33 @@ def test_it_predicts_calculix(case, tmp_path):
     )
     assert np.abs(found - wanted).max() < tolerance * np.abs(wanted).max()
     assert mine.solver.error() < rehearsal._TOLERANCE
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        beam("C3D10", (8, 4, 2), more=RIGID, steps=step("*CLOAD", "901, 1, 1.")),
+        beam("C3D20R", steps=step("*DLOAD", "DESIGN, P3, 0.1", *WEIGHT)),
+    ],
+    ids=["tetrahedra", "bricks"],
+)
+def test_on_the_corners_alone_it_is_a_little_too_stiff(text, tmp_path):
+    analysis, true, mine = both(text, tmp_path, coarse=True)
+    assert 0.5 < mine.of(0, "total") / true.of(0, "total") < 1
+    nodes = np.unique(analysis.deck.blocks[0].nodes)
+    found, wanted = (solution.of(0, "displacements")[nodes].ravel() for solution in (mine, true))
+    assert found @ wanted > 0.95 * np.linalg.norm(found) * np.linalg.norm(wanted)
+
+
+def test_a_large_quadratic_deck_begins_at_the_optimum_on_its_corners(tmp_path, monkeypatch):
+    monkeypatch.setattr(rehearsal, "_MOST_NODES", 100)
+    text = beam("C3D10", (12, 5, 1))
+    result = optimized(text, tmp_path, max_evaluations=5)
+    assert result.replica and result.history.values[0] < 1.03 * result.fun
+    assert result.fun < 0.5 * result.original["fun"] / 0.4**3
+    (tmp_path / "limited").mkdir()
+    limited = optimized(text, tmp_path / "limited", limits={"compliance": 1}, max_evaluations=4)
+    assert "matrices" not in limited.runs
 
 
 def test_it_is_its_own_adjoint(tmp_path):

@@ -7,8 +7,10 @@ one, the best first.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import spsolve
 
-from ...fem.integrals import Factor, Samples
+from ...fem.integrals import Factor
 from ...fem.layout import Field, Kind
 from ...fem.quadrature import Quadrature
 from ...types import Array
@@ -89,11 +91,9 @@ class _Selection:
         self._rows, self._library, self._space = rows, rows.library, rows.field.space
         self._equation, self._is_mode, self._barred = equation, equation.is_modal, barred
         self._component, self._nodes = component, rows.rows[own] % self._space.size
-        self._balance, (self._errors, self._flux, _), self._inside = (
-            balance,
-            balance,
-            max(equation.misfit, c.BOUNDARY_NOISE),
-        )
+        self._balance, self._errors, self._flux = balance, balance.errors, balance.flux
+        self._inside = max(equation.misfit, c.BOUNDARY_NOISE)
+        self._entries = cache(self._find_entries)
 
     def chosen(
         self, threshold: float, robin_terms: Mapping[int, Array], gaps: Mapping[int, float]
@@ -284,19 +284,22 @@ class _Selection:
 
     def _changes(self, number: int, gap: float) -> tuple[Array, Array, Array]:
         """List the changes of its forces, with the row and the item of each."""
-        space, term = self._space, self._equation.robin_integral(number, gap=gap)
-        boundary, ((sign, (test, *factors)),) = term.quadrature, term.products
-        forces = []
+        term, forces = self._equation.robin_integral(number, gap=gap), []
+        ((sign, (test, *factors)),) = term.products
         for samples in self._rows.samples:
-            at = (moved := term.on(samples)).quadrature
-            overlap = moved.coefficient(Samples(samples.solution))  # which is kept for no gap
-            weighted = samples.product(at, factors, sign * at.weights * overlap)
-            forces.append(at.tested(space, test.axis, weighted))
-        row = np.full(space.size, -1)
-        row[self._nodes] = np.arange(self._nodes.size)
-        rows = row[boundary.nodes(space)]
-        functions, items = np.nonzero((rows >= 0) & boundary.touches(space))
-        rows = rows[functions, items]
+            at = term.on(samples).quadrature
+            overlaps = (overlap(samples.polynomial(at, motion)) for motion, overlap in term.moduli)
+            weighted = samples.product(at, factors, math.prod(overlaps, start=sign * at.weights))
+            forces.append(at.tested(self._space, test.axis, weighted))
+        functions, items, rows = self._entries(term.quadrature)
         changes = np.array([(forces[0] - other)[functions, items] for other in forces[1:]])
         places = rows + self._nodes.size * np.arange(len(changes))[:, None]
         return changes.ravel(), places.ravel(), np.tile(items, len(changes))
+
+    def _find_entries(self, boundary: Quadrature) -> tuple[Array, Array, Array]:
+        """List the shape function, the item and the row of each force that falls in a row."""
+        row = np.full(self._space.size, -1)
+        row[self._nodes] = np.arange(self._nodes.size)
+        rows = row[boundary.nodes(self._space)]
+        functions, items = np.nonzero((rows >= 0) & boundary.touches(self._space))
+        return functions, items, rows[functions, items]

@@ -142,6 +142,13 @@ class Equilibrium:
                 correction = solver(left - loads, False)
                 if np.linalg.norm(correction) < (1 - damping / 4) * np.linalg.norm(step):
                     break
+            # The same factors serve for as long as they converge quickly.
+            while np.linalg.norm(correction) < c.CONTRACTION * np.linalg.norm(step):
+                if self._is_small(step := correction, solution):
+                    break
+                solution[places] -= step
+                left = self._form.residual(samples := Samples(solution))
+                correction = solver(left - loads, False)
         raise np.linalg.LinAlgError("its equations have no solution there")
 
     def _is_small(self, step: Array, solution: Array) -> bool:

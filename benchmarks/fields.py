@@ -18,41 +18,13 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fenics_solo.search.fields.local import estimator
+from runners.ablations import ABLATIONS
 from runners.adjoints import ADJOINTS, in_place_of_nlopt
-from runners.field_cases import CASES, WHOLE, adjoints_of
+from runners.field_cases import CASES, SEEDS, WHOLE, adjoints_of
 from runners.field_tables import publish
-from runners.records import FIELD_RESULTS, UNTUNED, append, load, missing_seeds, select
+from runners.records import FIELD_RESULTS, UNTUNED, append, load, select
 
-OPTIONS = {
-    "fields": {},
-    "local": {"sensitivity": "local"},
-    "batch 4": {"batch_size": 4},
-    "values": {"state": False},
-    "fixed rule": {"sensitivity": "local"},
-}
-
-
-def fixed_rule(gate: int, column: int) -> type:
-    """In place of the regression: the slope is minus the local mean of the SIMP-weighted energy."""
-
-    class Fixed:
-        typical = 1.0
-
-        def __init__(self, labels: Any, _: Any) -> None:
-            self.chosen = ([1, gate, 1 + column % (labels[3].max() // 2)] == labels[1:].T).all(
-                axis=1
-            )
-
-        def fit(self, equations: Any, output: int, sizes: Any, new: int) -> None:
-            rows = (equations.rows * np.exp(equations.log_sizes.astype(float))) @ self.chosen
-            fitted = abs(rows @ equations.changes[:, output]) / (rows @ rows) if rows.any() else 1.0
-            self.mean = -fitted * self.chosen  # its scale serves only to judge the steps
-
-        def draw(self, *_: Any) -> Any:
-            return self.mean
-
-    return Fixed
+METHODS = *ADJOINTS, "fields", "values", *ABLATIONS
 
 
 def run(name: str, method: str, seed: int) -> dict[str, object]:
@@ -62,17 +34,13 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         with in_place_of_nlopt(method):
             result = case.adjoint()
     else:
-        budget = 2 * case.budget if method == "batch 4" else case.budget
-        options = {"seed": seed, "max_evaluations": budget, "progress": False, **OPTIONS[method]}
-        options["target"] = targets[-1] if targets and case.table not in WHOLE else None
+        options = {"seed": seed, "max_evaluations": case.budget, "progress": False}
+        options["target"] = None if case.table in WHOLE else targets[-1]
+        options |= {"state": False} if method == "values" else {}
         with ExitStack() as stack:
-            if method == "fixed rule":
-                stack.enter_context(
-                    mock.patch.object(estimator, "Regression", fixed_rule(*case.energy))
-                )
-                stack.enter_context(
-                    mock.patch("fenics_solo.search.fields.schedule.Schedule.review")
-                )
+            if method in ABLATIONS:
+                part, stand_in, _ = ABLATIONS[method]
+                stack.enter_context(mock.patch(f"fenics_solo.search.fields.{part}", stand_in))
             result = case.search(options)
     if result.interrupted:  # it must not be stored as if it had ended
         raise SystemExit(result.message)
@@ -96,25 +64,25 @@ def _timing(result: Any, gains: Any) -> dict[str, object]:
         .round(2)
         .tolist(),
         "solve": round(float(np.median([e.seconds for e in result.history])), 4),
-        "loops": result.nit,
     }
 
 
 def missing(name: str, method: str) -> list[int]:
-    if method not in (*CASES[name].methods, *adjoints_of(name)):
-        return []
-    runs, count = select(load(FIELD_RESULTS), name, method), CASES[name].seeds
-    if count is None or method in (*ADJOINTS, "values", "fixed rule"):
-        return missing_seeds(runs, UNTUNED, method not in ADJOINTS)
-    return sorted(set(range(UNTUNED, UNTUNED + count)) - {run["seed"] for run in runs})
+    wanted = [
+        "fields",
+        *adjoints_of(name),
+        *(k for k, a in ABLATIONS.items() if name in a.problems),
+    ]
+    wanted += ["values"] * (CASES[name].table == "no mesh" and name != "bracket demo")
+    count = (method in wanted) * (1 if method in ADJOINTS else SEEDS)
+    done = {run["seed"] for run in select(load(FIELD_RESULTS), name, method)}
+    return sorted(set(range(UNTUNED, UNTUNED + count)) - done)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument(
-        "--methods", nargs="+", choices=[*ADJOINTS, *OPTIONS], default=[*ADJOINTS, *OPTIONS]
-    )
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument(
         "--no-tables", action="store_true", help="only run, as beside another process"
     )

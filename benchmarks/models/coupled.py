@@ -165,25 +165,6 @@ def reactor(n: int = 24) -> Any:
     return least(assemble(indicator("x[0] > 0.97") * solute * ds), catalyst, (0.0, 1.0), 0.2)
 
 
-def shaping(n: int = 6) -> Any:
-    """In 3D: a pressure on a block's top is to bend its bottom to a shape that no field gives."""
-    adjoint.set_working_tape(adjoint.Tape())
-    mesh = adjoint.BoxMesh(dolfin.Point(0, 0, 0), dolfin.Point(2, 2, 0.5), 2 * n, 2 * n, n // 2)
-    tags, x = dolfin.MeshFunction("size_t", mesh, 2, 0), SpatialCoordinate(mesh)
-    for tag, face in enumerate(["near(x[2], 0.5)", "near(x[2], 0)"], 1):
-        dolfin.CompiledSubDomain(face).mark(tags, tag)
-    faces, motions = ds(subdomain_data=tags), VectorFunctionSpace(mesh, "P", 1)
-    u, v, motion = TrialFunction(motions), TestFunction(motions), Function(motions)
-    pressure, clamp = (
-        _uniform(mesh, 0, "P", 1),
-        DirichletBC(motions, Constant((0, 0, 0)), "near(x[0] * (2 - x[0]), 0)"),
-    )
-    solve(_work(u, v) * dx == -pressure * v[2] * faces(1), motion, clamp)
-    wanted = 0.2 * dolfin.sin(dolfin.pi * x[0]) * x[1] - 0.3 * x[0] * (2 - x[0])
-    misfit = (motion[2] - wanted) ** 2 * faces(2, degree=4) + 1e-3 * pressure**2 * faces(1)
-    return least(assemble(misfit), pressure, (-3.0, 3.0))
-
-
 def fuse(n: int = 36) -> Any:
     """Current, then heat: a conductor that the air cools is to glow at one spot, and only there."""
     mesh = rectangle(n)

@@ -216,17 +216,6 @@ class Jaw(Mechanism):
         self.springs[self.output] = 0.1
 
 
-class Chips(Hottest):
-    """A board with three hot chips, cooled at two corners."""
-
-    def __init__(self) -> None:
-        super().__init__((64, 40), elastic=False, volume=0.25, void=1e-2)
-        self.springs[[*self.dofs[0, :5, 0], *self.dofs[-1, :5, 0]]] = _SUPPORT
-        self.load += 2e-4
-        for i, j in ((12, 30), (36, 14), (50, 32)):
-            self.load[self.dofs[i : i + 6, j : j + 6]] += 4e-3
-
-
 class Portal(MostStressed):
     """A frame over a square opening, loaded off its middle."""
 
@@ -235,15 +224,6 @@ class Portal(MostStressed):
         self.domain[14:52, :16] = False
         self.springs[[*self.dofs[:8, 0].ravel(), *self.dofs[-8:, 0, 1]]] = _SUPPORT
         self.load[self.dofs[22:30, -1, 1]] = -1 / 8
-
-
-class Wheel(Layout):
-    """The compliance of a span on rollers, loaded at the middle of its foot."""
-
-    def __init__(self) -> None:
-        super().__init__((72, 36), elastic=True, volume=0.35, void=1e-6)
-        self.springs[[*self.dofs[[0, 1, -2, -1], 0, 1], self.dofs[0, 0, 0]]] = _SUPPORT
-        self.load[self.dofs[35:38, 0, 1]] = -1 / 3
 
 
 class Crane(Layout):

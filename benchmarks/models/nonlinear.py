@@ -1,4 +1,4 @@
-"""Taped problems with nonlinear laws. `rubber`, `stop` and `forming` are held out of tuning."""
+"""Taped problems with nonlinear laws."""
 
 from __future__ import annotations
 
@@ -12,13 +12,11 @@ from dolfin import (
     Identity,
     Point,
     TestFunction,
-    TrialFunction,
     VectorFunctionSpace,
     conditional,
     div,
     ds,
     dx,
-    exp,
     grad,
     inner,
     sqrt,
@@ -55,36 +53,6 @@ def _ramp(value: Any) -> Any:
 
 def clamp(motions: Any, where: str = "near(x[0], 0)") -> Any:
     return DirichletBC(motions, Constant((0, 0)), where)
-
-
-def sharp(rows: int = 28) -> Any:
-    """A force inverter whose filtered density is steeply projected."""
-    design, smooth, motions = plate(rows, 2, 0.4, 0.025)
-    u, v, motion = TrialFunction(motions), TestFunction(motions), Function(motions)
-    inlet, outlet = (indicator(f"{it} && x[1] < 0.07") for it in ("x[0] < 0.03", "x[0] > 1.97"))
-    modulus = 1e-5 + (1 + exp(16 * (0.5 - smooth))) ** -3
-    stiffness = modulus * inner(hooke(u), grad(v)) * dx(degree=2)
-    stiffness += (inlet + 0.05 * outlet) * u[0] * v[0] * ds
-    axis = DirichletBC(motions.sub(1), Constant(0), "near(x[1], 0)")
-    solve(
-        stiffness == inlet * v[0] * ds,
-        motion,
-        [axis, clamp(motions, "near(x[0], 0) && x[1] > 0.92")],
-    )
-    return least(assemble(outlet * motion[0] * ds), design, (0.0, 1.0), 0.4, scale=0.1)
-
-
-def yielding(rows: int = 24) -> Any:
-    """A punch presses one top corner of a metal that yields, and the other is to rise."""
-    design, density, motions = plate(rows, 2, 0.4, 0.018)
-    u, v, corner = Function(motions), TestFunction(motions), indicator("x[0] > 1.97 && x[1] > 0.91")
-    secant = 0.25 + 0.75 / sqrt(1 + inner(_deviator(u), _deviator(u)) / 0.02**2)
-    stress = (1e-4 + density**3) * (0.77 * secant * _deviator(u) + 0.71 * div(u) * Identity(2))
-    punch = DirichletBC(motions.sub(1), Constant(-0.3), "near(x[1], 1) && x[0] < 0.09")
-    held = [clamp(motions, "near(x[1], 0) && fabs(x[0] - 1) < 0.13"), punch]
-    balance = inner(stress, grad(v)) * dx(degree=2) + 0.05 * corner * u[1] * v[1] * ds
-    solve(balance == 0, u, held, solver_parameters=NEWTON)
-    return least(assemble(corner * u[1] * ds), design, (0.0, 1.0), 0.4, scale=-1 / 40)
 
 
 def radiator(n: int = 40) -> Any:
@@ -213,17 +181,3 @@ def springback(rows: int = 16) -> Any:
         density, motions, clamp(motions), lambda v: -0.004 * foot * v[1] * ds, (1, 0.1)
     )
     return least(assemble(-foot * released[1] * ds), design, (0.0, 1.0), 0.45)
-
-
-def forming(rows: int = 16) -> Any:
-    """A span is pressed in four steps, and is to give little over all of them."""
-    design, density, motions = plate(rows, 3, 0.4, 0.035)
-    top, ends = indicator("x[1] > 0.95 && fabs(x[0] - 1.2) < 0.2"), "near(x[0], 0) || near(x[0], 3)"
-    steps = _history(
-        density,
-        motions,
-        clamp(motions, ends),
-        lambda v: -0.012 * top * v[1] * ds,
-        (0.25, 0.5, 0.75, 1),
-    )
-    return least(sum(assemble(-top * u[1] * ds) for u in steps), design, (0.0, 1.0), 0.4)

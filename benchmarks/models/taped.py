@@ -223,35 +223,6 @@ def table(n: int = 8) -> Any:
     return elasticity.stiffest(FunctionSpace(mesh, "DG", 0), 0.25, 0.15, motions, supports, loads)
 
 
-def projection(rows: int = 30) -> Any:
-    """A short cantilever, whose filtered density goes through a smoothed step."""
-    mesh = rectangle(rows, 2)
-    motions = dolfin.VectorFunctionSpace(mesh, "P", 1)
-    tags, ds = _edges(mesh, "near(x[0], 0)", "near(x[0], 2) && fabs(x[1] - 0.5) < 0.08")
-    supports, loads = [DirichletBC(motions, Constant((0, 0)), tags, 1)], [lambda v: -v[1] * ds(2)]
-    return elasticity.stiffest(
-        FunctionSpace(mesh, "DG", 0), 0.45, 0.12, motions, supports, loads, 4
-    )
-
-
-def graded(n: int = 36) -> Any:
-    """Conduction with quadratic temperatures, on cells that shrink a hundredfold to the sink."""
-    mesh = rectangle(n)
-    mesh.coordinates()[:] = 0.1 * mesh.coordinates() + 0.9 * mesh.coordinates() ** 2.5
-    space, rho = (
-        FunctionSpace(mesh, "P", 2),
-        interpolate(Constant(0.3), FunctionSpace(mesh, "P", 1)),
-    )
-    u, v, state = TrialFunction(space), TestFunction(space), Function(space)
-    cold = DirichletBC(space, Constant(0), "near(x[0], 0) && x[1] < 0.05")
-    solve(
-        (0.01 + rho / (1 + 4 * (1 - rho))) * inner(grad(u), grad(v)) * dx(degree=4) == v * dx,
-        state,
-        cold,
-    )
-    return least(assemble(state * dx), rho, (0.0, 1.0), 0.3)
-
-
 def absorber(n: int = 48) -> Any:
     """Where to absorb a pollutant that a wind carries. Its operator is not symmetric."""
     mesh = rectangle(n)
@@ -269,17 +240,6 @@ def absorber(n: int = 48) -> Any:
         DirichletBC(space, Constant(0), "near(x[0], 0)"),
     )
     return least(assemble(state * dx), rho, (0.0, 1.0), 0.1)
-
-
-def sheet(n: int = 40) -> Any:
-    """The thickness of a sagging membrane, between bounds of 1 and 20 mm, in metres."""
-    mesh = rectangle(n)
-    space, x = FunctionSpace(mesh, "P", 1), SpatialCoordinate(mesh)
-    thickness, sag = interpolate(Constant(0.005), FunctionSpace(mesh, "DG", 0)), Function(space)
-    u, v, load = TrialFunction(space), TestFunction(space), 1e3 * (1 + 4 * x[0] * x[1])
-    held = DirichletBC(space, Constant(0), "near(x[0], 0) || (near(x[0], 1) && x[1] < 0.3)")
-    solve(1e9 * thickness * inner(grad(u), grad(v)) * dx == load * v * dx, sag, held)
-    return least(assemble(sag**2 * dx), thickness, (0.001, 0.02), 0.005)
 
 
 def infill(patches: int, n: int = 40, reach: float = 0.5) -> Any:

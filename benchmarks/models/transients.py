@@ -1,4 +1,4 @@
-"""Taped transients: of second order, or nonlinear. `ringing` and `brake` are held out of tuning."""
+"""Taped transients: of second order, or nonlinear."""
 
 from __future__ import annotations
 
@@ -61,19 +61,3 @@ def ringing(rows: int = 12, steps: int = 16) -> Any:
         solve(lhs(balance) == rhs(balance), now, clamp(motions))
         before, last, total = last, now, total + assemble(inner(now, now) * dx)
     return least(total, design, (0.0, 1.0), 0.45)
-
-
-def brake(n: int = 24, steps: int = 12) -> Any:
-    """A pad heats one side. Capacity and conductivity follow the last step's temperature."""
-    design, density, _ = plate(n, 1, 0.35, 0.6 / n)
-    space = density.function_space()
-    u, v, last = TrialFunction(space), TestFunction(space), Function(space)
-    pad, cooled = indicator("x[0] < 0.1 && x[1] > 0.5"), indicator("x[0] > 0.9 && x[1] < 0.4")
-    for k in range(steps):
-        now, power = Function(space), Constant(30 * (1 - k / steps))
-        balance = (8 * (0.5 + density) * (1 + 0.2 * last) * (u - last) - power * pad) * v * dx
-        balance += (0.03 + 3 * density**3) / (1 + 0.2 * last) * inner(grad(u), grad(v)) * dx
-        balance += 5 * cooled * u * v * ds
-        solve(lhs(balance) == rhs(balance), now)
-        last = now
-    return least(assemble(pad * last * dx), design, (0.0, 1.0), 0.35)

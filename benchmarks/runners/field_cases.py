@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 import aquifer
 import beam
 import bracket
-import cantilever
 import channel
 import compliance
 import heat_sink
@@ -34,56 +34,41 @@ from models import (
     literature,
     nonlinear,
     outside,
-    scripts,
     taped,
     transients,
 )
 from models.problems import (
     CHANNEL_BUDGETS,
     CHANNEL_TARGETS,
-    COMPLIANCE_BUDGETS,
     COMPLIANCE_TARGETS,
     TRUSS_BUDGETS,
     TRUSS_TARGETS,
 )
 
-HARD = "hard", "hard, held out"
-WHOLE = *HARD, "imperfect", "literature"  # the tables whose runs go on past a target
+WHOLE = "no mesh", "imperfect", "literature"  # the tables whose runs go on past a target
+TIMED = "linear", "nonlinear", "outside"
 ADJOINT_BUDGET, SEEDS = 200, 3
-PLAIN = "mma", "fields", "values"
-USUAL = *PLAIN, "fixed rule"
-ALL = *USUAL, "batch 4"
 Chosen = dict[str, Any]
 
 
 @dataclass
 class Case:
-    """`energy` is the gate and the column that the fixed rule reads."""
+    """`search` runs ours with some options, and `adjoint` the baseline, if there is one."""
 
     search: Callable[[Chosen], Any]
-    adjoint: Callable[[], Any]
+    adjoint: Callable[[], Any] | None
     variables: int
     budget: int
     table: str
-    methods: tuple[str, ...] = USUAL
     targets: tuple[float, ...] = ()
-    energy: tuple[int, int] = 0, -1
-    seeds: int | None = None  # for a problem on which there is a twin
-
-    @property
-    def has_twin(self) -> bool:
-        return self.seeds is not None
 
 
 def on_arrays(
-    build: Callable[[], layouts.Layout],
-    variables: int,
-    budget: int,
-    table: str,
-    values: Any = None,
-    min_feature_size: float | None = None,
-    **keywords: Any,
+    build: Callable[[], layouts.Layout], budget: int, target: float, **given: Any
 ) -> Case:
+    """With fields on the cells and no mesh, there is no twin."""
+    variables = int(build().domain.sum())
+
     def posed() -> tuple[layouts.Layout, Any, LinearConstraint]:
         model = build()
         volume = LinearConstraint(np.full(variables, 1 / variables), -np.inf, model.volume)
@@ -91,17 +76,15 @@ def on_arrays(
 
     def search(options: Chosen) -> Any:
         model, start, volume = posed()
-        options = {"state": True, "values": values, "coordinates": model.points} | options
-        options["min_feature_size"] = min_feature_size
+        options = {"state": True, "coordinates": model.points} | given | options
         fun = model if options["state"] else lambda x: model(x)[0]
         return minimize(fun, start, bounds=(0, 1), constraints=volume, **options)
 
     def adjoint() -> Any:
         model, *rest = posed()
-        target = None if table in WHOLE else keywords["targets"][-1]
-        return by_adjoint(outside.Nodal(model), *rest, target)
+        return by_adjoint(outside.Nodal(model), *rest, None)
 
-    return Case(search, adjoint, variables, budget, table, energy=(2, 1), **keywords)
+    return Case(search, adjoint, variables, budget, "no mesh", (target,))
 
 
 def by_adjoint(model: Any, start: Any, volume: LinearConstraint, target: float | None) -> Any:
@@ -124,15 +107,8 @@ def by_adjoint(model: Any, start: Any, volume: LinearConstraint, target: float |
     return OptimizeResult(history.result(""), clock=clock)
 
 
-def on_mesh(
-    build: Callable[[], Any],
-    variables: int,
-    budget: int,
-    table: str,
-    *targets: float,
-    methods: tuple[str, ...] = ("mma", "fields"),
-) -> Case:
-    """For one of `outside`."""
+def on_mesh(build: Callable[[], Any], variables: int, budget: int, *targets: float) -> Case:
+    """For one of `outside` or, with no target, of `imperfect`."""
 
     def posed() -> tuple[Any, Any, LinearConstraint]:
         model = build()
@@ -144,21 +120,10 @@ def on_mesh(
         given = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh, "callback": note}
         return OptimizeResult(minimize(model, start, state=True, **given, **options), clock=clock)
 
-    return Case(
-        search,
-        lambda: by_adjoint(*posed(), min(targets, default=None)),
-        variables,
-        budget,
-        table,
-        methods,
-        targets,
-        seeds=SEEDS,
-    )
+    def adjoint() -> Any:
+        return by_adjoint(*posed(), min(targets, default=None))
 
-
-def rough(build: Callable[[], Any], variables: int) -> Case:
-    """These runs go on to the end of their budget."""
-    return on_mesh(build, variables, 30, "imperfect", methods=("mma", "fields", "local"))
+    return Case(search, adjoint, variables, budget, "outside" if targets else "imperfect", targets)
 
 
 def nodal(build: Callable[[], layouts.Layout]) -> Callable[[], outside.Nodal]:
@@ -171,18 +136,6 @@ def stopwatch() -> tuple[dict[int, float], Callable[[Any], None]]:
     return clock, lambda result: clock.update({result.nfev: time.perf_counter() - began})
 
 
-def hard(
-    build: Callable[[], layouts.Layout],
-    budget: int,
-    *targets: float,
-    table: str = "hard",
-    **keywords: Any,
-) -> Case:
-    """These runs go on to the end of their budget."""
-    variables = int(build().domain.sum())
-    return on_arrays(build, variables, budget, table, methods=PLAIN, targets=targets, **keywords)
-
-
 def heat(options: Chosen) -> Any:
     return heat_storage.optimise("solo", options)
 
@@ -191,203 +144,119 @@ def of_bracket(method: str, options: Chosen) -> Any:
     return bracket.optimise([method], options, bracket.SQUARES)[method]
 
 
-def on_tape(
-    build: Callable[[], Any],
-    variables: int,
-    budget: int,
-    table: str,
-    *targets: float,
-    methods: tuple[str, ...] = (*USUAL, "local"),
-    adjoint_budget: int = ADJOINT_BUDGET,
-    **keywords: Any,
-) -> Case:
+def on_tape(build: Callable[[], Any], variables: int, table: str, *targets: float) -> Case:
     """Its results have a `clock`: the wall time at each count, from the solver's making."""
 
     def solved(kind: Any, options: Chosen) -> Any:
         kind(build(), {"max_evaluations": 1, "progress": False}).solve()  # loads the compiled forms
         problem, (clock, note) = build(), stopwatch()
-        unchecked = (
-            {"verify_resume": False} if kind is SOLOSolver else {}
-        )  # a clock changes nothing
+        unchecked = {"verify_resume": False} if kind is SOLOSolver else {}  # as it only looks
         solver = kind(problem, options | unchecked | {"callback": note})
         solver.solve()
         solver.result.clock = clock
         return solver.result
 
-    adjoint = {
-        "max_evaluations": adjoint_budget,
-        "progress": False,
-        "target": min(targets, default=None),
-    }
+    budget, adjoint = 60, {"max_evaluations": ADJOINT_BUDGET, "target": min(targets)}
+    if table == "literature":
+        budget, adjoint = 15, {"max_evaluations": 60}
+    adjoint["progress"] = False
     return Case(
         lambda options: solved(SOLOSolver, options), lambda: solved(MMASolver, adjoint),
-        variables, budget, table, methods, targets, seeds=SEEDS, **keywords,
+        variables, budget, table, targets,
     )  # fmt: skip
-
-
-def for_twin(build: Callable[[], Any], variables: int, target: float) -> Case:
-    return on_tape(
-        build, variables, 120, "twin", target, methods=("mma", "fields", "local", "batch 4")
-    )
-
-
-def briefly(build: Callable[[], Any], variables: int, table: str, *targets: float) -> Case:
-    return on_tape(build, variables, 60, table, *targets, methods=("mma", "fields"))
-
-
-def unseen(build: Callable[[], Any], variables: int, target: float) -> Case:
-    return briefly(build, variables, "twin, held out", target)
-
-
-def to_the_end(build: Callable[[], Any], table: str, *targets: float) -> Case:
-    """SOLO makes 15 solves and each adjoint 60, whatever the target."""
-    case = on_tape(build, 0, 15, table, methods=("mma", "fields"), adjoint_budget=60)
-    return replace(case, targets=targets)
 
 
 def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
-    def search(options: Chosen) -> Any:
-        return demo.optimise(size, "solo", options)
-
-    return Case(
-        search,
-        NotImplemented,
-        size,
-        budget,
-        "paper",
-        ("fields",),
-        (target,),
-        seeds=SEEDS if demo is channel else None,
-    )
+    return Case(partial(demo.optimise, size, "solo"), None, size, budget, "paper", (target,))
 
 
-def of_compliance(size: int) -> Case:
-    return on_tape(
-        lambda: compliance.Compliance(size).problem, size, COMPLIANCE_BUDGETS[size], "paper",
-        *COMPLIANCE_TARGETS[size], methods=("mma", "fields"),
-    )  # fmt: skip
-
-
+BINARY = {"values": (0, 1)}
 CASES = {
-    **{m.__name__: to_the_end(m, "literature", target) for m, target in literature.TARGETS.items()},
-    "inverter": for_twin(lambda: mechanism.Inverter().problem, 3136, -0.88),
-    "lens": for_twin(lambda: lens.Lens().problem, 4800, -3.22),
-    "cooler": for_twin(coupled.cooler, 3200, 0.0465),
-    "aquifer": for_twin(lambda: aquifer.Aquifer().problem, 1681, 1e-4),
-    "cloak": for_twin(coupled.cloak, 1000, 1e-4),
-    "actuator": unseen(coupled.actuator, 2304, -0.9551),
-    "isolator": unseen(coupled.isolator, 481, 0.01001),
-    "diverter": unseen(coupled.diverter, 1024, 0.03127),
-    "fuse": unseen(coupled.fuse, 1369, -2.099),
-    "reactor": unseen(coupled.reactor, 1152, 0.8026),
-    "shaping": unseen(coupled.shaping, 676, 0.01173),
-    "CalculiX": on_mesh(outside.CalculixInverter, 1225, 40, "outside", -0.92, methods=("fields",)),
-    "HotSpot, nodal": on_mesh(nodal(layouts.HotSpot), 3136, 60, "outside", 4.04),
-    "Bracket, nodal": on_mesh(nodal(layouts.Bracket), 1600, 60, "outside", 1.25),
-    "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, "outside", -0.99),
-    "membrane": on_mesh(outside.Membrane, 1600, 40, "outside", -1.625),
-    "tuner": on_mesh(outside.Tuner, 1200, 40, "outside", -0.01008),
-    "column": on_mesh(outside.Column, 1024, 40, "outside", -1.277),
-    "quench": on_mesh(outside.Quench, 900, 40, "outside", 1.006),
-    "25 rows": briefly(lambda: taped.infill(5), 3200, "rows", 1.56),
-    "400 rows": briefly(lambda: taped.infill(20), 3200, "rows", 1.772),
-    "Sink, noisy": rough(lambda: imperfect.Noisy(layouts.Sink(28)), 784),
-    "Sink, grainy": rough(lambda: imperfect.grainy(layouts.Sink(28)), 784),
-    "Inverter, noisy": rough(lambda: imperfect.Noisy(layouts.Inverter(20)), 800),
-    "Inverter, grainy": rough(lambda: imperfect.grainy(layouts.Inverter(20)), 800),
-    "Inverter, refined": rough(lambda: imperfect.Refined(layouts.Inverter, 20), 800),
-    "sharp": briefly(nonlinear.sharp, 3136, "laws", -1.08),
-    "yielding": briefly(nonlinear.yielding, 2304, "laws", -1.19),
-    "radiator": briefly(nonlinear.radiator, 3200, "laws", 0.149),
-    "contact": briefly(nonlinear.contact, 2400, "laws", 0.2124),
-    "rotation": briefly(nonlinear.rotation, 2048, "laws", 0.2578),
-    "plastic": briefly(nonlinear.plastic, 1024, "laws", 0.1241),
-    "springback": briefly(nonlinear.springback, 1024, "laws", 0.1604),
-    "wave": briefly(transients.wave, 1152, "time", 0.01633),
-    "hotplate": briefly(transients.hotplate, 1152, "time", 0.4123),
-    "ringing": briefly(transients.ringing, 576, "time", 0.2166),
-    "brake": briefly(transients.brake, 1152, "time", 0.2974),
-    "stop": briefly(nonlinear.stop, 2304, "laws, held out", 0.1016),
-    "rubber": briefly(nonlinear.rubber, 1600, "laws, held out", -0.3168),
-    "forming": briefly(nonlinear.forming, 1536, "laws, held out", 0.07072),
-    "Chips, nodal": on_mesh(nodal(layouts.Chips), 2560, 60, "laws, held out", 2.826),
-    "Portal, nodal": on_mesh(nodal(layouts.Portal), 1504, 60, "laws, held out", 0.3736),
-    "Jaw, nodal": on_mesh(nodal(layouts.Jaw), 1470, 60, "laws, held out", -1.06),
-    "Beam": on_arrays(layouts.Beam, 2700, 75, "tuned", methods=ALL, targets=(216.9,)),
-    "Sink": on_arrays(layouts.Sink, 3136, 75, "tuned", methods=ALL, targets=(2.67,)),
-    "heat sink": on_tape(
-        lambda: heat_sink.heat_sink(100), 10_201, 150, "tuned", 0.052, 0.045, 0.0347
+    **{m.__name__: on_tape(m, 0, "literature", aim) for m, aim in literature.TARGETS.items()},
+    "inverter": on_tape(lambda: mechanism.Inverter().problem, 3136, "linear", -0.88),
+    "inverter, fine": on_tape(lambda: mechanism.Inverter(140).problem, 78_400, "linear", -0.88),
+    "lens": on_tape(lambda: lens.Lens().problem, 4800, "linear", -3.22),
+    "aquifer": on_tape(lambda: aquifer.Aquifer().problem, 1681, "linear", 1e-4),
+    "MBB beam": on_tape(lambda: beam.beam(40), 9600, "linear", 0.2099),
+    "heat sink": on_tape(lambda: heat_sink.heat_sink(100), 10_201, "linear", 0.0347),
+    "two loads": on_tape(taped.two_loads, 1653, "linear", 0.1323),
+    "least volume": on_tape(taped.least_volume, 1653, "linear", 0.4623),
+    "3D table": on_tape(taped.table, 6912, "linear", 0.07742),
+    "400 rows": on_tape(lambda: taped.infill(20), 3200, "linear", 1.772),
+    "Stokes": on_tape(taped.stokes, 2048, "linear", 0.08825),
+    "source": on_tape(taped.source, 4608, "linear", 0.03826),
+    "cooler": on_tape(coupled.cooler, 3200, "linear", 0.0465),
+    "cloak": on_tape(coupled.cloak, 1000, "linear", 1e-4),
+    "actuator": on_tape(coupled.actuator, 2304, "linear", -0.9551),
+    "isolator": on_tape(coupled.isolator, 481, "linear", 0.01001),
+    "fuse": on_tape(coupled.fuse, 1369, "nonlinear", -2.099),
+    "reactor": on_tape(coupled.reactor, 1152, "nonlinear", 0.8026),
+    "diverter": on_tape(coupled.diverter, 1024, "nonlinear", 0.03127),
+    "radiator": on_tape(nonlinear.radiator, 3200, "nonlinear", 0.149),
+    "contact": on_tape(nonlinear.contact, 2400, "nonlinear", 0.2124),
+    "stop": on_tape(nonlinear.stop, 2304, "nonlinear", 0.1016),
+    "rotation": on_tape(nonlinear.rotation, 2048, "nonlinear", 0.2578),
+    "rubber": on_tape(nonlinear.rubber, 1600, "nonlinear", -0.3168),
+    "plastic": on_tape(nonlinear.plastic, 1024, "nonlinear", 0.1241),
+    "springback": on_tape(nonlinear.springback, 1024, "nonlinear", 0.1604),
+    "wave": on_tape(transients.wave, 1152, "nonlinear", 0.01633),
+    "ringing": on_tape(transients.ringing, 576, "nonlinear", 0.2166),
+    "hotplate": on_tape(transients.hotplate, 1152, "nonlinear", 0.4123),
+    "CalculiX": replace(on_mesh(outside.CalculixInverter, 1225, 40, -0.92), adjoint=None),
+    "Inverter, nodal": on_mesh(nodal(layouts.Inverter), 1800, 60, -0.99),
+    "Jaw, nodal": on_mesh(nodal(layouts.Jaw), 1470, 60, -1.06),
+    "HotSpot, nodal": on_mesh(nodal(layouts.HotSpot), 3136, 60, 4.04),
+    "Bracket, nodal": on_mesh(nodal(layouts.Bracket), 1600, 60, 1.25),
+    "Portal, nodal": on_mesh(nodal(layouts.Portal), 1504, 60, 0.3736),
+    "membrane": on_mesh(outside.Membrane, 1600, 40, -1.625),
+    "tuner": on_mesh(outside.Tuner, 1200, 40, -0.01008),
+    "column": on_mesh(outside.Column, 1024, 40, -1.277),
+    "quench": on_mesh(outside.Quench, 900, 40, 1.006),
+    "Sink, noisy": on_mesh(lambda: imperfect.Noisy(layouts.Sink(28)), 784, 30),
+    "Sink, grainy": on_mesh(lambda: imperfect.grainy(layouts.Sink(28)), 784, 30),
+    "Inverter, noisy": on_mesh(lambda: imperfect.Noisy(layouts.Inverter(20)), 800, 30),
+    "Inverter, grainy": on_mesh(lambda: imperfect.grainy(layouts.Inverter(20)), 800, 30),
+    "Inverter, refined": on_mesh(lambda: imperfect.Refined(layouts.Inverter, 20), 800, 30),
+    "Beam": on_arrays(layouts.Beam, 75, 216.9),
+    "Sink": on_arrays(layouts.Sink, 75, 2.67),
+    "Inverter": on_arrays(layouts.Inverter, 2000, -0.95),
+    "HotSpot": on_arrays(layouts.HotSpot, 300, 4.04),
+    "Bracket": on_arrays(layouts.Bracket, 1000, 1.37),
+    "Portal": on_arrays(layouts.Portal, 1000, 0.3642),
+    "Beam, binary": on_arrays(layouts.Beam, 300, 212.6, **BINARY),
+    "Sink, binary": on_arrays(layouts.Sink, 300, 2.70, **BINARY),
+    "Beam, binary, size 3": on_arrays(layouts.Beam, 300, 223, min_feature_size=3, **BINARY),
+    "Beam, binary, no filter": on_arrays(lambda: layouts.Beam(radius=1), 300, 199.6, **BINARY),
+    "Sink, binary, no filter": on_arrays(lambda: layouts.Sink(radius=1), 300, 2.70, **BINARY),
+    "Crane, four levels": on_arrays(layouts.Crane, 300, 96.7, values=(0, 0.4, 0.7, 1)),
+    "heat storage": Case(heat, None, 100, 1000, "no mesh", (0.0124,)),
+    "bracket demo": Case(
+        partial(of_bracket, "solo"),
+        partial(of_bracket, "mma", {"max_evaluations": 400, "progress": False}),
+        6625, 100, "no mesh", (8.0,),
     ),
-    **{f"compliance-{n}": of_compliance(n) for n in COMPLIANCE_BUDGETS},
+    **{
+        f"compliance-{n}": on_tape(
+            lambda n=n: compliance.Compliance(n).problem, n, "paper", *COMPLIANCE_TARGETS[n]
+        )
+        for n in COMPLIANCE_TARGETS
+    },
     **{
         f"channel-{n}": of_demo(channel, n, CHANNEL_BUDGETS[n], CHANNEL_TARGETS[n])
         for n in CHANNEL_BUDGETS
     },
     **{f"truss-{n}": of_demo(truss, n, TRUSS_BUDGETS[n], TRUSS_TARGETS[n]) for n in TRUSS_BUDGETS},
-    "MBB beam": on_tape(lambda: beam.beam(40), 9600, 120, "held out", 0.2099),
-    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, 120, "tuned", 0.1214),
-    "Stokes": on_tape(taped.stokes, 2048, 120, "held out", 0.08825, energy=(0, 1)),
-    "transient": on_tape(taped.transient, 2592, 120, "held out", 0.3961, energy=(0, 4)),
-    "nonlinear": on_tape(taped.nonlinear, 2025, 120, "tuned", 0.2005),
-    "two loads": on_tape(taped.two_loads, 1653, 120, "tuned", 0.1323, energy=(0, 4)),
-    "least volume": on_tape(
-        taped.least_volume, 1653, 120, "held out", 0.4623, methods=(*PLAIN, "local")
-    ),
-    "3D table": on_tape(taped.table, 6912, 120, "held out", 0.07742),
-    "projection": on_tape(taped.projection, 3600, 120, "held out", 0.1375),
-    "graded": on_tape(taped.graded, 1369, 120, "held out", 0.1358),
-    "sheet": on_tape(taped.sheet, 3200, 120, "held out", 0.4612),
-    "absorber": on_tape(taped.absorber, 4608, 120, "held out", 0.5884, energy=(0, 1)),
-    "source": on_tape(taped.source, 4608, 200, "held out", 0.03826, energy=(0, 1)),
-    "boundary": on_tape(taped.boundary, 2401, 200, "held out", 0.02023, energy=(0, 1)),
-    "heating": on_tape(scripts.heating, 1620, 120, "time", 0.1891, methods=(*PLAIN, "local")),
-    "Sink, coarse": on_arrays(
-        lambda: layouts.Sink(50, 2), 2500, 150, "finer", methods=PLAIN, targets=(2.751,)
-    ),
-    "Sink, fine": on_arrays(
-        lambda: layouts.Sink(500, 20),
-        250_000,
-        150,
-        "finer",
-        methods=("mma", "fields"),
-        targets=(2.611,),
-    ),
-    "HotSpot": hard(layouts.HotSpot, 300, 4.04),
-    "Bracket": hard(layouts.Bracket, 1000, 1.37),
-    "Inverter": hard(layouts.Inverter, 2000, -0.95),
-    "Beam, binary": hard(layouts.Beam, 300, 212.6, values=(0, 1)),
-    "Sink, binary": hard(layouts.Sink, 300, 2.70, values=(0, 1)),
-    "Beam, binary, size 3": hard(layouts.Beam, 300, 223, values=(0, 1), min_feature_size=3),
-    "Beam, binary, no filter": hard(lambda: layouts.Beam(radius=1), 300, 199.6, values=(0, 1)),
-    "bracket demo": Case(
-        lambda options: of_bracket("solo", options),
-        lambda: of_bracket("mma", {"max_evaluations": 400, "progress": False}),
-        6625,
-        100,
-        "hard",
-        ("mma", "fields"),
-        (8.0,),
-        seeds=SEEDS,
-    ),
-    "heat storage": Case(heat, NotImplemented, 100, 1000, "hard", ("fields", "values"), (0.0124,)),
-    "Chips": hard(layouts.Chips, 300, 2.71, table="hard, held out"),
-    "Portal": hard(layouts.Portal, 1000, 0.3642, table="hard, held out"),
-    "Jaw": hard(layouts.Jaw, 2000, -1.086, table="hard, held out"),
-    "Wheel, binary": hard(layouts.Wheel, 300, 19.95, table="hard, held out", values=(0, 1)),
-    "Crane, four levels": hard(
-        layouts.Crane, 300, 96.7, table="hard, held out", values=(0, 0.4, 0.7, 1)
-    ),
-}
+}  # fmt: skip
 
 BOUNDS_ONLY = {
-    "fibre_angle", "aquifer", "shaping", "source", "boundary", "lens",
-    "pml_lens", "cloak", "mixed_darcy", "cantilever_shape", "diverter",
+    "fibre_angle", "aquifer", "source", "lens", "pml_lens", "cloak", "mixed_darcy",
+    "cantilever_shape", "diverter",
 }  # fmt: skip
 
 
 def adjoints_of(name: str) -> list[str]:
-    """NLopt's MMA runs wherever there is a gradient, and its rivals in the timed tables."""
-    if "mma" not in (case := CASES[name]).methods:
+    """NLopt's MMA runs wherever there is a gradient, and its rivals where there is a twin."""
+    if (case := CASES[name]).adjoint is None:
         return []
-    rivals = case.has_twin and case.table not in ("rows", "hard", "time", "paper")
+    rivals = case.table not in ("no mesh", "paper") and name != "400 rows"  # mmapy's are dense
     return ["mma", *["mmapy"] * rivals, *["L-BFGS-B"] * (name in BOUNDS_ONLY)]

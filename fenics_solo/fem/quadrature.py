@@ -1,5 +1,8 @@
 """Quadrature over cells or outer facets, which are both called items.
 
+The rules and the shape functions are scikit-fem's. Its `Basis` is not used, as that stores every
+function and gradient at every point of every cell, and has no surfaces in space.
+
 An array of values at the points has the shape (point, item). An axis along which it is constant has
 length 1, so the gradient of a linear element costs a single point. `axis` names what is sampled: 0
 is the value, and 1 to 3 are the derivatives. `MEAN` more than those are their means over the cell.

@@ -119,7 +119,7 @@ def _equation(equation: Equation) -> str:
 def _coefficient(equation: Equation, pieces: list[Piece]) -> str:
     names, texts = [name_of(factor) for factor in equation.library.arguments], []
     for region, own in itertools.groupby(pieces, lambda piece: piece.region):
-        text = _formula(members := list(own), names) or _outline(members, names)
+        text = _formula(members := list(own), names) or _outline(equation, members, names)
         texts.append(text if region == EVERYWHERE else f"[{text}] in region {region}")
     return " + ".join(texts)
 
@@ -157,12 +157,16 @@ def _monomials(curve: laws.Curve, name: str) -> list[tuple[str, Array]]:
     return found
 
 
-def _outline(pieces: list[Piece], names: list[str]) -> str:
+def _outline(equation: Equation, pieces: list[Piece], names: list[str]) -> str:
     arguments = sorted({argument for piece in pieces for argument in piece.curves})
     if len(arguments) > 1:
         return "a function of " + " and ".join(names[argument] for argument in arguments)
-    (curve,) = pieces[0].curves.values()
-    places = np.linspace(curve.interval[0], curve.interval[1], 3)
+    (curve,), region, library = pieces[0].curves.values(), pieces[0].region, equation.library
+    reach = curve.interval
+    if region != EVERYWHERE and arguments[0] in library.axes:  # elsewhere it means nothing
+        reach = library.layout.cells.positions[library.axes.index(arguments[0])]
+        reach = reach.mean(axis=0)[equation.regions == region]
+    places = np.linspace(reach.min(), reach.max(), 3)
     return _by_values(curve(places), names[arguments[0]], places)
 
 

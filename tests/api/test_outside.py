@@ -10,8 +10,6 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from fenics_solo import Optimizer, ProblemError, load_run, minimize, plot, write_design
-from fenics_solo.search.fields.twin import belief
-from fenics_solo.twin import learner
 from models import imperfect, layouts, outside
 from support import ROOT, python
 
@@ -72,19 +70,6 @@ def test_a_modes_mass_is_found_however_small_a_share_of_its_flux(seed):
 def test_a_cubic_law_stays_one_while_the_densities_spread():
     result = solved(model := outside.Membrane(8, 8), max_evaluations=7)
     assert "a law that" not in result.explanation and error_of_sensitivity(model, result) < 1e-4
-
-
-def test_a_twin_in_doubt_guides_the_local_estimator_to_a_mechanism(monkeypatch, tmp_path):
-    monkeypatch.setattr(learner.Learner, "is_proven", False)
-    monkeypatch.setattr(belief, "USEFUL_FORECAST", 0)
-    model = outside.Nodal(layouts.Inverter(14))
-    runs = [solved(model, max_evaluations=40, seed=seed) for seed in range(3)]
-    alone = [solved(model, max_evaluations=40, seed=seed, sensitivity="local") for seed in range(3)]
-    assert all(" 0 were chosen by the twin" in run.explanation for run in runs)
-    assert min(run.fun for run in runs) < -0.15 < min(run.fun for run in alone)
-    for budget in (4, 8):
-        resumed = solved(model, max_evaluations=budget, run_dir=tmp_path)
-    assert np.array_equal(resumed.history.designs, runs[0].history.designs[:8])
 
 
 def test_with_no_filter_on_binary_cells_the_twin_never_leads():

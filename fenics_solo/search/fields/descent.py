@@ -190,7 +190,7 @@ class Descent:
         """Learn from solves, and move to the best step."""
         answered = self._offers.answered(samples)
         for sample in (s for s in samples if s.fields is not None):
-            self.criteria.note(Solved.of(sample, sample.point, np.empty(0)))
+            self.criteria.note(Solved.of(sample, sample.point))
         for sample, trial in answered:
             if trial.role is Role.PROBE and sample.fields is not None and self.centre:
                 self.local.learn_response(sample)
@@ -203,19 +203,14 @@ class Descent:
             failed = steps[0][1].estimator or self.local
             failed.trust = failed.trust.scaled(c.SHRINK**2)
         if solved and self._centre is not None:
-            self._judge(self._centre, [(self.solved(s, t.latent), t) for s, t in solved])
+            self._judge(self._centre, [(Solved.of(s, t.latent), t) for s, t in solved])
 
     def anchor(self, sample: Sample, latent: Array) -> None:
         """Go on from a design that no step from the centre led to."""
         self.phase, self.progress.gains = Phase.DESCEND, []
         self._asymptotes = Asymptotes.first(self.space.size)
         self.twin.settled = False
-        self._recentre(self.solved(sample, latent))
-
-    def solved(self, sample: Sample, latent: Array) -> Solved:
-        e = sample.evaluation
-        guides = self.twin.guides(e) if self._local_allowed else np.empty((e.x.size, 0))
-        return Solved.of(sample, latent, guides)
+        self._recentre(Solved.of(sample, latent))
 
     def forget(self) -> None:
         self.phase, self._centre = Phase.ANCHOR, None
@@ -298,12 +293,12 @@ class Descent:
         self.drafting = Drafting.recalled(part(memory, "drafting"))
         self.local = LocalEstimator(self.regions, self.progress)
         self.twin.recall(part(memory, "twin"))
-        stored = part(memory, "centre")
-        centre = Solved.recalled(stored, guides=stored["fields"][:, :0]) if stored else None
-        if self.local.recall(part(memory, "local"), centre) and centre is not None:
-            self._asymptotes = Asymptotes(memory["asymptotes"], memory["last move"])
-            self._centre = centre
-            self.twin.recentre(centre)
-            self.criteria.recall(part(memory, "criteria"), centre)
-        else:
+        centre = Solved.recalled(stored) if (stored := part(memory, "centre")) else None
+        self.local.recall(part(memory, "local"), centre)
+        if centre is None:
             self.forget()
+            return
+        self._asymptotes = Asymptotes(memory["asymptotes"], memory["last move"])
+        self._centre = centre
+        self.twin.recentre(centre)
+        self.criteria.recall(part(memory, "criteria"), centre)

@@ -18,12 +18,9 @@ _LARGEST = 1e100  # a penalty beyond it would overflow
 
 @dataclass(frozen=True, eq=False)
 class Solved(Stored):
-    """A solved design. `latent` is the continuous point that was rounded to it.
+    """A solved design. `latent` is the continuous point that was rounded to it."""
 
-    `guides` has a column for each slope that an imperfect twin gives there.
-    """
-
-    NAMES = "design", "latent", "fields", "cost", "slacks", "residuals", "guides"
+    NAMES = "design", "latent", "fields", "cost", "slacks", "residuals"
 
     design: Array
     latent: Array
@@ -31,20 +28,19 @@ class Solved(Stored):
     cost: float
     slacks: Array  # of the nonlinear inequalities, which are met where these are positive
     residuals: Array  # of the nonlinear equalities
-    guides: Array
 
     @property
     def outputs(self) -> Array:
         return np.r_[self.cost, self.slacks, self.residuals]
 
     @classmethod
-    def of(cls, sample: Sample, latent: Array, guides: Array) -> Solved:
+    def of(cls, sample: Sample, latent: Array) -> Solved:
         assert sample.fields is not None
         e = sample.evaluation
         cost, slacks, residuals = (
             np.clip(it, -_LARGEST, _LARGEST) for it in (sample.cost, e.inequalities, e.equalities)
         )
-        return cls(e.x, latent, sample.fields, float(cost), slacks, residuals, guides)
+        return cls(e.x, latent, sample.fields, float(cost), slacks, residuals)
 
 
 class Sensitivity(NamedTuple):

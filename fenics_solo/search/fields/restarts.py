@@ -17,6 +17,7 @@ from ..strategy import Batch, Sample
 from . import constants as c
 from .descent import Descent, Phase
 from .drafts import Drafting
+from .estimator import Solved
 from .offers import Role, Trial
 from .twin.detours import Tally, descended, excited
 
@@ -81,11 +82,14 @@ class Restarts:
         elif (
             descent.twin.needs_excitation
             and (leader is not descent.criteria or self._both_are_guesses)
-            and descent.offer(batch, Trial(excited(descent.centre.latent, descent.rng), Role.PROBE))
+            and descent.offer(batch, Trial(self._excited(descent.centre), Role.PROBE))
         ):
             descent.twin.expect_excitation()
         elif leader is descent.local:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
+
+    def _excited(self, centre: Solved) -> Array:
+        return excited(centre.latent, centre.fields[self._space.free], self._descent.rng)
 
     @property
     def _both_are_guesses(self) -> bool:

@@ -27,6 +27,7 @@ from ..values.local import BATCH_SIZE
 from . import constants as c
 from .criteria import Criteria
 from .descent import Descent, Phase
+from .estimator import Solved
 from .regions import Regions
 from .restarts import Restarts
 from .restoration import DesignLimits
@@ -139,7 +140,7 @@ class FieldStrategy:
         if slope is None and descent.leader is not None:
             own, solved = self._best, None
             if own and own.fields is not None and np.array_equal(own.evaluation.x, best.x):
-                solved = descent.solved(own, point)
+                solved = Solved.of(own, point)
             criteria = descent.criteria
             if solved is not None and descent.leader is criteria and not criteria.is_exact:
                 slope = next(iter(criteria.slopes_at(solved) or ()), None)

@@ -3,6 +3,9 @@
 A row's error is (Σ_t θ_t K_t(g) + C φ) / flux(g), where the stiff terms K_t are linear in the
 product g of the moduli, and C holds all other groups. As the flux grows with g, the error cannot be
 lowered by weakening the material where it fits badly.
+
+SciPy's `least_squares` needs one fixed objective. Here the rows' weights, the penalty and the set
+of groups all change from step to step, so the loop is our own.
 """
 
 from __future__ import annotations

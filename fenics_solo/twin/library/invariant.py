@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations, combinations_with_replacement, islice, product
+from itertools import combinations_with_replacement, islice, product
 
-from ...fem.integrals import Factor, Product, jet
+from ...fem.integrals import Factor, jet
 from ...fem.layout import Field, Kind
 from ...fem.quadrature import MEAN
 from ..constants import HIGHEST_POWER, MOST_TURNS
@@ -143,45 +143,10 @@ def _own_terms(u: Field) -> Iterator[Term]:
         if u.space.is_nodal:  # on Raviart and Thomas's element it is u div u, and mimics a drag
             yield _carried("inertia", u, [jet(u, i) for i in parts])  # (u · ∇) u · v
         yield summed("expansion", ((tested(u, i, i + 1),) for i in parts))  # div v
-        yield from _orthotropy(u)
     drift = Use.RARE if is_vector(u) else Use.USUAL
     for d in axes:
         carried = ((tested(u, i), jet(u, i, d)) for i in parts)  # ∂u/∂x · v
         yield summed(f"convection along {AXES[d - 1]}", carried, drift)
-        for i in parts:
-            yield Term(f"prestress on {name_of(jet(u, i, d))}", [(1, (tested(u, i, d),))], Use.RARE)
-    # Without their trace, which would cancel the diffusion.
-    for d, e in combinations(axes, 2):
-        skew = ((tested(u, i, a), jet(u, i, b)) for i in parts for a, b in ((d, e), (e, d)))
-        yield summed(f"anisotropy {AXES[d - 1]}{AXES[e - 1]}", skew, Use.RARE)
-        if d == 1:
-            signed = [
-                (s, (tested(u, i, a), jet(u, i, a))) for i in parts for s, a in ((1, d), (-1, e))
-            ]
-            yield Term(f"anisotropy xx - {2 * AXES[e - 1]}", signed, Use.RARE)
-
-
-def _orthotropy(u: Field) -> Iterator[Term]:
-    """Return what an orthotropic stiffness has beyond an isotropic one, in products of the strains
-    ε."""
-
-    def strains(sign: int, *pairs: tuple[int, int, int, int]) -> list[Product]:
-        return [(sign, (tested(u, i, j + 1), jet(u, k, m + 1))) for i, j, k, m in pairs]
-
-    for i, j in combinations(range(u.width), 2):
-        sheared = strains(1, (i, j, i, j), (i, j, j, i), (j, i, i, j), (j, i, j, i))
-        yield Term(f"orthotropic shear {AXES[i]}{AXES[j]}", sheared, Use.RARE)  # ε_ij²
-        if i == 0:  # ε_xx² - ε_jj²
-            yield Term(
-                f"orthotropic stretch {AXES[j]}",
-                strains(1, (0, 0, 0, 0)) + strains(-1, (j, j, j, j)),
-                Use.RARE,
-            )
-        if j == 2:  # ε_xx ε_yy - ε_ii ε_zz
-            crossed = strains(1, (0, 0, 1, 1), (1, 1, 0, 0)) + strains(
-                -1, (i, i, 2, 2), (2, 2, i, i)
-            )
-            yield Term(f"orthotropic contraction {AXES[i]}z", crossed, Use.RARE)
 
 
 def _couplings(u: Field, w: Field) -> Iterator[Term]:

@@ -10,7 +10,6 @@ EDGE = 1e-3  # likewise, densities stay this far from 0 and 1
 # Log prior variances. Most models filter over a few cells at most, and a column that is never
 # negative is most often a square already.
 PER_GATED_SCALE, SQUARE_OF_POSITIVE = -0.3, -2.0
-GUIDE = 2.0  # even a rough twin knows the adjoint state, which no field shows
 
 # Outputs.
 MOST_SLACKS = 4  # inequalities that each get a regression

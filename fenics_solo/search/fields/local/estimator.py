@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,7 +42,6 @@ class LocalEstimator:
     is_noisy = True
     _outputs: Outputs
     _signed: Array
-    _guides: int
     _regressions: list[Regression]
     _equations: Equations
     _response: Response
@@ -153,7 +152,6 @@ class LocalEstimator:
     def recentre(self, centre: Solved) -> None:
         if not self._is_like_centre(centre):
             self.forget()
-            self._guides = centre.guides.shape[1]
             self._signed = (centre.fields.min(axis=0) < 0) & (centre.fields.max(axis=0) > 0)
             self._outputs = Outputs(centre.slacks, centre.residuals.size)
             self.trust = TrustRegion(self.trust.radius, 1, np.zeros(self._outputs.count - 1))
@@ -206,7 +204,6 @@ class LocalEstimator:
             return memory
         memory |= {
             "signed": self._signed,
-            "guides": np.array(self._guides),
             "first slacks": self._outputs.slacks,
             "parameters": np.array([regression.parameters for regression in self._regressions]),
         }
@@ -217,25 +214,23 @@ class LocalEstimator:
             )
         return memory
 
-    def recall(self, memory: Memory, centre: Solved | None) -> bool:
-        """False if the memory is of other features, as after a change of `coordinates`."""
+    def recall(self, memory: Memory, centre: Solved | None) -> None:
+        """It learns afresh if the memory is of other features, as after new `coordinates`."""
         self.trust = TrustRegion.recalled(memory, largest=1)
         self.spreading = next(iter(memory["spreading"].tolist()), None)
         if centre is None:
-            return False
-        self._signed, self._guides = memory["signed"], int(memory.get("guides", 0))
+            return
+        self._signed = memory["signed"]
         self._outputs = Outputs(memory["first slacks"], centre.residuals.size)
         self._begin(Peak.recalled(peak) if (peak := part(memory, "peak")) else None)
         equations = Equations.recalled(part(memory, "paths"))
-        if equations.rows.shape[1] != self._equations.rows.shape[1]:
-            return False
-        for regression, parameters in zip(self._regressions, memory["parameters"], strict=True):
-            regression.parameters = parameters
-        self._equations, self._watch = equations, PeakWatch.recalled(part(memory, "watch"))
+        if equations.rows.shape[1] == self._equations.rows.shape[1]:
+            for regression, parameters in zip(self._regressions, memory["parameters"], strict=True):
+                regression.parameters = parameters
+            self._equations, self._watch = equations, PeakWatch.recalled(part(memory, "watch"))
         if self.peak is not None:
             self._response = Response.recalled(part(memory, "response"))
         self._settle(self._read(centre))
-        return True
 
     def _is_like_centre(self, solved: Solved) -> bool:
         return self._centre is not None and self._centre.solved.fields.shape == solved.fields.shape
@@ -270,7 +265,7 @@ class LocalEstimator:
     def _begin(self, peak: Peak | None) -> None:
         self.peak, self._new = peak, 0
         self._response = Response.none(0 if peak is None else self._space.lower.size)
-        labels, log_prior = self._features.labels(self._signed, self._guides, peak is not None)
+        labels, log_prior = self._features.labels(self._signed, peak is not None)
         self._regressions = [Regression(labels, log_prior) for _ in range(self._outputs.count)]
         self._equations = Equations.none(log_prior.size, self._outputs.count)
 
@@ -280,8 +275,5 @@ class LocalEstimator:
             densities = self._features.densities(solved.design)
             outputs[1, self.peak.output], felt = self.peak.smoothed(solved.fields, densities)
             emphasis = np.array([felt, self._response.change])
-        shown = solved
-        if solved.guides.shape[1] != self._guides:  # the twin has come or gone since it began
-            shown = replace(solved, guides=np.zeros((solved.design.size, self._guides)))
-        reading = self._features.read(shown, emphasis, self._watch.watching)
+        reading = self._features.read(solved, emphasis, self._watch.watching)
         return _Place(solved, outputs, reading)

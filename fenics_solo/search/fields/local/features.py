@@ -1,6 +1,6 @@
 """The features: from a design and its fields to candidates for the slope.
 
-    fields -> each column, its square, a constant, and the slopes of an imperfect twin
+    fields -> each column, its square, and a constant
            -> times a gate, which is a function of the design's local mean at some scale
            -> times, for a peak, the local mean of where that peak is felt, or a probe's response
            -> averaged at the gate's scale
@@ -60,10 +60,10 @@ class Features:
             along = region.points @ np.cos(1 + np.arange(region.points.shape[1]) * 2.4)
             self._places[region.columns] = along / (np.ptp(along) or 1.0)
 
-    def labels(self, signed: Array, guides: int, emphasised: bool) -> tuple[Array, Array]:
+    def labels(self, signed: Array, emphasised: bool) -> tuple[Array, Array]:
         """Each feature's region, scale, gate and input, and its log prior variance."""
         squares = np.where(signed, 0, c.SQUARE_OF_POSITIVE)
-        inputs = np.r_[0, np.zeros(signed.size), squares, np.full(guides, c.GUIDE)]
+        inputs = np.r_[0, np.zeros(signed.size), squares]
         tables = [
             np.indices((1, len(_layers(r, emphasised)), _GATES, inputs.size)).reshape(4, -1)
             for r in self.regions
@@ -123,16 +123,12 @@ class _Local:
 
     def __init__(self, region: Region, solved: Solved, emphasis: Array | None) -> None:
         self.region, self.density = region, region.density(solved.design)
-        own = np.vstack(
-            [it.take(region.columns, axis=0).T for it in (solved.fields, solved.guides)]
-        )
+        own = np.ascontiguousarray(solved.fields[region.columns].T)
         largest = np.abs(own).max(axis=1)
         scaled = (own / np.where(largest > 0, largest, 1)[:, None]).astype(np.float32)
         scaled[np.abs(scaled) < c.TINY] = 0
-        count = solved.fields.shape[1]
-        fields, guides = np.split(scaled, [count])
-        self.inputs = np.vstack([np.ones_like(scaled[:1]), fields, fields**2, guides]) + c.TINY
-        self.units = np.r_[1, largest[:count], largest[:count] ** 2, largest[count:]]
+        self.inputs = np.vstack([np.ones_like(scaled[:1]), scaled, scaled**2]) + c.TINY
+        self.units = np.r_[1, largest, largest**2]
         single = self.density.astype(np.float32)
         layers = _layers(region, emphasis is not None)
         self.means = [region.means[scale] for scale, _ in layers]

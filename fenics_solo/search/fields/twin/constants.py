@@ -6,7 +6,6 @@ OVERSHOOT = (
 )
 BEATS_CRITERIA = 0.1  # one of its errors must be below it, for it to lead in their place
 SURPRISE = 0.01  # an error of an exact twin which suggests that the model has changed
-MOST_GUIDES = 3  # outputs whose gradients it lends to the local estimator while it does not lead
 FIRST_TRIAL, LATER_TRIAL = 16, 4  # solves in which it may prove itself, as fitting costs time.
 REST = 2  # it is tried again when the solves have grown by this factor, so that cost dwindles
 STRIKES = 5  # steps in a row that did not gain, after which it gives way
@@ -27,6 +26,7 @@ FEASIBLE_WORTH = (
 )
 QUASI_NEWTON_MEMORY, FIRST_QUASI_NEWTON_MOVE = 20, 0.05  # pairs; and a root mean square
 EXCITATION = 0.18, 0.3  # up or down: wider would leave void in a usual layout
+SPARED = 0.01  # of the variables: a few cells round each point load and support
 SOFTNESSES = 1, 0.9, 0.8, 0.7, 0.5, 0.25, 0  # slowly at first, while the members are chosen
 CONTINUATION_STEPS = 30  # at each: about what a layout takes to set
 FRUITLESS_RESTARTS = 3  # in a row, after which it has converged

@@ -21,12 +21,15 @@ from .estimator import TwinEstimator
 from .inner import InnerLoop
 
 
-def excited(point: Array, rng: np.random.Generator) -> Array:
+def excited(point: Array, fields: Array, rng: np.random.Generator) -> Array:
     """A random signal shows a law over a wide range, and a filter at every wavelength, well
-    above any noise in the fields (Ljung 1999, section 13.3)."""
-    return np.clip(
-        point + rng.choice([-1, 1], point.size) * rng.uniform(*c.EXCITATION, point.size), 0, 1
-    )
+    above any noise in the fields (Ljung 1999, section 13.3).
+
+    Where the `fields` peak it only rises, as a void there could cut the load off.
+    """
+    peaks = (np.abs(fields) / (np.abs(fields).mean(axis=0) + 1e-300)).max(axis=1)
+    signs = np.where(peaks > np.quantile(peaks, 1 - c.SPARED), 1, rng.choice([-1, 1], point.size))
+    return np.clip(point + signs * rng.uniform(*c.EXCITATION, point.size), 0, 1)
 
 
 def descended(

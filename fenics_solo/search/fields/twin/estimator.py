@@ -11,7 +11,6 @@ import numpy as np
 
 from ....fem.layout import Shapes, Source, TooLarge, Unsupported, shapes_of
 from ....halting import halted
-from ....history import Evaluation
 from ....memory import Memory, fingerprint, nested, part
 from ....outcomes import describe
 from ....twin import constants as limits
@@ -350,20 +349,6 @@ class TwinEstimator:
                 found = self._estimate(self._space.to_design(point))(point)
                 return found.slopes[0], learner.evidence.gradient_error
         return None
-
-    def guides(self, solve: Evaluation) -> Array:
-        """Give the local estimator gradients to correct: a column for each of the first outputs.
-
-        They are zero unless the twin is fitted and in doubt.
-        """
-        learner, count = self._learner, min(solve.numbers.size, c.MOST_GUIDES)
-        guides = np.zeros((solve.x.size, 0 if learner is None else count))
-        if learner is not None and learner.is_fitted and self._belief.is_in_doubt:
-            with suppress(*NUMERICAL_FAILURES):
-                at = self._estimate(solve.x, sharpness=self._sharpness)
-                gradients = at(self._space.to_point(solve.x)).slopes[:count]
-                guides[self._space.free] = np.transpose(gradients) / self._space.span[:, None]
-        return guides
 
     def compare(self, solved: Solved) -> Change:
         assert self._centre is not None

@@ -18,14 +18,13 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import torch
 from threadpoolctl import threadpool_limits
 
-from models.problems import HELD_OUT, PAPER, PROBLEMS, TUNED
+from models.problems import PAPER, PROBLEMS
 from runners.methods import ABLATIONS, METHODS, PEERS, PUBLISHED
 from runners.publish import publish
 from runners.records import UNTUNED, append, load, missing_seeds, select
 from runners.scoring import Finished, Scorer
 
-ABLATED = ("compliance-25", "compliance-121", "truss-72", *TUNED, *HELD_OUT)
-QUICK = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
+ABLATED = ("compliance-25", "truss-72", "ten-bar", "ackley", "peak", "chain")
 # The published algorithm takes minutes a loop on a CPU, so it gets one seed. It runs to the paper's
 # count on these problems, and for a fixed time on the others.
 PAPER_COUNTS = {"compliance-25": 5782, "compliance-121": 10_243, "channel-640": 1912}
@@ -43,7 +42,7 @@ def plan() -> Iterator[tuple[str, str]]:
         if problem.startswith(("compliance", "truss")):
             methods.append("solo-16")
         if problem in ABLATED:
-            methods += ABLATIONS if problem in QUICK else ["no-learning"]
+            methods += ABLATIONS
         if problem in PAPER:
             methods += ["paper", *PAPER_BASELINES.get(problem, (0, ()))[1]]
         yield from ((problem, method) for method in methods)

@@ -79,7 +79,8 @@ def main() -> None:
     methods = parser.parse_args().methods
     for instance in INSTANCES:
         for suite, (functions, peers) in SUITES.items():
-            for method in (m for m in ("solo", *peers) if m in methods):
+            ablated = ["no-polish"] * (instance == INSTANCES[0] and "cobyqa" in peers)
+            for method in (m for m in ("solo", *peers, *ablated) if m in methods):
                 for function in functions:
                     if (function, instance) not in finals(load(RECORDS), suite, method):
                         append(record := run(suite, function, VARIABLES, instance, method), RECORDS)

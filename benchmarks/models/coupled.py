@@ -1,8 +1,4 @@
-"""Taped problems whose sensitivity is no function of the state nearby.
-
-`cooler` and `cloak` were used in tuning the twin, with the mechanism, lens and aquifer demos. The
-others are held out.
-"""
+"""Taped problems whose sensitivity is no function of the state nearby."""
 
 from __future__ import annotations
 

@@ -25,14 +25,16 @@ ABLATIONS = {
         "local.peaks.PeakWatch.found", lambda *_: None, ("HotSpot", "Portal")
     ),
     "reciprocity": Ablation(
-        "local.estimator.LocalEstimator.probes", lambda _: (), ("Bracket", "Portal")
+        "local.estimator.LocalEstimator.probes", lambda _: (), ("HotSpot", "Bracket", "Portal")
     ),
     "smoothing without a filter": Ablation(
         "local.estimator.LocalEstimator._has_few_levels",
         _NEVER,
         ("Beam, binary, no filter", "Sink, binary, no filter"),
     ),
-    "dither": Ablation("constants.DITHER", 0.0, ("Sink, binary", "Beam, binary, no filter")),
+    "dither": Ablation(
+        "constants.DITHER", 0.0, ("Sink, binary", "Beam, binary", "Beam, binary, no filter")
+    ),
     "restarts": Ablation(
         "restarts._is_layout", lambda _: False, ("Crane, four levels", "heat sink")
     ),

@@ -88,13 +88,15 @@ def write_tables(records: list[Record]) -> None:
         runs = select(records, name, method)
         return to_target(runs, runs[0]["targets"][-1]) if runs and name in PAPER else final(runs, 4)
 
-    def compared(table: str, names: Sequence[str], methods: Iterable[str]) -> None:
-        rows = [[method, *(score(name, method) for name in names)] for method in methods]
-        fill("peers.md", table, ["", *names], rows)
-
-    compared("others", [*TUNED, *HELD_OUT], ("solo", *PEERS))
-    ablated = [name for name in PROBLEMS if select(records, name, "no-learning")]
-    compared("ablations", ablated, ("solo", *ABLATIONS))
+    names = [*TUNED, *HELD_OUT]
+    rows = [[method, *(score(name, method) for name in names)] for method in ("solo", *PEERS)]
+    fill("peers.md", "others", ["", *names], rows)
+    ablated = [name for name in PROBLEMS if select(records, name, "no-polish")]
+    rows = [
+        [method, *(score(name, method).partition(" (")[0] for name in ablated)]
+        for method in ("solo", *ABLATIONS)
+    ]
+    fill("peers.md", "ablations", ["", *ablated], rows)
 
     def milliseconds(runs: list[Record], key: str) -> str:
         return f"{1e3 * sum(r[key] for r in runs) / sum(r['evaluations'] for r in runs):.0f}"

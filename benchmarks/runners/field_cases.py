@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 import aquifer
 import beam
 import bracket
+import cantilever
 import channel
 import compliance
 import heat_sink
@@ -182,6 +183,7 @@ CASES = {
     "two loads": on_tape(taped.two_loads, 1653, "linear", 0.1323),
     "least volume": on_tape(taped.least_volume, 1653, "linear", 0.4623),
     "3D table": on_tape(taped.table, 6912, "linear", 0.07742),
+    "3D cantilever": on_tape(lambda: cantilever.cantilever(12), 2275, "linear", 0.1214),
     "400 rows": on_tape(lambda: taped.infill(20), 3200, "linear", 1.772),
     "Stokes": on_tape(taped.stokes, 2048, "linear", 0.08825),
     "source": on_tape(taped.source, 4608, "linear", 0.03826),

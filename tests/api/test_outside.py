@@ -188,13 +188,13 @@ def test_calculix_gives_an_inverter_with_no_hints():
 def test_the_calculix_demo_writes_a_closed_part(tmp_path):
     python(ROOT / "demos" / "calculix.py", "--size", 4, "--out", tmp_path)
     assert trimesh.load(tmp_path / "part.stl").is_watertight
-    assert json.loads((tmp_path / "result.json").read_text())["runs"]["design"] == 5
+    assert json.loads((tmp_path / "result.json").read_text())["runs"]["design"] == 4
 
 
 def test_noise_in_the_fields_does_not_hide_a_mechanism():
     result = solved(imperfect.Noisy(layouts.Inverter(14)), max_evaluations=10)
     kernel = result.twin._learner.physics.hidden.kernel
-    assert kernel.radius == pytest.approx(2.5, abs=0.5) and result.fun < -0.5
+    assert kernel.radius == pytest.approx(2, abs=0.2) and result.fun < -0.5
 
 
 def test_a_grain_does_not_hide_a_mechanisms_spring():

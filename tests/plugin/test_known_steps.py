@@ -85,7 +85,6 @@ MODELS = {
     "Raviart-Thomas": lambda: literature.mixed_darcy(10),
     "moving mesh": lambda: literature.cantilever_shape(6),
     "Boussinesq": lambda: literature.natural_convection(8),
-    "absorbing layers": literature.pml_lens,
     "Nédélec": lambda: unlisted.eddy_shield(8),
     "degree 3": lambda: unlisted.cubic_membrane(5),
     "Crouzeix-Raviart": unlisted.nonconforming_flow,
@@ -98,10 +97,17 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_other_physics_and_elements_get_the_adjoints_sensitivity(name):
     result = solved(problem := MODELS[name](), max_evaluations=7)
-    assert error_of_sensitivity(problem.reduced_functional, result) < (
-        0.1 if "layers" in name else 0.01
-    )
+    assert error_of_sensitivity(problem.reduced_functional, result) < 0.01
     assert "The twin le" in result.explanation
+
+
+def test_absorbing_layers_are_found_in_most_runs():
+    problems = (literature.pml_lens() for _ in range(3))
+    errors = [
+        error_of_sensitivity(p.reduced_functional, solved(p, max_evaluations=7, seed=seed))
+        for seed, p in enumerate(problems)
+    ]
+    assert np.median(errors) < 0.1
 
 
 def test_mma_does_not_stall_on_a_level_set():

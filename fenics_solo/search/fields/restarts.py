@@ -46,7 +46,7 @@ class Restarts:
         descent, twin = self._descent, self._descent.twin
         while True:
             led_by_twin, leader = twin.leads, descent.leader
-            settled = leader is not None and leader.settled
+            settled = (leader is not None and leader.settled) or self._continuation_is_due(best)
             if descent.drafting.sharpen(settled):
                 self._jump(batch)
             elif settled:
@@ -64,6 +64,10 @@ class Restarts:
                 twin.converge()
             twin.note_iterations(0, settled=True)
             descent.phase = Phase.DESCEND
+
+    def _continuation_is_due(self, best: Sample) -> bool:
+        untried = not self.tally.twin_restarts and self._space.sizing is None
+        return untried and self._descent.twin.creeps and _is_layout(best.point)
 
     def _jump(self, batch: Batch) -> None:
         """The point now stands for another design, so the next step is taken whatever it costs."""

@@ -17,6 +17,7 @@ from aquifer import Aquifer
 from common import indicator, smoothed
 from fenics_solo import BlackBoxFunctional, MMASolver, OptionError, SOLOSolver, load_run
 from fenics_solo.fem import layout
+from fenics_solo.search.fields import restarts
 from fenics_solo.twin import learner
 from fenics_solo.twin.solve import stages
 from lens import Lens
@@ -213,7 +214,7 @@ def test_unloading_follows_the_strain_since_the_load_turned():
 
 
 def test_a_yielding_law_outlives_a_step_far_beyond_its_densities():
-    said = solved(nonlinear.springback(), max_evaluations=7, seed=1).explanation
+    said = solved(nonlinear.springback(), max_evaluations=7).explanation
     assert "|dev ε(u2)|²" in said
 
 
@@ -244,6 +245,17 @@ def test_a_batch_of_four_halves_the_loops():
 def test_continuation_on_the_twin_beats_plain_mma():
     mma = solved(heat_sink.heat_sink(30), MMASolver, max_evaluations=100)
     assert solved(heat_sink.heat_sink(30), max_evaluations=14).fun < 0.9 * mma.fun
+
+
+def test_continuation_comes_as_soon_as_the_steps_creep(monkeypatch):
+    def solves_before_it(creeping):
+        monkeypatch.setattr("fenics_solo.search.fields.twin.constants.CREEPING", creeping)
+        counts, solver = [], SOLOSolver(taped.two_loads(12), parameters(max_evaluations=10))
+        monkeypatch.setattr(restarts, "descended", lambda twin, *_: counts.append(twin.steps))
+        solver.solve()
+        return min(counts, default=np.inf)
+
+    assert solves_before_it(0.05) < solves_before_it(0)
 
 
 def test_a_black_box_gets_the_twin_with_its_springs_and_its_output():

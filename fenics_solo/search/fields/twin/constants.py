@@ -18,6 +18,7 @@ GROW, SHRINK = 2.0, 0.5  # and the square of the first, after an exact forecast
 SPREADS = (0.0, 1.0)  # of a draw from an output model that is not exact
 LEAST_GAIN = 1e-5  # of all that has been gained: a step that promises less is not solved
 SETTLED = 2e-4  # the relative gain of a full inner loop below which it has settled
+CREEPING = 2e-3  # and below which it tries continuation, which often gains several percent
 
 # Its inner iterations, and what it proposes besides.
 MERITS_KEPT = 3  # a step above the last so many is taken again: insisting on descent is slow

@@ -55,6 +55,7 @@ class TwinEstimator:
         self._belief, self._sharpness, self._warned = Belief(), c.FIRST_SHARPNESS, False
         self.trust = TrustRegion(c.FIRST_RADIUS, c.MOST_STEPS, np.empty(0))
         self.settled, self.steps, self._rivalled, self._stalled = False, 0, False, False
+        self._pace = np.inf  # the share that a full inner loop gains, as the last step showed
         self._forecasts: dict[bytes, Array] = {}
         self._centre: Solved | None = None
         self._first_cost, self._solve_seconds = np.nan, 0.0
@@ -146,6 +147,13 @@ class TwinEstimator:
     def penalises(self) -> bool:
         """Whether it has a law that is not linear, which continuation could soften."""
         return self._learner is not None and self._learner.has_curved_law
+
+    @property
+    def creeps(self) -> bool:
+        """Whether its steps gain so little that a solve is better spent on continuation."""
+        if self._learner is None or not self.leads or self._pace >= c.CREEPING:
+            return False
+        return self.penalises and not (self._learner.has_kinks or self.is_dear)
 
     @property
     def _count(self) -> int:
@@ -370,8 +378,8 @@ class TwinEstimator:
             # Only an output is unsure then, and short steps would teach it nothing.
             self.trust = self.trust.with_radius(max(self.trust.radius, c.LEARNING_RADIUS))
         scale, good = self._scale(cost), self._error < limits.GOOD_FORECAST
-        is_slow = gain < c.SETTLED * scale * steps / c.MOST_STEPS
-        self.note_iterations(steps, settled=good and (is_slow or self._stalled))
+        self._pace = gain * c.MOST_STEPS / (steps * scale) if good and scale else np.inf
+        self.note_iterations(steps, settled=self._pace < c.SETTLED or (good and self._stalled))
         self._note(belief.Stepped(self._count, good or rise < -c.SETTLED * scale))
 
     def note_iterations(self, steps: int, settled: bool) -> None:
@@ -426,7 +434,7 @@ class TwinEstimator:
             "settled": np.array(self.settled), "steps": np.array(self.steps),
             "first cost": np.array(self._first_cost), "sharpness": np.array(self._sharpness),
             "arrays": np.array(json.dumps(self._shapes)), "warned": np.array(self._warned),
-            "solve seconds": np.array(self._solve_seconds),
+            "solve seconds": np.array(self._solve_seconds), "pace": np.array(self._pace),
         }  # fmt: skip
 
     def recall(self, memory: Memory) -> None:
@@ -447,6 +455,7 @@ class TwinEstimator:
             for name in ("settled", "steps", "first cost", "sharpness", "warned")
         )
         self._solve_seconds = float(memory.get("solve seconds", 0))
+        self._pace = float(memory.get("pace", np.inf))
         if self.leads and not self._learner.is_fitted:
             self._note(belief.Fitted(self._count, found=False))
 

@@ -79,7 +79,7 @@ def test_a_level_sets_volume_holds_for_every_design_after_the_start():
 
 
 MODELS = {
-    "axisymmetry": lambda: literature.axisymmetric((16, 8)),
+    "axisymmetry": lambda: literature.axisymmetric((20, 10)),
     "plate": lambda: literature.mindlin_plate(10),
     "fibres and density": literature.fibre_angle_and_density,
     "Raviart-Thomas": lambda: literature.mixed_darcy(10),

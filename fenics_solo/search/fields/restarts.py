@@ -93,7 +93,10 @@ class Restarts:
             any(descent.offer(batch, Trial(it, Role.PROBE)) for it in descent.local.probes())
 
     def _excited(self, centre: Solved) -> Array:
-        return excited(centre.latent, centre.fields[self._space.free], self._descent.rng)
+        """Variables on which nothing depends stay as they are."""
+        regions, fields = self._descent.regions, centre.fields[self._space.free]
+        acting = regions.to_free([region.owned for region in regions.each]) > 0
+        return np.where(acting, excited(centre.latent, fields, self._descent.rng), centre.latent)
 
     @property
     def _both_are_guesses(self) -> bool:

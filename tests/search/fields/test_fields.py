@@ -87,7 +87,7 @@ def test_an_equation_is_the_integral_of_the_slope(size, emphasised):
     designs, emphasis = rng.uniform(-1, 3, (2, size)), rng.random((2, size)) if emphasised else None
     columns = rng.normal(size=(2, size, 3)) * [1e-9, 1e9, 1]
     here, there = (
-        features.read(Solved(x, x, it[:, :2], 0, x[:0], x[:0], it[:, 2:]), emphasis, False)
+        features.read(Solved(x, x, it, 0, x[:0], x[:0]), emphasis, False)
         for x, it in zip(designs, columns, strict=True)
     )
     weights = rng.normal(size=here.sizes.size) / here.sizes

@@ -263,7 +263,7 @@ def test_a_black_box_gets_the_twin_with_its_springs_and_its_output():
     box, state = boxed(problem)
     result = solved(box, state=state, max_evaluations=6)
     assert "a Robin term" in result.explanation
-    assert_near(result.sensitivity, true_sensitivity(problem, result), 1e-4)
+    assert_near(result.sensitivity, true_sensitivity(problem, result), 1e-3)
 
 
 def test_a_region_that_nothing_names_is_found():

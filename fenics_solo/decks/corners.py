@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from ..fem.cells import CORNERS, EDGES
-from ..types import Array
 from .deck import Deck
 from .model import Block
 from .writing import section_lines, tabulated
@@ -35,10 +34,6 @@ def _linear(block: Block, deck: Deck) -> Block:
     return block._replace(type=name, nodes=nodes, card=replace(block.card, text=text))
 
 
-def nodes_of(deck: Deck) -> Array:
-    return np.unique(np.concatenate([block.nodes for block in deck.blocks], axis=None))
-
-
 def interpolation(deck: Deck, coarse: Deck) -> sparse.csr_matrix:
     """Give each node that `coarse` has dropped the mean of its edge's ends."""
     count = deck.model.numbers.size
@@ -46,7 +41,7 @@ def interpolation(deck: Deck, coarse: Deck) -> sparse.csr_matrix:
     for block in (block for block in deck.blocks if block.type in _LINEAR):
         kind = str(block.kind)
         ends[block.nodes[:, CORNERS[kind] :]] = block.nodes[:, EDGES[kind]]
-    kept = nodes_of(coarse)
+    kept = coarse.nodes
     ends[kept] = kept[:, None]
     halves = np.full(ends.size, 0.5), (np.arange(count).repeat(2), ends.ravel())
     return sparse.csr_matrix(halves, (count, count))

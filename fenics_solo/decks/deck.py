@@ -121,6 +121,11 @@ class Deck:
     def cell_means(self, nodal: Array) -> Array:
         return np.concatenate([nodal[block.nodes].mean(axis=1) for block in self.blocks])
 
+    @property
+    def nodes(self) -> Array:
+        """The rows of the nodes that its cells use."""
+        return np.unique(np.concatenate([block.nodes for block in self.blocks], axis=None))
+
     @cached_property
     def centres(self) -> Array:
         return self.cell_means(self.model.points)

@@ -272,9 +272,7 @@ class Temperature(Goal):
     def __init__(self, analysis: Analysis, name: str) -> None:
         super().__init__(analysis, name)
         self._require_plain_loads("CFLUX")
-        self._nodes = np.unique(
-            np.concatenate([block.nodes for block in self.deck.blocks], axis=None)
-        )
+        self._nodes = self.deck.nodes
 
     def _heights(self, solution: Solution) -> Array:
         return np.array([solution.of(k, "temperatures")[self._nodes, 0] for k in self.steps])

@@ -1,7 +1,7 @@
 """Find the cell that holds a point, however stretched the cells are.
 
-scikit-fem's finder tries every cell for every point once one is missed, and neither it nor
-DOLFIN's gives the nearest cell of a point just outside, as beside a curved edge or a shell.
+scikit-fem's finder tries every cell for every point once one is missed, and refuses a point just
+outside, as beside a curved edge. DOLFIN's needs a mesh of its own, and these are bare corners.
 
 Corners are in DOLFIN's order: a box's count along x first, then y, then z.
 """

@@ -94,8 +94,7 @@ class Restarts:
 
     def _excited(self, centre: Solved) -> Array:
         """Variables on which nothing depends stay as they are."""
-        regions, fields = self._descent.regions, centre.fields[self._space.free]
-        acting = regions.to_free([region.owned for region in regions.each]) > 0
+        acting, fields = self._descent.regions.spans > 0, centre.fields[self._space.free]
         return np.where(acting, excited(centre.latent, fields, self._descent.rng), centre.latent)
 
     @property

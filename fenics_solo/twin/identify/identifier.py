@@ -118,10 +118,11 @@ class Identifier:
             inner = best_equation(search, None, True)
         else:  # its rows may have drawn in terms that no inner row needs, or can rule out
             inner = search.without_boundary_terms(equation)
-        old, new = (search.rows(equation).balance(own).errors for own in (equation, inner))
-        is_same = inner.scheme == equation.scheme and np.allclose(old, new, rtol=0, atol=c.EXACT)
-        if is_same or not inner.is_exact:
+        if not inner.is_exact:
             return found
+        old, new = (search.rows(equation).balance(own).errors for own in (equation, inner))
+        if inner.scheme == equation.scheme and np.allclose(old, new, rtol=0, atol=c.EXACT):
+            return found  # the same errors would select the same terms
         other = self._selected(inner, seen, known)
         return other if other.boundary_misfit < c.GAIN * found.boundary_misfit else found
 

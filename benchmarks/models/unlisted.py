@@ -1,136 +1,158 @@
-"""Physics and elements that none of the twin's invariant terms was written for."""
+"""Taped problems that need one of the twin's later libraries. There are two for each."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-import dolfin_adjoint as adjoint
-from dolfin import as_vector, cos, curl, div, dot, dx, grad, inner, sin, split, sym
-from dolfin_adjoint import Constant, assemble
+from dolfin import (
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    conditional,
+    ds,
+    dx,
+    exp,
+    grad,
+    inner,
+    lhs,
+    rhs,
+)
+from dolfin_adjoint import Constant, DirichletBC, Function, assemble, solve
 
-from models.sheet import Sheet, elastic, held, least, simp, solved, unknowns
+from common import indicator
+from models.nonlinear import NEWTON, clamp, hooke, plate
+from models.taped import least
 
-UNIT, BEAM = [(0, 0), (1, 1)], [(0, 0), (2, 1)]
+
+def _sink(flux: Callable[[Any, Any, Any], Any], n: int = 28) -> Any:
+    """The mean temperature under `flux(x, density, T)`, with a cold patch on the left."""
+    design, density, _ = plate(n, 1, 0.35, 0.6 / n)
+    space = density.function_space()
+    T, v, x = Function(space), TestFunction(space), SpatialCoordinate(space.mesh())
+    cold = DirichletBC(space, Constant(0), "near(x[0], 0) && fabs(x[1] - 0.5) < 0.15")
+    solve((inner(flux(x, density, T), grad(v)) - v) * dx == 0, T, cold, solver_parameters=NEWTON)
+    return least(assemble(T * dx), design, (0.0, 1.0), 0.35)
 
 
-def piezoelectric(n: int = 12) -> Any:
-    """Bend a poled plate between two electrodes as far as it will go."""
-    plate = Sheet(BEAM, (2 * n, n))
-    rho, space, tip = (
-        plate.field("rho", 0.5),
-        plate.space("vP1", "P1"),
-        plate.ds("near(x[0], 2)")(1),
+def _cantilever(modulus: Callable[[Any, Any], Any], rows: int = 20) -> Any:
+    """The compliance under `modulus(x, density)`."""
+    design, density, motions = plate(rows, 2, 0.4, 0.6 / rows)
+    u, v, motion = TrialFunction(motions), TestFunction(motions), Function(motions)
+    tip = indicator("x[0] > 1.9 && fabs(x[1] - 0.5) < 0.11")
+    stiffness = modulus(SpatialCoordinate(motions.mesh()), density) * inner(hooke(u), grad(v))
+    solve(stiffness * dx == -tip * v[1] * ds, motion, clamp(motions))
+    return least(assemble(-tip * motion[1] * ds), design, (0.0, 1.0), 0.4)
+
+
+def _warming(law: Callable[[Any], tuple[Any, Any]], n: int = 24, steps: int = 12) -> Any:
+    """A pad heats one side. `law(T)` gives the capacity and conductivity at the last step's."""
+    design, density, _ = plate(n, 1, 0.35, 0.6 / n)
+    space = density.function_space()
+    u, v, last = TrialFunction(space), TestFunction(space), Function(space)
+    pad, cooled = indicator("x[0] < 0.1 && x[1] > 0.5"), indicator("x[0] > 0.9 && x[1] < 0.4")
+    for k in range(steps):
+        now, power = Function(space), Constant(30 * (1 - k / steps))
+        capacity, conductivity = law(last)
+        balance = (8 * (0.5 + density) * capacity * (u - last) - power * pad) * v * dx
+        balance += (0.03 + 3 * density**3) * conductivity * inner(grad(u), grad(v)) * dx
+        solve(lhs(total := balance + 5 * cooled * u * v * ds) == rhs(total), now)
+        last = now
+    return least(assemble(pad * last * dx), design, (0.0, 1.0), 0.35)
+
+
+def graded_sink() -> Any:
+    return _sink(lambda x, rho, T: (0.02 + rho**3) * (1 + 8 * x[0] * x[1] ** 2) * grad(T))
+
+
+def graded_beam() -> Any:
+    return _cantilever(lambda x, rho: (1e-3 + rho**3) * exp(-x[0] * x[1]))
+
+
+def insert() -> Any:
+    """A block of metal is there whatever the design."""
+
+    def flux(x: Any, rho: Any, T: Any) -> Any:
+        import ufl
+
+        block = ufl.And(abs(x[0] - 0.5) < 0.25, x[1] > 0.5)
+        return conditional(block, 1, 0.02 + rho**3) * grad(T)
+
+    return _sink(flux)
+
+
+def two_alloys() -> Any:
+    return _cantilever(lambda x, rho: (1e-3 + rho**3) * conditional(x[1] > 0.6, 4, 1))
+
+
+def brake() -> Any:
+    return _warming(lambda T: (1 + 0.2 * T, 1 / (1 + 0.2 * T)))
+
+
+def ceramic() -> Any:
+    return _warming(lambda T: (1, exp(-T / 2)))
+
+
+def drift() -> Any:
+    """Heat is also carried along x, at a speed that follows the temperature."""
+    from dolfin import as_vector
+
+    return _sink(lambda x, rho, T: (0.3 + 3 * rho**3) * grad(T) + 10 * as_vector([0, -0.01 * T**2]))
+
+
+def hall() -> Any:
+    from dolfin import as_vector
+
+    return _sink(
+        lambda x, rho, T: (0.3 + 3 * rho**3) * grad(T) + 10 * 0.01 * T * as_vector([T.dx(1), 0])
     )
-    (u, potential), (v, test) = unknowns(space)
-
-    def polarisation(motion: Any) -> Any:
-        e = sym(grad(motion))
-        return as_vector([0.8 * e[0, 1], 0.6 * e[1, 1] - 0.25 * e[0, 0]])
-
-    coupling = dot(polarisation(v), grad(potential)) + dot(polarisation(u), grad(test))
-    residual = simp(rho) * (elastic(u, v) + coupling) - (0.01 + 0.5 * rho) * dot(
-        grad(potential), grad(test)
-    )
-    electrodes = (
-        held(space.sub(1), "near(x[1], 0)"),
-        held(space.sub(1), "near(x[1], 1)", Constant(1)),
-    )
-    state = solved(
-        "z",
-        residual * dx + 0.01 * u[1] * v[1] * tip,
-        space,
-        [held(space.sub(0), "near(x[0], 0)"), *electrodes],
-    )
-    return least(assemble(state[1] * tip), rho, (0.5 - rho) * dx)
 
 
-def eddy_shield(n: int = 12, degree: int = 1) -> Any:
-    """Screen a spot from an alternating current, on Nédélec's elements in two phases."""
-    room = Sheet(UNIT, (n, n))
-    rho, space = room.field("rho", 0.3), room.space(*[f"N1curl{degree}"] * 2)
-    (a, b), (v, w) = unknowns(space)
-    coil = adjoint.Expression(
-        ("0", "100 * exp(-50 * (pow(x[0] - 0.25, 2) + pow(x[1] - 0.5, 2)))"), degree=2
-    )
-    residual = (
-        curl(a) * curl(v)
-        + curl(b) * curl(w)
-        + (1 + 200 * rho**2) * (dot(a, w) - dot(b, v))
-        - dot(coil, v)
-    )
-    real, imaginary = split(solved("A", residual * dx, space, [held(space, "on_boundary")]))
-    spot = room.dx("x[0] > 0.66 && abs(x[1] - 0.5) < 0.26")(1)
-    return least(assemble((curl(real) ** 2 + curl(imaginary) ** 2) * spot), rho, (0.3 - rho) * dx)
+def fgm() -> Any:
+    return _cantilever(lambda x, rho: (1e-3 + rho**3) * exp(-x[0]))
 
 
-def cubic_membrane(n: int = 8) -> Any:
-    """Stiffen a membrane on cubic elements."""
-    sheet = Sheet(UNIT, (n, n))
-    rho, space = sheet.field("rho", 0.4), sheet.space("P3")
-    u, v = unknowns(space)
-    sag = solved(
-        "u",
-        (simp(rho) * dot(grad(u), grad(v)) - v) * dx,
-        space,
-        [held(space, "near(x[0] * x[1], 0)")],
-    )
-    return least(assemble(sag**2 * dx), rho, (0.4 - rho) * dx)
+def fgm2() -> Any:
+    return _cantilever(lambda x, rho: (1e-3 + rho**3) * (1 + 3 * x[1] ** 2))
 
 
-def nonconforming_flow(n: int = 12) -> Any:
-    """Lead a Brinkman flow round a bend, on Crouzeix and Raviart's elements."""
-    bend = Sheet(UNIT, (n, n))
-    rho, space = bend.field("rho", 0.4), bend.space("vCR1", "DG0")
-    (u, p), (v, q) = unknowns(space)
-    drag, inflow = (
-        2500 * (1 - rho) / (1 + 10 * rho),
-        adjoint.Expression(("x[0] < 0.01 && x[1] > 0.6 ? 1.0 : 0.0", "0"), degree=0),
-    )
-    walls = held(space.sub(0), "on_boundary && (x[1] > 0.01 || x[0] < 0.6)", inflow)
-    flow = split(
-        solved(
-            "z",
-            (inner(grad(u), grad(v)) + drag * dot(u, v) - p * div(v) - q * div(u)) * dx,
-            space,
-            [walls],
+def vortex() -> Any:
+    """A given swirl carries the heat."""
+    from dolfin import as_vector
+
+    return _sink(
+        lambda x, rho, T: (
+            (0.05 + rho**3) * grad(T)
+            - T
+            * as_vector([x[0] * (1 - x[0]) * (1 - 2 * x[1]), -x[1] * (1 - x[1]) * (1 - 2 * x[0])])
         )
-    )[0]
-    return least(
-        assemble((inner(grad(flow), grad(flow)) + drag * dot(flow, flow)) * dx),
-        rho,
-        (0.4 - rho) * dx,
     )
 
 
-def cosserat(n: int = 10) -> Any:
-    """Stiffen a cantilever whose material also resists turning."""
-    beam = Sheet(BEAM, (2 * n, n))
-    rho, space, tip = (
-        beam.field("rho", 0.5),
-        beam.space("vP1", "P1"),
-        beam.ds("near(x[0], 2) && x[1] < 0.21")(1),
-    )
-    (u, spin), (v, test) = unknowns(space)
-    work = (
-        elastic(u, v)
-        + 0.5 * (curl(u) / 2 - spin) * (curl(v) / 2 - test)
-        + 0.02 * dot(grad(spin), grad(test))
-    )
-    state = solved("z", simp(rho) * work * dx + v[1] * tip, space, [held(space, "near(x[0], 0)")])
-    return least(assemble(-state[1] * tip), rho, (0.5 - rho) * dx)
+def ground() -> Any:
+    return _sink(lambda x, rho, T: (0.02 + 0.3 * x[0] ** 2 * x[1] + rho**3) * grad(T))
 
 
-def wood_grain(n: int = 14) -> Any:
-    """Drain heat through a material whose grain follows a given field of angles."""
-    board = Sheet(UNIT, (n, n))
-    rho, space, angle = (
-        board.field("rho", 0.4),
-        board.space("P1"),
-        board.field("grain", "2 * x[0] - x[1]"),
+def _carried(flux, n: int = 28) -> Any:
+    design, density, _ = plate(n, 1, 0.4, 0.6 / n)
+    space = density.function_space()
+    V, c, u, v = Function(space), Function(space), TrialFunction(space), TestFunction(space)
+    poles = [
+        DirichletBC(space, Constant(k), f"near(x[0], {k}) && fabs(x[1] - 0.25 - 0.5 * {k}) < 0.15")
+        for k in (0, 1)
+    ]
+    solve((0.05 + density**3) * inner(grad(u), grad(v)) * dx == Constant(0) * v * dx, V, poles)
+    solve(
+        inner(flux(density, V, u), grad(v)) * dx + u * v * dx == v * dx,
+        c,
+        DirichletBC(space, Constant(0), "near(x[1], 1)"),
     )
-    along, (u, v) = as_vector([cos(angle), sin(angle)]), unknowns(space)
-    conduction = dot(grad(u), grad(v)) + 4 * dot(along, grad(u)) * dot(along, grad(v))
-    heat = solved(
-        "T", (simp(rho) * conduction - v) * dx, space, [held(space, "near(x[0], 0) && x[1] < 0.3")]
-    )
-    return least(assemble(heat * dx), rho, (0.4 - rho) * dx)
+    return least(assemble(indicator("x[0] > 0.6 && x[1] < 0.4") * c * dx), design, (0.0, 1.0), 0.4)
+
+
+def ions() -> Any:
+    return _carried(lambda rho, V, c: (0.3 - 0.2 * rho) * (grad(c) + 3 * c * grad(V)))
+
+
+def peltier() -> Any:
+    return _carried(lambda rho, V, T: (0.2 + rho) * grad(T) + 4 * rho**3 * T * grad(V))

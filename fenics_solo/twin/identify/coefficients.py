@@ -17,7 +17,7 @@ from ..library.terms import Use
 from .acceptance import Hypothesis
 from .equation import Equation
 from .schemes import schemes
-from .selection import COMMON, CUBIC, Search, better, cubic_shapes
+from .selection import CUBIC, Search, better
 
 _STEEP, _FINE = (*CUBIC, laws.QUINTIC, laws.SPLINE), (*CUBIC, laws.FINE_SPLINE)
 
@@ -108,12 +108,6 @@ def products_of_laws(search: Search, equation: Equation) -> Equation:
     families = {argument: parts[argument] or CUBIC for argument in arguments}
     return search.extended(
         equation, (new for g in equation.weights for new in products(g, families))
-    )
-
-
-def lagged_laws(search: Search, equation: Equation) -> Equation:
-    return search.extended(
-        equation, search.groups(search.terms(*COMMON), cubic_shapes(search.lagged))
     )
 
 

@@ -12,7 +12,6 @@ from ..library.terms import Use
 from .acceptance import Hypothesis, improved
 from .coefficients import (
     LAWS,
-    lagged_laws,
     moduli,
     positive,
     products_of_laws,
@@ -21,7 +20,7 @@ from .coefficients import (
 )
 from .equation import Equation
 from .general import jets, layers, quadratic_jets
-from .profiles import given_profiles, graded_laws, smooth_profiles
+from .profiles import given_profiles, smooth_profiles
 from .regions import hidden_regions
 from .schemes import plain_equation, schemes
 from .selection import Search
@@ -61,12 +60,12 @@ def _fresh(search: Search, earlier: Equation | None) -> Equation:
     plain = plain_equation(search)
     hypotheses = [
         *_INVARIANT,
+        Hypothesis(lambda search, _: hidden_regions(search, plain), above=c.SMOOTH_ENOUGH),
+        Hypothesis(smooth_profiles, c.POWERS_GAIN, c.SMOOTH_ENOUGH, invariant=True),
         *[Hypothesis(jets, above=c.PROVEN_MISFIT), Hypothesis(layers, above=c.FAIR_MISFIT)]
         * search.seen.jets,
         Hypothesis(partial(moduli, earlier=earlier), 1, c.PROVEN_MISFIT, invariant=True),
         Hypothesis(unloading, 1, c.PROVEN_MISFIT, invariant=True),
-        *_IN_SPACE,
-        Hypothesis(lambda search, _: hidden_regions(search, plain), above=c.SMOOTH_ENOUGH),
         *[Hypothesis(quadratic_jets, c.POWERS_GAIN**0.5, c.SMOOTH_ENOUGH)] * search.seen.jets,
         *LAWS,
     ]
@@ -79,19 +78,17 @@ def terms(use: Use, search: Search, equation: Equation) -> Equation:
     return search.extended(equation, search.groups(search.terms(use)))
 
 
-_IN_SPACE = [
-    Hypothesis(profile, above=c.SMOOTH_ENOUGH) for profile in (smooth_profiles, graded_laws)
-]
 _INVARIANT = [
     Hypothesis(partial(terms, Use.GIVEN)),
-    Hypothesis(partial(terms, Use.POWER), c.POWERS_GAIN),  # a modulus is safer, as it is positive
+    Hypothesis(
+        partial(terms, Use.POWER), c.POWERS_GAIN**0.5
+    ),  # a modulus is safer, as it is positive
     Hypothesis(partial(terms, Use.DISCRETE)),
     Hypothesis(products_of_laws),
     Hypothesis(steep_laws),
     Hypothesis(given_profiles),
     Hypothesis(partial(terms, Use.RARE)),
     Hypothesis(partial(terms, Use.FINITE)),
-    Hypothesis(lagged_laws),
     Hypothesis(schemes),
     *LAWS,
 ]

@@ -15,7 +15,7 @@ from ..library import laws
 from ..library.catalogue import EVERYWHERE, Group
 from .equation import Equation
 from .regions import given_regions
-from .selection import Search, better, cubic_shapes
+from .selection import CUBIC, Search, better
 
 
 def _present(search: Search, equation: Equation) -> list[int]:
@@ -84,29 +84,9 @@ def _polynomials(search: Search, groups: Iterable[Group], highest: int) -> list[
 
 
 def smooth_profiles(search: Search, equation: Equation) -> Equation:
-    if _is_layered(search, equation):
-        return equation
+    """Let each term vary in space: richly in its constant, and less so in its law."""
     constants = list(search.groups(_present(search, equation), [()]))
-    return search.extended(
-        equation, _polynomials(search, constants, c.PROFILE_LEVELS[len(search.library.axes)])
-    )
-
-
-def _is_layered(search: Search, equation: Equation) -> bool:
-    return any(
-        g.region != EVERYWHERE and a in search.library.axes
-        for g in equation.weights
-        for a, _ in g.shape
-    )
-
-
-def graded_laws(search: Search, equation: Equation) -> Equation:
-    if _is_layered(search, equation):
-        return equation
-    ruled = {
-        (g.term, g.shape[0][0]) for g in equation.weights if g.shape and not search.is_profiled(g)
-    }
-    groups = [
-        g for term, argument in ruled for g in search.groups([term], cubic_shapes([argument]))
-    ]
-    return search.extended(equation, _polynomials(search, groups, laws.QUINTIC))
+    ruled = {(g.term, g.shape[0][0]) for g in equation.weights if g.shape}
+    graded = [Group(term, ((argument, part),)) for term, argument in ruled for part in CUBIC]
+    groups = _polynomials(search, constants, c.PROFILE_LEVELS[len(search.library.axes)])
+    return search.extended(equation, groups + _polynomials(search, graded, laws.QUINTIC))

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from ...types import Array
 from .. import constants as c
@@ -29,12 +33,22 @@ def given_regions(search: Search) -> tuple[Array, list[int]]:
     return labels.astype(np.int8), others
 
 
-def cells_that_fit(rows: Differences, equation: Equation) -> Array:
-    """Mark the cells round each node whose rows the equation fits as well as it did its own."""
+def cells_that_fit(rows: Differences, equation: Equation, patch: Array | None = None) -> Array:
+    """Mark the cells round each node whose rows the equation fits as well as it did its own.
+
+    Given the nodes of a `patch`, only those count that are joined to it. A material that is merely
+    stiffer obeys the same equation, which fails on their interface alone.
+    """
     space, errors = rows.field.space, rows.balance(equation).excess.max(axis=0)
     nodes, allowed = rows.rows % space.size, c.OUTLIER * max(equation.misfit, c.NOISE)
     fits = np.bincount(nodes, errors, space.size) < allowed
     fits &= np.bincount(nodes, minlength=space.size) > 0  # a support says nothing
+    if patch is not None:
+        corners, cells = np.nonzero(fits[space.nodes])
+        shape = space.size, space.mesh.size
+        touches = sparse.csr_matrix((1 + 0 * cells, (space.nodes[corners, cells], cells)), shape)
+        pieces = connected_components(touches @ touches.T)[1]
+        fits &= pieces == np.bincount(pieces[patch]).argmax()
     return fits[space.nodes].any(axis=0)
 
 
@@ -46,7 +60,7 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
     centres = sampled.positions.mean(axis=1).T
     places = np.zeros((space.size, centres.shape[1]))
     places[sampled.nodes(space)] = centres  # of any cell beside each node
-    places = places[search.rows(equation).rows % space.size]
+    places = places[nodes := search.rows(equation).rows % space.size]
     for _ in range(c.SEEDS):
         left = np.flatnonzero(labels[sampled.cells] == 0)
         if not left.size or best.misfit < c.EXACT:
@@ -56,9 +70,19 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
         alone = search.fit(equation, [], near)
         if alone.misfit > equation.misfit / c.OUTLIER**2:
             continue  # it lies across an interface, or the fault is not one of regions
-        peeled = cells_that_fit(rows, alone) & (labels == 0)
+        peeled = cells_that_fit(rows, alone, nodes[near]) & (labels == 0)
         labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
-        usual, count = search.terms(*COMMON), labels.any() * (labels.max() + 1)
-        groups = [g for label in range(count) for g in search.groups(usual, region=label)]
-        best = better(best, partial(search.fit, replace(equation, regions=labels), groups))
+        for parted in _completed(labels, search.library.layout.cells.positions.mean(axis=1).T):
+            usual = search.terms(*COMMON)
+            groups = [g for k in np.unique(parted).tolist() for g in search.groups(usual, region=k)]
+            best = better(best, partial(search.fit, replace(equation, regions=parted), groups))
     return best
+
+
+def _completed(labels: Array, centres: Array) -> Iterator[Array]:
+    """A few cells that are left over may only have lacked a node to speak for them, as in a corner.
+    So they first join their neighbours, and then are a region of their own."""
+    if (left := labels == 0).sum() < c.NEIGHBOURHOOD and not left.all():
+        yield labels[~left][KDTree(centres[~left]).query(centres)[1]] - 1
+    if left.any() and not left.all():
+        yield labels

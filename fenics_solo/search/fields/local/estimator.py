@@ -186,9 +186,12 @@ class LocalEstimator:
             self._settle(self._read(centre))
 
     def soften(self) -> None:
-        if self.peak is not None:
+        """Round a peak off again, or watch for one anew: a layout that has set hides it."""
+        if self.peak is None:
+            self._watch = PeakWatch.new()
+        else:
             self.peak, self._watch = self.peak.softened(), self._watch.restarted()
-            self._settle(self._read(self._here.solved))
+        self._settle(self._read(self._here.solved))
 
     def explanation(self) -> list[str]:
         if self.peak is None:

@@ -40,7 +40,7 @@ def run(name: str, method: str, seed: int) -> dict[str, object]:
         with ExitStack() as stack:
             if method in ABLATIONS:
                 part, stand_in, _ = ABLATIONS[method]
-                stack.enter_context(mock.patch(f"fenics_solo.search.fields.{part}", stand_in))
+                stack.enter_context(mock.patch(f"fenics_solo.{part}", stand_in))
             result = case.search(options)
     if result.interrupted:  # it must not be stored as if it had ended
         raise SystemExit(result.message)

@@ -6,36 +6,49 @@ from typing import NamedTuple
 
 
 class Ablation(NamedTuple):
-    """The `name` within `fenics_solo.search.fields` is replaced by a `stand_in`."""
+    """The `name` within `fenics_solo` is replaced by a `stand_in`."""
 
     name: str
     stand_in: object
     problems: tuple[str, ...]
 
 
+def _without(library: str, *problems: str) -> Ablation:
+    return Ablation(f"twin.identify.hypotheses.{library}", lambda _, equation: equation, problems)
+
+
 _NEVER = property(lambda _: False)
 ABLATIONS = {
-    "optimality criteria": Ablation("criteria.Criteria.leads", _NEVER, ("Beam", "Sink")),
+    "smooth profiles": _without("smooth_profiles", "graded", "vortex"),
+    "hidden regions": _without("hidden_regions", "insert", "two_alloys"),
+    "quadratic jets": _without("quadratic_jets", "ions", "peltier"),
+    "optimality criteria": Ablation(
+        "search.fields.criteria.Criteria.leads", _NEVER, ("Beam", "Sink")
+    ),
     "the random design": Ablation(
-        "twin.estimator.TwinEstimator.needs_excitation",
+        "search.fields.twin.estimator.TwinEstimator.needs_excitation",
         _NEVER,
         ("Inverter, noisy", "Inverter, grainy"),
     ),
     "p-norms of peaks": Ablation(
-        "local.peaks.PeakWatch.found", lambda *_: None, ("HotSpot", "Portal")
+        "search.fields.local.peaks.PeakWatch.found", lambda *_: None, ("HotSpot", "Portal")
     ),
     "reciprocity": Ablation(
-        "local.estimator.LocalEstimator.probes", lambda _: (), ("HotSpot", "Bracket", "Portal")
+        "search.fields.local.estimator.LocalEstimator.probes",
+        lambda _: (),
+        ("HotSpot", "Bracket", "Portal"),
     ),
     "smoothing without a filter": Ablation(
-        "local.estimator.LocalEstimator._has_few_levels",
+        "search.fields.local.estimator.LocalEstimator._has_few_levels",
         _NEVER,
         ("Beam, binary, no filter", "Sink, binary, no filter"),
     ),
     "dither": Ablation(
-        "constants.DITHER", 0.0, ("Sink, binary", "Beam, binary", "Beam, binary, no filter")
+        "search.fields.constants.DITHER",
+        0.0,
+        ("Sink, binary", "Beam, binary", "Beam, binary, no filter"),
     ),
     "restarts": Ablation(
-        "restarts._is_layout", lambda _: False, ("Crane, four levels", "heat sink")
+        "search.fields.restarts._is_layout", lambda _: False, ("Crane, four levels", "heat sink")
     ),
 }

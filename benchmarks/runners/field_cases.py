@@ -37,6 +37,7 @@ from models import (
     outside,
     taped,
     transients,
+    unlisted,
 )
 from models.problems import (
     CHANNEL_BUDGETS,
@@ -46,7 +47,7 @@ from models.problems import (
     TRUSS_TARGETS,
 )
 
-WHOLE = "no mesh", "imperfect", "literature"  # the tables whose runs go on past a target
+WHOLE = "no mesh", "imperfect", "literature", "unlisted"  # whose runs go on past a target
 TIMED = "linear", "nonlinear", "outside"
 ADJOINT_BUDGET, SEEDS = 200, 3
 Chosen = dict[str, Any]
@@ -157,8 +158,8 @@ def on_tape(build: Callable[[], Any], variables: int, table: str, *targets: floa
         solver.result.clock = clock
         return solver.result
 
-    budget, adjoint = 60, {"max_evaluations": ADJOINT_BUDGET, "target": min(targets)}
-    if table == "literature":
+    budget, adjoint = 60, {"max_evaluations": ADJOINT_BUDGET, "target": min(targets, default=None)}
+    if table in ("literature", "unlisted"):
         budget, adjoint = 15, {"max_evaluations": 60}
     adjoint["progress"] = False
     return Case(
@@ -174,6 +175,7 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
 BINARY = {"values": (0, 1)}
 CASES = {
     **{m.__name__: on_tape(m, 0, "literature", aim) for m, aim in literature.TARGETS.items()},
+    **{m.__name__: replace(on_tape(m, 0, "unlisted"), adjoint=None) for m in unlisted.PROBLEMS},
     "inverter": on_tape(lambda: mechanism.Inverter().problem, 3136, "linear", -0.88),
     "inverter, fine": on_tape(lambda: mechanism.Inverter(140).problem, 78_400, "linear", -0.88),
     "lens": on_tape(lambda: lens.Lens().problem, 4800, "linear", -3.22),

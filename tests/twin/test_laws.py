@@ -209,3 +209,46 @@ def test_noisy_fields_get_one_random_design():
     )  # fmt: skip
     roughness = np.abs(np.diff(result.history.designs, axis=1)).mean(axis=1)
     assert np.count_nonzero(roughness > 0.2) == 1
+
+
+@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_region_that_is_only_stiffer_is_found(width, axis):
+    form = elasticity if width == 2 else conduction
+    model = Sheet(lambda u, v, w: (1 + 3 * (w.x[axis] > 0.625)) * form(u, v, w), width, n=16)
+    assert_learned(model, model, "in region", 1e-6)
+
+
+def test_a_graded_material_is_found_without_jets():
+    model = Sheet(lambda u, v, w: (1 + 3 * w.x[1] ** 2) * elasticity(u, v, w), 2, n=12)
+    assert_learned(model, model, "x^3 position_y^2), shear", 1e-6)
+
+
+def test_the_laws_of_two_design_fields_may_multiply():
+    def catalyst(u, v, w):
+        porous, active = w.design
+        return (0.05 + porous) * dot(grad(u), grad(v)) + 20 * porous * active**2 * u * v
+
+    model = Sheet(catalyst, n=12)
+    designs = model.designs
+    model.designs = lambda count: designs(count, fields=2)
+    assert_learned(model, model, "reaction", 1e-6)
+
+
+@pytest.mark.parametrize("driver", ["a voltage", "a displacement"])
+def test_a_product_of_two_fields_is_found(driver):
+    def drift(u, v, w):
+        return conduction(u, v, w) + w.design * u * dot(grad(w.first), grad(v))
+
+    heat = skfem.LinearForm(lambda v, w: w.design * ddot(sym_grad(w.first), grad(w.first)) * v)
+    first = Sheet(conduction, n=20) if driver == "a voltage" else Sheet(elasticity, 2, n=20)
+    model = Sheet(drift if driver == "a voltage" else conduction, n=20)
+
+    def solve(x):
+        values = skfem.solve(*skfem.condense(first.matrix(x), first.load, D=first.held))
+        given = {"design": x[:, None], "first": first.basis.interpolate(values)}
+        load = model.load if driver == "a voltage" else heat.assemble(model.basis, **given)
+        system = model.form.assemble(model.basis, **given), load
+        return {"w": nodal(first, values), "u": skfem.solve(*skfem.condense(*system, D=model.held))}
+
+    assert_learned(model, solve, "∂w", 1e-6)

@@ -124,7 +124,8 @@ multigrid.FEWEST_UNKNOWNS, take, taken = 0, multigrid.Multigrid.take, []
 multigrid.Multigrid.take = lambda self, matrix: taken.append(matrix.nnz) or take(self, matrix)
 solver = SOLOSolver(large.spreader(8), dict(max_evaluations=5, seed=0, progress=False))
 solver.solve()
-print("rank", len(taken), max(taken), solver.result.fun, solver.result.sensitivity_error)
+found = len(taken), max(taken), solver.result.fun, solver.result.sensitivity_error
+sys.stdout.write("rank %s %s %s %s " % found)  # at once, lest the ranks' words mix
 """
     ranks = re.findall(r"rank (\d+) (\d+) (\S+) ([-+.e\d]+)", mpirun(2, "-c", code).stdout)
     assert len(ranks) == 2

@@ -90,7 +90,7 @@ def closed_laws(search: Search, equation: Equation) -> Equation:
                 found = better(
                     found,
                     partial(search.fit, found, _replaced(found, [argument], [part])),
-                    c.POWERS_GAIN,
+                    c.SURE_GAIN,
                 )
     return found
 
@@ -169,6 +169,6 @@ def unloading(search: Search, known: Equation) -> Equation:
 LAWS = [
     Hypothesis(closed_laws, c.CLOSED_GAIN),
     Hypothesis(steep_laws),
-    Hypothesis(closed_laws, c.POWERS_GAIN),
+    Hypothesis(closed_laws, c.SURE_GAIN),
     Hypothesis(fine_laws, above=c.SMOOTH_ENOUGH),
 ]

@@ -35,7 +35,7 @@ def jets(search: Search, equation: Equation, refined: bool = True) -> Equation:
     own = [i for i in offered if all(w.solve == u.solve for w in library.terms[i].fields)]
     for some in [own, offered][own == offered :] if offered else ():
         refinements = [
-            Hypothesis(partial(_turned, some), c.POWERS_GAIN),
+            Hypothesis(partial(_turned, some), c.SURE_GAIN),
             Hypothesis(partial(_radial, some), above=c.SMOOTH_ENOUGH),
             *_REFINEMENTS,
             Hypothesis(partial(_with_jets, some)),
@@ -142,8 +142,13 @@ def layers(search: Search, equation: Equation) -> Equation:
 
 
 def quadratic_jets(search: Search, equation: Equation) -> Equation:
-    """Offer them as constants, and then give laws to those that stay."""
-    if not 0 < len(offered := search.terms(Use.QUADRATIC)) <= c.MOST_QUADRATIC_TERMS:
+    """Offer the products of two jets. One that holds a law's argument could cancel that law."""
+    library, terms = search.library, search.library.terms
+    arguments = {library.densities[i] for i in search.densities if i not in search.lagged}
+    offered = [
+        i for i in search.terms(Use.QUADRATIC) if arguments.isdisjoint(terms[i].products[0][1])
+    ]
+    if not 0 < len(offered) * library.field.components <= c.MOST_QUADRATIC_TERMS:
         return equation
     start = replace(equation, split=True)
     groups = _jet_groups(search.terms(Use.JET), search, start)

@@ -53,7 +53,7 @@ def plainer(search: Search, equation: Equation) -> Equation:
     if not suspect or equation.split or equation.moduli:
         return equation
     found = terms(Use.RARE, search, equation)
-    return found if found.score < c.POWERS_GAIN * equation.score else equation
+    return found if found.score < c.SURE_GAIN * equation.score else equation
 
 
 def _fresh(search: Search, earlier: Equation | None) -> Equation:
@@ -61,12 +61,12 @@ def _fresh(search: Search, earlier: Equation | None) -> Equation:
     hypotheses = [
         *_INVARIANT,
         Hypothesis(lambda search, _: hidden_regions(search, plain), above=c.SMOOTH_ENOUGH),
-        Hypothesis(smooth_profiles, c.POWERS_GAIN, c.SMOOTH_ENOUGH, invariant=True),
+        Hypothesis(smooth_profiles, c.SURE_GAIN, c.SMOOTH_ENOUGH, invariant=True),
         *[Hypothesis(jets, above=c.PROVEN_MISFIT), Hypothesis(layers, above=c.FAIR_MISFIT)]
         * search.seen.jets,
         Hypothesis(partial(moduli, earlier=earlier), 1, c.PROVEN_MISFIT, invariant=True),
         Hypothesis(unloading, 1, c.PROVEN_MISFIT, invariant=True),
-        *[Hypothesis(quadratic_jets, c.POWERS_GAIN**0.5, c.SMOOTH_ENOUGH)] * search.seen.jets,
+        *[Hypothesis(quadratic_jets, c.CLEAR_GAIN, c.SMOOTH_ENOUGH)] * search.seen.jets,
         *LAWS,
     ]
     return positive(
@@ -80,9 +80,7 @@ def terms(use: Use, search: Search, equation: Equation) -> Equation:
 
 _INVARIANT = [
     Hypothesis(partial(terms, Use.GIVEN)),
-    Hypothesis(
-        partial(terms, Use.POWER), c.POWERS_GAIN**0.5
-    ),  # a modulus is safer, as it is positive
+    Hypothesis(partial(terms, Use.POWER), c.CLEAR_GAIN),
     Hypothesis(partial(terms, Use.DISCRETE)),
     Hypothesis(products_of_laws),
     Hypothesis(steep_laws),

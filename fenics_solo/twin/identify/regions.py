@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -72,17 +71,19 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
             continue  # it lies across an interface, or the fault is not one of regions
         peeled = cells_that_fit(rows, alone, nodes[near]) & (labels == 0)
         labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
-        for parted in _completed(labels, search.library.layout.cells.positions.mean(axis=1).T):
+        for parted in _completed(labels, rows):
             usual = search.terms(*COMMON)
             groups = [g for k in np.unique(parted).tolist() for g in search.groups(usual, region=k)]
             best = better(best, partial(search.fit, replace(equation, regions=parted), groups))
     return best
 
 
-def _completed(labels: Array, centres: Array) -> Iterator[Array]:
-    """A few cells that are left over may only have lacked a node to speak for them, as in a corner.
-    So they first join their neighbours, and then are a region of their own."""
-    if (left := labels == 0).sum() < c.NEIGHBOURHOOD and not left.all():
-        yield labels[~left][KDTree(centres[~left]).query(centres)[1]] - 1
-    if left.any() and not left.all():
-        yield labels
+def _completed(labels: Array, rows: Differences) -> list[Array]:
+    """A cell that is left over may have no node of its own to speak for it, as in a corner. So it
+    first joins its nearest neighbour, and then stays with the rest, as in a thin layer."""
+    space, centres = rows.field.space, rows.library.layout.cells.positions.mean(axis=1).T
+    own = np.setdiff1d(rows.rows % space.size, space.nodes[:, labels > 0])
+    sure = (labels > 0) | np.isin(space.nodes, own).any(axis=0)
+    joined = labels[sure][KDTree(centres[sure]).query(centres)[1]] if sure.any() else labels
+    options = [labels] if np.array_equal(joined, labels) else [joined, labels]
+    return [option - option.min() for option in options if np.ptp(option)]

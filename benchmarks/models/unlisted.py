@@ -1,94 +1,136 @@
-"""Taped problems that need one of the twin's later libraries. There are two for each."""
+"""Physics and elements that none of the twin's invariant terms was written for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from dolfin import (
-    SpatialCoordinate,
-    TestFunction,
-    TrialFunction,
-    as_vector,
-    conditional,
-    ds,
-    dx,
-    grad,
-    inner,
-)
-from dolfin_adjoint import Constant, DirichletBC, Function, assemble, solve
+import dolfin_adjoint as adjoint
+from dolfin import as_vector, cos, curl, div, dot, dx, grad, inner, sin, split, sym
+from dolfin_adjoint import Constant, assemble
 
-from common import indicator
-from models.nonlinear import clamp, hooke, plate
-from models.taped import least
+from models.sheet import Sheet, elastic, held, least, simp, solved, unknowns
 
-Flux = Callable[[Any, Any, Any], Any]
+UNIT, BEAM = [(0, 0), (1, 1)], [(0, 0), (2, 1)]
 
 
-def _sink(flux: Flux, n: int = 28) -> Any:
-    """The mean temperature under `flux(x, density, T)`, with a cold patch on the left."""
-    design, density, _ = plate(n, 1, 0.35, 0.6 / n)
-    space = density.function_space()
-    u, v, T = TrialFunction(space), TestFunction(space), Function(space)
-    cold = DirichletBC(space, Constant(0), "near(x[0], 0) && fabs(x[1] - 0.5) < 0.15")
-    solve(inner(flux(SpatialCoordinate(space.mesh()), density, u), grad(v)) * dx == v * dx, T, cold)
-    return least(assemble(T * dx), design, (0.0, 1.0), 0.35)
+def piezoelectric(n: int = 12) -> Any:
+    """Bend a poled plate between two electrodes as far as it will go."""
+    plate = Sheet(BEAM, (2 * n, n))
+    rho, space, tip = (
+        plate.field("rho", 0.5),
+        plate.space("vP1", "P1"),
+        plate.ds("near(x[0], 2)")(1),
+    )
+    (u, potential), (v, test) = unknowns(space)
+
+    def polarisation(motion: Any) -> Any:
+        e = sym(grad(motion))
+        return as_vector([0.8 * e[0, 1], 0.6 * e[1, 1] - 0.25 * e[0, 0]])
+
+    coupling = dot(polarisation(v), grad(potential)) + dot(polarisation(u), grad(test))
+    residual = simp(rho) * (elastic(u, v) + coupling) - (0.01 + 0.5 * rho) * dot(
+        grad(potential), grad(test)
+    )
+    electrodes = (
+        held(space.sub(1), "near(x[1], 0)"),
+        held(space.sub(1), "near(x[1], 1)", Constant(1)),
+    )
+    state = solved(
+        "z",
+        residual * dx + 0.01 * u[1] * v[1] * tip,
+        space,
+        [held(space.sub(0), "near(x[0], 0)"), *electrodes],
+    )
+    return least(assemble(state[1] * tip), rho, (0.5 - rho) * dx)
 
 
-def _driven(flux: Flux, n: int = 28) -> Any:
-    """A voltage V drives `flux(density, V, c)`, which is to keep c low in one corner."""
-    design, density, _ = plate(n, 1, 0.4, 0.6 / n)
-    space = density.function_space()
-    V, c, u, v = Function(space), Function(space), TrialFunction(space), TestFunction(space)
-    poles = [
-        DirichletBC(space, Constant(k), f"near(x[0], {k}) && fabs(x[1] - {0.25 + k / 2}) < 0.15")
-        for k in (0, 1)
-    ]
-    solve((0.05 + density**3) * inner(grad(u), grad(v)) * dx == Constant(0) * v * dx, V, poles)
-    drain = DirichletBC(space, Constant(0), "near(x[1], 1)")
-    solve(inner(flux(density, V, u), grad(v)) * dx + u * v * dx == v * dx, c, drain)
-    corner = indicator("x[0] > 0.6 && x[1] < 0.4")
-    return least(assemble(corner * c * dx), design, (0.0, 1.0), 0.4)
+def eddy_shield(n: int = 12, degree: int = 1) -> Any:
+    """Screen a spot from an alternating current, on Nédélec's elements in two phases."""
+    room = Sheet(UNIT, (n, n))
+    rho, space = room.field("rho", 0.3), room.space(*[f"N1curl{degree}"] * 2)
+    (a, b), (v, w) = unknowns(space)
+    coil = adjoint.Expression(
+        ("0", "100 * exp(-50 * (pow(x[0] - 0.25, 2) + pow(x[1] - 0.5, 2)))"), degree=2
+    )
+    residual = (
+        curl(a) * curl(v)
+        + curl(b) * curl(w)
+        + (1 + 200 * rho**2) * (dot(a, w) - dot(b, v))
+        - dot(coil, v)
+    )
+    real, imaginary = split(solved("A", residual * dx, space, [held(space, "on_boundary")]))
+    spot = room.dx("x[0] > 0.66 && abs(x[1] - 0.5) < 0.26")(1)
+    return least(assemble((curl(real) ** 2 + curl(imaginary) ** 2) * spot), rho, (0.3 - rho) * dx)
 
 
-def graded() -> Any:
-    return _sink(lambda x, rho, T: (0.02 + rho**3) * (1 + 8 * x[0] * x[1] ** 2) * grad(T))
+def cubic_membrane(n: int = 8) -> Any:
+    """Stiffen a membrane on cubic elements."""
+    sheet = Sheet(UNIT, (n, n))
+    rho, space = sheet.field("rho", 0.4), sheet.space("P3")
+    u, v = unknowns(space)
+    sag = solved(
+        "u",
+        (simp(rho) * dot(grad(u), grad(v)) - v) * dx,
+        space,
+        [held(space, "near(x[0] * x[1], 0)")],
+    )
+    return least(assemble(sag**2 * dx), rho, (0.4 - rho) * dx)
 
 
-def vortex() -> Any:
-    def flux(x: Any, rho: Any, T: Any) -> Any:
-        swirl = [x[0] * (1 - x[0]) * (1 - 2 * x[1]), x[1] * (x[1] - 1) * (1 - 2 * x[0])]
-        return (0.05 + rho**3) * grad(T) - T * as_vector(swirl)
-
-    return _sink(flux)
-
-
-def insert() -> Any:
-    """A block of metal is there whatever the design."""
-
-    def flux(x: Any, rho: Any, T: Any) -> Any:
-        block = conditional(abs(x[0] - 0.5) < 0.25, 1, 0) * conditional(x[1] > 0.5, 1, 0)
-        return (block + (1 - block) * (0.02 + rho**3)) * grad(T)
-
-    return _sink(flux)
-
-
-def two_alloys(rows: int = 20) -> Any:
-    """The upper part of a cantilever is four times as stiff."""
-    design, density, motions = plate(rows, 2, 0.4, 0.6 / rows)
-    u, v, motion = TrialFunction(motions), TestFunction(motions), Function(motions)
-    tip = indicator("x[0] > 1.9 && fabs(x[1] - 0.5) < 0.11")
-    modulus = (1e-3 + density**3) * conditional(SpatialCoordinate(motions.mesh())[1] > 0.6, 4, 1)
-    solve(modulus * inner(hooke(u), grad(v)) * dx == -tip * v[1] * ds, motion, clamp(motions))
-    return least(assemble(-tip * motion[1] * ds), design, (0.0, 1.0), 0.4)
+def nonconforming_flow(n: int = 12) -> Any:
+    """Lead a Brinkman flow round a bend, on Crouzeix and Raviart's elements."""
+    bend = Sheet(UNIT, (n, n))
+    rho, space = bend.field("rho", 0.4), bend.space("vCR1", "DG0")
+    (u, p), (v, q) = unknowns(space)
+    drag, inflow = (
+        2500 * (1 - rho) / (1 + 10 * rho),
+        adjoint.Expression(("x[0] < 0.01 && x[1] > 0.6 ? 1.0 : 0.0", "0"), degree=0),
+    )
+    walls = held(space.sub(0), "on_boundary && (x[1] > 0.01 || x[0] < 0.6)", inflow)
+    flow = split(
+        solved(
+            "z",
+            (inner(grad(u), grad(v)) + drag * dot(u, v) - p * div(v) - q * div(u)) * dx,
+            space,
+            [walls],
+        )
+    )[0]
+    return least(
+        assemble((inner(grad(flow), grad(flow)) + drag * dot(flow, flow)) * dx),
+        rho,
+        (0.4 - rho) * dx,
+    )
 
 
-def ions() -> Any:
-    return _driven(lambda rho, V, c: (0.3 - 0.2 * rho) * (grad(c) + 3 * c * grad(V)))
+def cosserat(n: int = 10) -> Any:
+    """Stiffen a cantilever whose material also resists turning."""
+    beam = Sheet(BEAM, (2 * n, n))
+    rho, space, tip = (
+        beam.field("rho", 0.5),
+        beam.space("vP1", "P1"),
+        beam.ds("near(x[0], 2) && x[1] < 0.21")(1),
+    )
+    (u, spin), (v, test) = unknowns(space)
+    work = (
+        elastic(u, v)
+        + 0.5 * (curl(u) / 2 - spin) * (curl(v) / 2 - test)
+        + 0.02 * dot(grad(spin), grad(test))
+    )
+    state = solved("z", simp(rho) * work * dx + v[1] * tip, space, [held(space, "near(x[0], 0)")])
+    return least(assemble(-state[1] * tip), rho, (0.5 - rho) * dx)
 
 
-def peltier() -> Any:
-    return _driven(lambda rho, V, T: (0.2 + rho) * grad(T) + 4 * rho**3 * T * grad(V))
-
-
-PROBLEMS = graded, vortex, insert, two_alloys, ions, peltier
+def wood_grain(n: int = 14) -> Any:
+    """Drain heat through a material whose grain follows a given field of angles."""
+    board = Sheet(UNIT, (n, n))
+    rho, space, angle = (
+        board.field("rho", 0.4),
+        board.space("P1"),
+        board.field("grain", "2 * x[0] - x[1]"),
+    )
+    along, (u, v) = as_vector([cos(angle), sin(angle)]), unknowns(space)
+    conduction = dot(grad(u), grad(v)) + 4 * dot(along, grad(u)) * dot(along, grad(v))
+    heat = solved(
+        "T", (simp(rho) * conduction - v) * dx, space, [held(space, "near(x[0], 0) && x[1] < 0.3")]
+    )
+    return least(assemble(heat * dx), rho, (0.4 - rho) * dx)

@@ -29,6 +29,7 @@ from fenics_solo.history import History, Outcome
 from fenics_solo.options import RUN, SEARCH, parse_options
 from fenics_solo.search.task import read_task
 from models import (
+    ablated,
     coupled,
     imperfect,
     layouts,
@@ -37,7 +38,6 @@ from models import (
     outside,
     taped,
     transients,
-    unlisted,
 )
 from models.problems import (
     CHANNEL_BUDGETS,
@@ -47,7 +47,7 @@ from models.problems import (
     TRUSS_TARGETS,
 )
 
-WHOLE = "no mesh", "imperfect", "literature", "unlisted"  # whose runs go on past a target
+WHOLE = "no mesh", "imperfect", "literature", "ablated"  # whose runs go on past a target
 TIMED = "linear", "nonlinear", "outside"
 ADJOINT_BUDGET, SEEDS = 200, 3
 Chosen = dict[str, Any]
@@ -159,7 +159,7 @@ def on_tape(build: Callable[[], Any], variables: int, table: str, *targets: floa
         return solver.result
 
     budget, adjoint = 60, {"max_evaluations": ADJOINT_BUDGET, "target": min(targets, default=None)}
-    if table in ("literature", "unlisted"):
+    if table in ("literature", "ablated"):
         budget, adjoint = 15, {"max_evaluations": 60}
     adjoint["progress"] = False
     return Case(
@@ -175,7 +175,7 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
 BINARY = {"values": (0, 1)}
 CASES = {
     **{m.__name__: on_tape(m, 0, "literature", aim) for m, aim in literature.TARGETS.items()},
-    **{m.__name__: replace(on_tape(m, 0, "unlisted"), adjoint=None) for m in unlisted.PROBLEMS},
+    **{m.__name__: replace(on_tape(m, 0, "ablated"), adjoint=None) for m in ablated.PROBLEMS},
     "inverter": on_tape(lambda: mechanism.Inverter().problem, 3136, "linear", -0.88),
     "inverter, fine": on_tape(lambda: mechanism.Inverter(140).problem, 78_400, "linear", -0.88),
     "lens": on_tape(lambda: lens.Lens().problem, 4800, "linear", -3.22),

@@ -76,8 +76,8 @@ def write_targets(records: list[Record]) -> None:
         for target in values[0]["targets"]:
             cells = [to_target(runs, target) for runs in columns]
             ours.append([name, target, f"{values[0]['budget']:,}", *cells])
-            cells = [to_target(select(records, name, peer), target) for peer in PEERS]
-            theirs.append([name, target, *cells])
+        cells = [to_target(select(records, name, peer), target) for peer in PEERS]
+        theirs.append([name, target, *cells])
     header = ["problem", "target", "budget", "with `state`", "values", "batch 16", "adjoint MMA"]
     fill("peers.md", "targets", header, ours)
     fill("peers.md", "peers", [*header[:2], *PEERS], theirs)
@@ -86,27 +86,24 @@ def write_targets(records: list[Record]) -> None:
 def write_tables(records: list[Record]) -> None:
     def score(name: str, method: str) -> str:
         runs = select(records, name, method)
-        return to_target(runs, runs[0]["targets"][-1]) if runs and name in PAPER else final(runs, 4)
+        is_counted = runs and name in PAPER
+        cell = to_target(runs, runs[0]["targets"][-1]) if is_counted else final(runs, 4)
+        return cell.partition(" (")[0]
 
     names = [*TUNED, *HELD_OUT]
     rows = [[method, *(score(name, method) for name in names)] for method in ("solo", *PEERS)]
     fill("peers.md", "others", ["", *names], rows)
     ablated = [name for name in PROBLEMS if select(records, name, "no-polish")]
-    rows = [
-        [method, *(score(name, method).partition(" (")[0] for name in ablated)]
-        for method in ("solo", *ABLATIONS)
-    ]
+    rows = [[method, *(score(name, method) for name in ablated)] for method in ("solo", *ABLATIONS)]
     fill("peers.md", "ablations", ["", *ablated], rows)
 
-    def milliseconds(runs: list[Record], key: str) -> str:
+    def milliseconds(name: str, key: str) -> str:
+        runs = select(records, name, "solo")
         return f"{1e3 * sum(r[key] for r in runs) / sum(r['evaluations'] for r in runs):.0f}"
 
-    rows = [
-        [name, milliseconds(runs, "own_seconds"), milliseconds(runs, "solve_seconds")]
-        for name in PAPER
-        if (runs := select(records, name, "solo"))
-    ]
-    fill("peers.md", "times", ["problem", "the search, ms", "a solve, ms"], rows)
+    kinds = {"the search": "own_seconds", "a solve": "solve_seconds"}
+    rows = [[kind, *(milliseconds(name, key) for name in PAPER)] for kind, key in kinds.items()]
+    fill("peers.md", "times", ["ms", *PAPER], rows)
 
     def ending(runs: list[Record]) -> str:
         count = np.median([run["evaluations"] for run in runs] or [0])

@@ -1,0 +1,53 @@
+"""The local estimator notices that a cost is the peak of a field."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds
+
+from fenics_solo.options import SEARCH, parse_options
+from fenics_solo.search.fields.estimator import Solved
+from fenics_solo.search.fields.local.estimator import LocalEstimator
+from fenics_solo.search.fields.progress import Progress
+from fenics_solo.search.fields.regions import Regions
+from fenics_solo.search.task import read_task
+
+SIZE = 100
+
+
+@pytest.fixture
+def local():
+    task = read_task(np.full(SIZE, 0.5), Bounds(0, 1), (), parse_options({}, SEARCH, "minimize"))
+    found = LocalEstimator(Regions(task.space, task.parts), Progress())
+    found.recentre(solved(np.full(SIZE, 0.5), np.max))
+    return found
+
+
+def solved(areas, cost):
+    stresses = 1 / areas
+    return Solved(areas, areas, stresses[:, None], cost(stresses), np.empty(0), np.empty(0))
+
+
+def show(local, designs, cost=np.max):
+    for areas in designs:
+        local.compare(there := solved(areas, cost))
+        local.recentre(there)
+
+
+def scattered(seed):
+    return np.random.default_rng(seed).uniform(0.2, 1, (12, SIZE))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("cost", [np.max, np.mean])
+def test_a_peak_is_told_from_a_mean(local, cost, seed):
+    show(local, scattered(seed), cost)
+    assert (local.peak is not None) == (cost is np.max)
+
+
+def test_a_peak_that_a_set_layout_hid_is_found_after_a_restart(local):
+    show(local, 0.5 - 0.001 * np.outer(np.arange(1, 60), np.linspace(0.5, 1, SIZE)))
+    show(local, scattered(0))
+    assert local.peak is None
+    local.soften()
+    show(local, scattered(1))
+    assert local.peak is not None

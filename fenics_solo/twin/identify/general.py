@@ -11,12 +11,7 @@ from ..library import laws
 from ..library.catalogue import EVERYWHERE, Group, Shape
 from ..library.terms import Use
 from .acceptance import Hypothesis, improved
-from .coefficients import (
-    LAWS,
-    products,
-    products_of_laws,
-    steep_laws,
-)
+from .coefficients import LAWS, products, products_of_laws, steep_laws
 from .equation import Equation
 from .layers import core_of, with_layers
 from .profiles import given_profiles

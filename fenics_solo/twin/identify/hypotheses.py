@@ -10,14 +10,7 @@ from functools import partial
 from .. import constants as c
 from ..library.terms import Use
 from .acceptance import Hypothesis, improved
-from .coefficients import (
-    LAWS,
-    moduli,
-    positive,
-    products_of_laws,
-    steep_laws,
-    unloading,
-)
+from .coefficients import LAWS, moduli, positive, products_of_laws, steep_laws, unloading
 from .equation import Equation
 from .general import jets, layers, quadratic_jets
 from .profiles import given_profiles, smooth_profiles

@@ -53,7 +53,7 @@ def cells_that_fit(rows: Differences, equation: Equation, patch: Array | None = 
 
 def hidden_regions(search: Search, equation: Equation) -> Equation:
     """Peel off regions: fit a small neighbourhood alone, and see how far that holds."""
-    space, best, rows = search.library.field.space, equation, search.everywhere(equation.scheme)
+    space, best, usual = search.library.field.space, equation, search.terms(*COMMON)
     labels, rng = np.zeros_like(equation.regions), np.random.default_rng(0)
     sampled = search.rows(equation).cells
     centres = sampled.positions.mean(axis=1).T
@@ -69,10 +69,10 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
         alone = search.fit(equation, [], near)
         if alone.misfit > equation.misfit / c.OUTLIER**2:
             continue  # it lies across an interface, or the fault is not one of regions
+        rows = search.everywhere(equation.scheme)
         peeled = cells_that_fit(rows, alone, nodes[near]) & (labels == 0)
         labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
         for parted in _completed(labels, rows):
-            usual = search.terms(*COMMON)
             groups = [g for k in np.unique(parted).tolist() for g in search.groups(usual, region=k)]
             best = better(best, partial(search.fit, replace(equation, regions=parted), groups))
     return best

@@ -213,8 +213,9 @@ def test_unloading_follows_the_strain_since_the_load_turned():
     assert_near(result.sensitivity, true_sensitivity(problem, result), 0.35)
 
 
-def test_a_yielding_law_outlives_a_step_far_beyond_its_densities():
-    said = solved(nonlinear.springback(), max_evaluations=7).explanation
+@pytest.mark.parametrize("seed", range(3))
+def test_a_yielding_law_outlives_a_step_far_beyond_its_densities(seed):
+    said = solved(nonlinear.springback(), max_evaluations=7, seed=seed).explanation
     assert "|dev ε(u2)|²" in said
 
 

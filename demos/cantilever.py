@@ -33,7 +33,8 @@ def smoothly(result: Any) -> Any:
     """For the picture: the design filtered on a finer mesh, so that its surface has no steps."""
     mesh = result.control.function_space().mesh()
     finer = FunctionSpace(dolfin.refine(mesh), "P", 1)
-    density = smoothed(dolfin.interpolate(result.control, finer), mesh.hmin() / 3.5)
+    length = dolfin.Constant(mesh.hmin() / 3.5)  # so that all sizes share one compiled form
+    density = smoothed(dolfin.interpolate(result.control, finer), length)
     return OptimizeResult(result | {"control": density})
 
 

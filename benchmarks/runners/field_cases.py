@@ -120,6 +120,7 @@ def on_mesh(build: Callable[[], Any], variables: int, budget: int, *targets: flo
     def search(options: Chosen) -> Any:
         (model, start, volume), (clock, note) = posed(), stopwatch()
         given = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh, "callback": note}
+        given["verify_resume"] = False  # as the callback only looks
         return OptimizeResult(minimize(model, start, state=True, **given, **options), clock=clock)
 
     def adjoint() -> Any:

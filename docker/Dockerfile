@@ -25,6 +25,7 @@ RUN for demo in mechanism lens aquifer compliance channel truss heat_storage hea
         python demos/$demo.py --max-evaluations 8 --out /tmp/warm-up || exit 1; \
     done \
     && python demos/cantilever.py --size 12 --max-evaluations 8 --out /tmp/warm-up \
+    && python demos/heat_sink.py --size 50 --method mma-continued --out /tmp/warm-up \
     && python demos/calculix.py --size 4 --out /tmp/warm-up \
     && find /tmp -mindepth 1 -delete \
     && chmod -R a+rwX /opt/forms \

@@ -273,7 +273,7 @@ def compliance(x):
 def test_the_start_does_not_loosen_a_limit(function, low, high, start, bounds, hidden):
     zero = high * hidden
     limit = NonlinearConstraint(lambda x: function(x) - zero, low - zero, high - zero)
-    result = search(np.sum, x0=[start] * 2, bounds=bounds, constraints=limit, max_evaluations=80)
+    result = search(np.sum, x0=[start] * 2, bounds=bounds, constraints=limit, max_evaluations=200)
     values = np.array([function(e.x) for e in result.history if e.feasible])
     assert np.all((0.999 * low <= values) & (values <= 1.001 * high))
     assert values.size or low == high

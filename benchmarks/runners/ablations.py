@@ -22,6 +22,21 @@ ABLATIONS = {
     "smooth profiles": _without("smooth_profiles", "graded", "vortex"),
     "hidden regions": _without("hidden_regions", "insert", "two_alloys"),
     "quadratic jets": _without("quadratic_jets", "ions", "peltier"),
+    "layers": _without("layers", "pml_lens", "horn"),
+    "hourglass and streamline terms": Ablation(
+        "twin.library.invariant._discretised", lambda *_: [], ("CPE4R", "conjugate_heat")
+    ),
+    "events": Ablation(
+        "twin.objective.inferred.fit_event", lambda *_: None, ("quench", "overheat")
+    ),
+    "the twin's peaks": Ablation(
+        "twin.objective.inferred.fit_peak",
+        lambda *_, known: None,
+        ("HotSpot, nodal", "Portal, nodal"),
+    ),
+    "learned weights in space": Ablation(
+        "twin.objective.inferred._sets", lambda _: (), ("chip", "thermostat", "spring")
+    ),
     "optimality criteria": Ablation(
         "search.fields.criteria.Criteria.leads", _NEVER, ("Beam", "Sink")
     ),

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -12,7 +10,6 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from fenics_solo.baselines import moving_asymptotes
-from fenics_solo.evaluation.continuation import ModelWatch
 
 MOVE_LIMIT = 0.2  # the usual one for a layout
 FIRST_GAIN = 10  # of each function, if every variable crossed its range: Svanberg advises 1 to 100
@@ -70,11 +67,5 @@ class QuasiNewton(moving_asymptotes._Mma):
 ADJOINTS = {"mma": moving_asymptotes._Mma, "mmapy": Svanberg, "L-BFGS-B": QuasiNewton}
 
 
-@contextmanager
-def in_place_of_nlopt(method: str) -> Iterator[None]:
-    """Our callbacks only look, so the best design is not solved again to see if they did more."""
-    with (
-        mock.patch.object(moving_asymptotes, "_Mma", ADJOINTS[method]),
-        mock.patch.object(ModelWatch, "is_due", return_value=False),
-    ):
-        yield
+def in_place_of_nlopt(method: str) -> Any:
+    return mock.patch.object(moving_asymptotes, "_Mma", ADJOINTS[method])

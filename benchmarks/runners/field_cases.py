@@ -103,7 +103,7 @@ def by_adjoint(model: Any, start: Any, volume: LinearConstraint, target: float |
         if target is not None and history.best is not None and history.best.value <= target:
             raise StopIteration
 
-    given = {"max_evaluations": ADJOINT_BUDGET, "progress": False, "callback": stop_at_target}
+    given = {"max_evaluations": ADJOINT_BUDGET, "progress": False} | looking(stop_at_target)
     task = read_task(start, Bounds(0, 1), volume, parse_options(given, SEARCH | RUN, "MMA"))
     run_mma(task, Objective(stand_in), lambda *_: model.gradient()[None])
     return OptimizeResult(history.result(""), clock=clock)
@@ -119,8 +119,7 @@ def on_mesh(build: Callable[[], Any], variables: int, budget: int, *targets: flo
 
     def search(options: Chosen) -> Any:
         (model, start, volume), (clock, note) = posed(), stopwatch()
-        given = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh, "callback": note}
-        given["verify_resume"] = False  # as the callback only looks
+        given = {"bounds": (0, 1), "constraints": volume, "mesh": model.mesh} | looking(note)
         return OptimizeResult(minimize(model, start, state=True, **given, **options), clock=clock)
 
     def adjoint() -> Any:
@@ -131,6 +130,11 @@ def on_mesh(build: Callable[[], Any], variables: int, budget: int, *targets: flo
 
 def nodal(build: Callable[[], layouts.Layout]) -> Callable[[], outside.Nodal]:
     return lambda: outside.Nodal(build())
+
+
+def looking(callback: Callable[[Any], None]) -> Chosen:
+    """The callback changes nothing, so no solve is spent to see whether it did."""
+    return {"callback": callback, "verify_resume": False}
 
 
 def stopwatch() -> tuple[dict[int, float], Callable[[Any], None]]:
@@ -153,8 +157,7 @@ def on_tape(build: Callable[[], Any], variables: int, table: str, *targets: floa
     def solved(kind: Any, options: Chosen) -> Any:
         kind(build(), {"max_evaluations": 1, "progress": False}).solve()  # loads the compiled forms
         problem, (clock, note) = build(), stopwatch()
-        unchecked = {"verify_resume": False} if kind is SOLOSolver else {}  # as it only looks
-        solver = kind(problem, options | unchecked | {"callback": note})
+        solver = kind(problem, options | looking(note))
         solver.solve()
         solver.result.clock = clock
         return solver.result
@@ -176,7 +179,11 @@ def of_demo(demo: Any, size: int, budget: int, target: float) -> Case:
 BINARY = {"values": (0, 1)}
 CASES = {
     **{m.__name__: on_tape(m, 0, "literature", aim) for m, aim in literature.TARGETS.items()},
-    **{m.__name__: replace(on_tape(m, 0, "ablated"), adjoint=None) for m in ablated.PROBLEMS},
+    **{m.__name__: replace(on_tape(m, 0, "ablated"), adjoint=None) for m in ablated.TAPES},
+    **{
+        name: replace(on_mesh(*model), adjoint=None, table="ablated")
+        for name, model in ablated.OUTSIDE.items()
+    },
     "inverter": on_tape(lambda: mechanism.Inverter().problem, 3136, "linear", -0.88),
     "inverter, fine": on_tape(lambda: mechanism.Inverter(140).problem, 78_400, "linear", -0.88),
     "lens": on_tape(lambda: lens.Lens().problem, 4800, "linear", -3.22),

@@ -34,8 +34,9 @@ class MMASolver(Solver):
         As for `SOLOSolver`.
     parameters
         `max_evaluations`, `max_time`, `target`, `maximize`, `constraint_tolerance`, `progress`,
-        `callback` and `basis`, as for `SOLOSolver`. With `difference_step`, gradients come from
-        forward differences of that share of each range, and each counts as an evaluation.
+        `callback`, `verify_resume` and `basis`, as for `SOLOSolver`. With `difference_step`,
+        gradients come from forward differences of that share of each range, and each counts as an
+        evaluation.
 
     Attributes
     ----------
@@ -62,6 +63,7 @@ class MMASolver(Solver):
     option_names = frozenset({
         "max_evaluations", "max_time", "target", "seed", "maximize", "constraint_tolerance",
         "progress", "callback", "basis", "difference_step", "max_iterations", "gain_tolerance",
+        "verify_resume",
     })  # fmt: skip
 
     def _prepare(self, options: Options) -> ArrayProblem:

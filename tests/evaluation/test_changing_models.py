@@ -127,6 +127,15 @@ def test_continuation_on_a_tape_goes_on_from_the_best_design(Solver, options, co
 
 
 @both
+def test_a_callback_that_is_vouched_for_costs_no_solve(Solver):
+    plate = Plate()
+    solver = plate.solver(Solver, callback=lambda _: None, verify_resume=False, max_evaluations=8)
+    solver.solve()
+    assert solver.result.extra_solves <= 1  # to leave the tape at the best design
+    assert len(plate.solves) == solver.result.nfev + solver.result.extra_solves
+
+
+@both
 @pytest.mark.parametrize("kind", ["Constant", "Function", "Expression"])
 def test_what_a_callback_assigns_reaches_the_tape(Solver, kind):
     plate = Plate()

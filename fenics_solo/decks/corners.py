@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..fem.cells import CORNERS, EDGES
+from ..types import Array
 from .deck import Deck
 from .model import Block
 from .writing import section_lines, tabulated
@@ -27,8 +28,17 @@ def on_corners(deck: Deck) -> Deck:
     return found
 
 
+def corner_count(deck: Deck) -> int:
+    """Count the nodes that `on_corners` would use."""
+    return np.unique(np.concatenate([_corners(block) for block in deck.blocks], axis=None)).size
+
+
+def _corners(block: Block) -> Array:
+    return block.nodes[:, : CORNERS[str(block.kind)]] if block.type in _LINEAR else block.nodes
+
+
 def _linear(block: Block, deck: Deck) -> Block:
-    name, nodes = _LINEAR[block.type], block.nodes[:, : CORNERS[str(block.kind)]]
+    name, nodes = _LINEAR[block.type], _corners(block)
     head = section_lines(block.card, TYPE=name)[0]
     text = list(tabulated(head, block.numbers, deck.model.numbers[nodes]))
     return block._replace(type=name, nodes=nodes, card=replace(block.card, text=text))

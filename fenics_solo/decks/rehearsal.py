@@ -15,7 +15,7 @@ from ..memory import Memory
 from ..search.fields.known import descended
 from ..types import Array
 from .analysis import Solution
-from .corners import on_corners
+from .corners import corner_count
 from .goals import Mass, Stress
 from .problem import Problem
 from .replica import FAILURES, Replica
@@ -93,4 +93,4 @@ def _may_be_coarse(problem: Problem) -> bool:
     deck = problem.analysis.deck
     most = min(_MOST_CORNERS, _CORNER_SHARE * len(deck.model.points))
     only_mass = all(isinstance(goal, Mass) for goal in problem.limits)
-    return only_mass and on_corners(deck).nodes.size <= most
+    return only_mass and corner_count(deck) <= most

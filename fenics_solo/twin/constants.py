@@ -23,7 +23,6 @@ FILLED, FAINT = 0.95, 1e-4  # so does one whose quantile is below the second, bu
 LAW_DEGREE = 5  # SIMP powers go no higher
 HIGHEST_POWER = 2  # of a field in its own conductivity. Losses go two higher, as radiation does
 LAW_INTERVALS = 16  # of a law's spline: enough for RAMP and a mild projection
-FINE_INTERVALS, KNEE_LEVELS = 32, 6  # of the finer one: its ends resolve a thousandth of the range
 LARGEST_CLOSED_ARGUMENT = 20  # an angle or a logarithm is no larger, and exp stays in range
 PROFILE_LEVELS = {1: 3, 2: 6, 3: 3}  # by dimension: some forty polynomials in space
 MOST_LAW_ARGUMENTS = 3  # in a product of laws: each multiplies the columns by four

@@ -20,7 +20,6 @@ from ..types import Array
 from . import constants as c
 from .identify.equation import Equation
 from .identify.filters import Filter, fit_filter
-from .identify.hypotheses import terms
 from .identify.identifier import Identifier, Patches
 from .identify.kernels import Kernel, Means
 from .identify.modes import alone, eigenvalue_of, is_vibrating
@@ -28,7 +27,6 @@ from .identify.schemes import plain_equation
 from .identify.selection import Seen
 from .library.catalogue import Library
 from .library.given import Form
-from .library.terms import Use, is_vector
 from .multipliers import are_rivals, in_order, taken_constraints
 from .records import Record, Records, distinct, far_apart
 from .solve.forward import Relations, Supports
@@ -127,6 +125,11 @@ class Physics:
                 )
                 solution[field.eigenvalue.where] = value
         return record._replace(solution=solution)
+
+    def unfiltered(self, record: Record) -> Record:
+        """Put the raw design in place of the filtered one."""
+        rest = record.solution[self._layout.offset.size :]
+        return record._replace(solution=np.r_[self._layout.designed(record.design), rest])
 
     def update(self, thorough: bool, predicted: Collection[Field] = ()) -> None:
         """Refit. If `thorough`, try richer hypotheses on whatever does not fit exactly.
@@ -328,7 +331,7 @@ class Physics:
             loaded, mode = guesses[field] if fresh else self._guesses(field, known)
             best = loaded or mode
             if not sought and best and not best.is_exact and self._design in best.fields:
-                if self._seek_filter(field, best) or self._seek_beside_finite_strain(field, best):
+                if self._seek_filter(field, best):
                     loaded, mode = self._guesses(field, known)
                 # A mass is a small share of the flux, and shows only under the right filter.
                 if (
@@ -364,13 +367,6 @@ class Physics:
             else None
         )
         return loaded, mode if mode is not None and mode.is_modal else None
-
-    def _seek_beside_finite_strain(self, field: Field, best: Equation) -> bool:
-        """Where a filter and large rotations are both missing, neither alone halves the misfit."""
-        if self.hidden is not None or best.misfit < c.FAIR_MISFIT or not is_vector(field):
-            return False
-        search = self.identifiers[field].search(self._seen(field))
-        return self._seek_filter(field, terms(Use.FINITE, search, plain_equation(search)))
 
     def _seek_filter_alone(self, field: Field) -> bool:
         """A few time steps are so alike that couplings to the others can stand in for a filter."""

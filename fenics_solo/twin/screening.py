@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from functools import partial
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def odd_one_out(physics: Physics, records: Records, field: Field) -> int | None:
     """Return the number of the solve without which alone the others fit a plain equation."""
     if physics.hidden is not None and physics.hidden.misfit > c.PROVEN_MISFIT:
         records = copy.copy(records)  # the filter may have been fitted to that very solve
-        records.rewrite(partial(_unfiltered, physics.identifiers[field].library.layout))
+        records.rewrite(physics.unfiltered)
 
     def misfit(left_out: int) -> float:
         (rest := copy.copy(records)).discard(left_out)
@@ -68,8 +67,3 @@ def odd_one_out(physics: Physics, records: Records, field: Field) -> int | None:
     # The design that lies apart may be the only one to show a filter, or the rest of a law.
     telling = records.numbered[number] is farthest and least > c.EXACT
     return number if least < c.SPOILED * runner_up and not telling else None
-
-
-def _unfiltered(layout: Layout, record: Record) -> Record:
-    rest = record.solution[layout.offset.size :]
-    return record._replace(solution=np.r_[layout.designed(record.design), rest])

@@ -101,6 +101,12 @@ def test_other_physics_and_elements_get_the_adjoints_sensitivity(name):
     assert "The twin le" in result.explanation
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_law_with_a_sharp_knee_gives_no_wild_sensitivity(seed):
+    result = solved(problem := literature.magnetic_actuator(), max_evaluations=15, seed=seed)
+    assert error_of_sensitivity(problem.reduced_functional, result) < 1
+
+
 def test_absorbing_layers_are_found_in_most_runs():
     problems = (literature.pml_lens() for _ in range(3))
     errors = [

@@ -10,9 +10,9 @@ from fenics_solo import Twin, minimize
 from sheets import Sheet, assert_true_gradient, conduction, cost, elasticity
 
 
-def assert_learned(model, solve, words, tolerance=1e-3, count=4, shown=None, objective=cost):
+def assert_learned(model, solve, words, tolerance=1e-3, designs=None, shown=None, objective=cost):
     """The twin sees what is `shown` of each solve, and is judged on a design between them."""
-    twin, designs = Twin(model.mesh, objective), model.designs(count)
+    twin, designs = Twin(model.mesh, objective), model.designs(4) if designs is None else designs
     for x in designs:
         twin.learn(x, (shown or solve)(x))
     assert words in twin.explain()
@@ -143,9 +143,7 @@ def test_a_tensor_that_turns_with_the_design_is_found():
         return 0.2 * dot(grad(u), grad(v)) + dot(along, grad(u)) * dot(along, grad(v))
 
     model = Sheet(fibres)
-    designs = model.designs
-    model.designs = lambda count: 4 * designs(count) - 2.4
-    assert_learned(model, model, "a multiple of [1 0; 0 0.1667]", 1e-4)
+    assert_learned(model, model, "a multiple of [1 0; 0 0.1667]", 1e-4, 4 * model.designs(4) - 2.4)
 
 
 @pytest.mark.parametrize(
@@ -230,9 +228,7 @@ def test_the_laws_of_two_design_fields_may_multiply():
         return (0.05 + porous) * dot(grad(u), grad(v)) + 20 * porous * active**2 * u * v
 
     model = Sheet(catalyst, n=12)
-    designs = model.designs
-    model.designs = lambda count: designs(count, fields=2)
-    assert_learned(model, model, "reaction", 1e-6)
+    assert_learned(model, model, "reaction", 1e-6, model.designs(4, fields=2))
 
 
 @pytest.mark.parametrize("driver", ["a voltage", "a displacement"])

@@ -19,7 +19,7 @@ from .equation import Equation
 from .schemes import schemes
 from .selection import CUBIC, Search, better
 
-_STEEP, _FINE = (*CUBIC, laws.QUINTIC, laws.SPLINE), (*CUBIC, laws.FINE_SPLINE)
+_STEEP = *CUBIC, laws.QUINTIC, laws.SPLINE
 
 
 def products(group: Group, families: Mapping[int, Iterable[int]]) -> list[Group]:
@@ -45,37 +45,23 @@ def _replaced(equation: Equation, arguments: Iterable[int], parts: Sequence[int]
     return list(found)
 
 
-def _curved(search: Search, equation: Equation, least: int = laws.CUBIC) -> list[int]:
-    """List the arguments, other than coordinates, whose laws have parts from `least` upwards."""
-    parts = (law for group in equation.weights for law in group.shape)
-    given = range(len(search.library.densities), search.library.axes.start)  # only offered linearly
-    return sorted(
-        {
-            a
-            for a, part in parts
-            if a not in search.library.axes
-            and (part >= least or (a in given and least == laws.CUBIC))
-        }
-    )
+def _curved(search: Search, equation: Equation) -> list[int]:
+    """List the arguments, other than coordinates, whose laws are more than linear."""
+    parts, axes = (law for group in equation.weights for law in group.shape), search.library.axes
+    given = range(len(search.library.densities), axes.start)  # only offered linearly
+    return sorted({a for a, part in parts if a not in axes and (part >= laws.CUBIC or a in given)})
 
 
-def steep_laws(search: Search, equation: Equation, parts: Sequence[int] = _STEEP) -> Equation:
+def steep_laws(search: Search, equation: Equation) -> Equation:
     """Add a spline: to the laws of all arguments at once, or of each in turn where they
     multiply."""
     arguments = _curved(search, equation)
     multiplied = any(len({*dict(g.shape)} & {*arguments}) > 1 for g in equation.weights)
     found = equation
     for some in [[argument] for argument in arguments] if multiplied else [arguments]:
-        if some and set(groups := _replaced(found, some, parts)) - set(found.weights):
+        if some and set(groups := _replaced(found, some, _STEEP)) - set(found.weights):
             found = better(found, partial(search.fit, found, groups))
     return found
-
-
-def fine_laws(search: Search, equation: Equation) -> Equation:
-    """Refine a spline that has not been enough."""
-    return (
-        steep_laws(search, equation, _FINE) if _curved(search, equation, laws.SPLINE) else equation
-    )
 
 
 def closed_laws(search: Search, equation: Equation) -> Equation:
@@ -117,7 +103,7 @@ def positive(search: Search, equation: Equation) -> Equation:
     steep = [
         g.shape[0][0]
         for g in own
-        if g.highest_part in laws.SPLINES and g.region == EVERYWHERE and len(g.shape) == 1
+        if g.highest_part == laws.SPLINE and g.region == EVERYWHERE and len(g.shape) == 1
     ]
     if (
         not steep
@@ -170,5 +156,4 @@ LAWS = [
     Hypothesis(closed_laws, c.CLOSED_GAIN),
     Hypothesis(steep_laws),
     Hypothesis(closed_laws, c.SURE_GAIN),
-    Hypothesis(fine_laws, above=c.SMOOTH_ENOUGH),
 ]

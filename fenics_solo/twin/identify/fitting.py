@@ -212,8 +212,7 @@ def _is_cancelled(rows: Differences, equation: Equation) -> bool:
     leaves one component no stiffness. Those rows then fit whatever ripple is added to the field."""
     library, uses = rows.library, (Use.POWER, Use.QUADRATIC, Use.FINITE, Use.RARE)
     rich = any(
-        library.terms[g.term].use in uses or g.highest_part in laws.SPLINES
-        for g in equation.weights
+        library.terms[g.term].use in uses or g.highest_part == laws.SPLINE for g in equation.weights
     )
     if (
         not (rich or equation.arguments & {*library.axes})

@@ -60,7 +60,7 @@ def _jet_groups(offered: Sequence[int], search: Search, equation: Equation) -> l
         term = known[group.term]
         if term.use is Use.JET or group.term in leads or not (term.is_linear or term.is_load):
             found.append(group)
-        if term.is_linear and group.highest_part not in laws.SPLINES:
+        if term.is_linear and group.highest_part != laws.SPLINE:
             kinds.add(group[1:])
         elif term.use is not Use.JET and (term.is_linear or term.is_load):
             factors = {factors for _, factors in term.products}

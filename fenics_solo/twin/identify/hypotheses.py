@@ -45,7 +45,7 @@ def plainer(search: Search, equation: Equation) -> Equation:
     suspect = c.NOISE < equation.misfit < c.PROVEN_MISFIT and equation.crowding > c.SPARSE
     if not suspect or equation.split or equation.moduli:
         return equation
-    found = terms(Use.RARE, search, equation)
+    found = _terms(Use.RARE, search, equation)
     return found if found.score < c.SURE_GAIN * equation.score else equation
 
 
@@ -67,19 +67,19 @@ def _fresh(search: Search, earlier: Equation | None) -> Equation:
     )
 
 
-def terms(use: Use, search: Search, equation: Equation) -> Equation:
+def _terms(use: Use, search: Search, equation: Equation) -> Equation:
     return search.extended(equation, search.groups(search.terms(use)))
 
 
 _INVARIANT = [
-    Hypothesis(partial(terms, Use.GIVEN)),
-    Hypothesis(partial(terms, Use.POWER), c.CLEAR_GAIN),
-    Hypothesis(partial(terms, Use.DISCRETE)),
+    Hypothesis(partial(_terms, Use.GIVEN)),
+    Hypothesis(partial(_terms, Use.POWER), c.CLEAR_GAIN),
+    Hypothesis(partial(_terms, Use.DISCRETE)),
     Hypothesis(products_of_laws),
     Hypothesis(steep_laws),
     Hypothesis(given_profiles),
-    Hypothesis(partial(terms, Use.RARE)),
-    Hypothesis(partial(terms, Use.FINITE)),
+    Hypothesis(partial(_terms, Use.RARE)),
+    Hypothesis(partial(_terms, Use.FINITE)),
     Hypothesis(schemes),
     *LAWS,
 ]

@@ -34,7 +34,7 @@ def given_profiles(search: Search, equation: Equation) -> Equation:
     kinds |= {
         g
         for g in equation.weights
-        if g.region == EVERYWHERE and g.highest_part not in (laws.QUINTIC, *laws.SPLINES)
+        if g.region == EVERYWHERE and g.highest_part not in (laws.QUINTIC, laws.SPLINE)
     }
     scaled = [g.under(argument, laws.LINEAR) for g in kinds for argument in factors]
     regional = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -55,7 +55,7 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
     """Peel off regions: fit a small neighbourhood alone, and see how far that holds."""
     space, best, usual = search.library.field.space, equation, search.terms(*COMMON)
     labels, rng = np.zeros_like(equation.regions), np.random.default_rng(0)
-    sampled = search.rows(equation).cells
+    sampled, everywhere = search.rows(equation).cells, cache(search.everywhere)
     centres = sampled.positions.mean(axis=1).T
     places = np.zeros((space.size, centres.shape[1]))
     places[sampled.nodes(space)] = centres  # of any cell beside each node
@@ -69,7 +69,7 @@ def hidden_regions(search: Search, equation: Equation) -> Equation:
         alone = search.fit(equation, [], near)
         if alone.misfit > equation.misfit / c.OUTLIER**2:
             continue  # it lies across an interface, or the fault is not one of regions
-        rows = search.everywhere(equation.scheme)
+        rows = everywhere(equation.scheme)
         peeled = cells_that_fit(rows, alone, nodes[near]) & (labels == 0)
         labels = np.where(peeled, labels.max() + 1, labels).astype(np.int8)
         for parted in _completed(labels, rows):

@@ -17,38 +17,23 @@ from scipy.interpolate import BSpline, PchipInterpolator, PPoly
 
 from ...fem.integrals import Function
 from ...types import Array
-from ..constants import (
-    FINE_INTERVALS,
-    KNEE_LEVELS,
-    LARGEST_CLOSED_ARGUMENT,
-    LAW_DEGREE,
-    LAW_INTERVALS,
-)
+from ..constants import LARGEST_CLOSED_ARGUMENT, LAW_DEGREE, LAW_INTERVALS
 
 _KNOTS = np.arange(-3, LAW_INTERVALS + 4) * 2 / LAW_INTERVALS - 1
 # Equal weights on these splines are a prior on the fourth differences (Eilers and Marx 1996).
 _ROUGH = np.linalg.pinv(np.diff(np.eye(LAW_INTERVALS + 3), 4, axis=0))
-# Finer, and halving towards both ends, where a penalised law has its knee.
-_ENDS = 2 / FINE_INTERVALS * 0.5 ** np.arange(1, KNEE_LEVELS + 1)
-_FINE_KNOTS = np.pad(
-    np.sort(np.r_[np.linspace(-1, 1, FINE_INTERVALS + 1), _ENDS - 1, 1 - _ENDS]), 3, "edge"
-)
-_FINE = np.linalg.pinv(np.diff(np.eye(_FINE_KNOTS.size - 4), 2, axis=0))
 _FIRST_SPLINE = LAW_DEGREE + 1
 _TO_POWERS = np.transpose(
     [np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, LAW_DEGREE - k)) for k in range(_FIRST_SPLINE)]
 )
 _NAMES_AND_WIDTHS = {
     "constant": 1, "linear": 1, "cubic": 2, "quintic": LAW_DEGREE - 3, "spline": _ROUGH.shape[1],
-    "fine spline": _FINE.shape[1],
     "harmonic": 4, "exponential": 2, "reciprocal": 1,
 }  # fmt: skip
 NAMES, WIDTHS = list(_NAMES_AND_WIDTHS), list(_NAMES_AND_WIDTHS.values())
-CONSTANT, LINEAR, CUBIC, QUINTIC, SPLINE, FINE_SPLINE, HARMONIC, EXPONENTIAL, RECIPROCAL = range(
-    len(NAMES)
-)
+CONSTANT, LINEAR, CUBIC, QUINTIC, SPLINE, HARMONIC, EXPONENTIAL, RECIPROCAL = range(len(NAMES))
 PARTS = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(WIDTHS, initial=0))]
-SIZE, SPLINES = sum(WIDTHS), (SPLINE, FINE_SPLINE)
+SIZE = sum(WIDTHS)
 DEGREES = {CONSTANT: 0, LINEAR: 1, CUBIC: 3, QUINTIC: LAW_DEGREE}  # of the polynomial parts
 FORMULAS = {
     HARMONIC: ("cos(2 {})", "cos(4 {})", "sin(2 {})", "sin(4 {})"),  # a rotated tensor holds these
@@ -75,8 +60,6 @@ def basis(part: int, values: Array, interval: Array) -> Array:
     t = scaled(values, interval)
     if part == SPLINE:
         return np.moveaxis(BSpline(_KNOTS, _ROUGH, 3)(t), -1, 0)
-    if part == FINE_SPLINE:
-        return np.moveaxis(BSpline(_FINE_KNOTS, _FINE, 3)(t.clip(-1, 1)), -1, 0)
     return np.moveaxis(legendre.legvander(t, PARTS[part].stop - 1), -1, 0)[PARTS[part]]
 
 
@@ -110,8 +93,6 @@ class Curve:
             value += power
         if self._spline is not None:
             value += self._spline(t, order)
-        if self._fine is not None:  # it is level beyond the interval
-            value += self._fine(t.clip(-1, 1), order) * (np.abs(t) <= 1 + 1e-12 if order else 1)
         value *= (2 / np.ptp(self.interval)) ** order
         for part in self._closed:
             value += np.tensordot(self.weights[PARTS[part]], _closed_form(part, density, order), 1)
@@ -119,14 +100,7 @@ class Curve:
 
     @property
     def has_spline(self) -> bool:
-        return self._spline is not None or self._fine is not None
-
-    @cached_property
-    def _fine(self) -> PPoly | None:
-        if not (weights := self.weights[PARTS[FINE_SPLINE]]).any():
-            return None
-        whole = PPoly.from_spline((_FINE_KNOTS, _FINE @ weights, 3))
-        return PPoly(whole.c[:, 3:-3], whole.x[3:-3])
+        return self._spline is not None
 
     @cached_property
     def _closed(self) -> list[int]:

@@ -42,12 +42,3 @@ def scattered(seed):
 def test_a_peak_is_told_from_a_mean(local, cost, seed):
     show(local, scattered(seed), cost)
     assert (local.peak is not None) == (cost is np.max)
-
-
-def test_a_peak_that_a_set_layout_hid_is_found_after_a_restart(local):
-    show(local, 0.5 - 0.001 * np.outer(np.arange(1, 60), np.linspace(0.5, 1, SIZE)))
-    show(local, scattered(0))
-    assert local.peak is None
-    local.soften()
-    show(local, scattered(1))
-    assert local.peak is not None

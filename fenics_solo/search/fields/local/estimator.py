@@ -186,12 +186,9 @@ class LocalEstimator:
             self._settle(self._read(centre))
 
     def soften(self) -> None:
-        """Round a peak off again, or watch for one anew: a layout that has set hides it."""
         if self.peak is not None:
             self.peak, self._watch = self.peak.softened(), self._watch.restarted()
-        elif not self._space.levels:  # the jumps of a discrete design would mimic one
-            self._watch = PeakWatch.new()
-        self._settle(self._read(self._here.solved))
+            self._settle(self._read(self._here.solved))
 
     def explanation(self) -> list[str]:
         if self.peak is None:

@@ -241,10 +241,7 @@ class Physics:
         equation = identifier.inner(known, rows, thorough, hopeless)
         if modal and equation is not known:
             seen = self._take_mode(equation)
-        equation = identifier.with_boundary(equation, seen, known, thorough)
-        for rival in () if modal else (known, before):
-            equation = identifier.challenged(equation, rival, seen)
-        self.equations[field] = equation
+        self.equations[field] = identifier.with_boundary(equation, seen, known, thorough)
 
     def _separate(
         self, field: Field, moving: Array, unknown: set[Field], before: Mapping[Field, Equation]

@@ -125,6 +125,18 @@ def test_any_usual_scheme_in_time_is_found(steps, a, b, digits, seed, error):
     assert "The twin leads" in result.explanation and slope_error(model, result) < error
 
 
+def test_many_common_terms_do_not_stand_in_for_a_rare_one():
+    model = Stepped(6, (1, -1, 0), (0.1, 0.1, 0))
+    equations = solved(model, printed(model, 6), max_evaluations=4).twin._learner.physics.equations
+    assert len(equations) == 6 and all(known.misfit < 1e-5 for known in equations.values())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_couplings_to_a_few_time_steps_do_not_stand_in_for_a_filter(seed):
+    model = Stepped(4, (1, -2, 1), (1, 2, 1))
+    assert slope_error(model, solved(model, max_evaluations=5, seed=seed)) < 1e-5
+
+
 def cantilever():
     """Its load is on one node, where the stress is singular."""
     model = layouts.MostStressed((24, 12), elastic=True, volume=0.4, void=1e-6)

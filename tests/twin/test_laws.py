@@ -126,6 +126,11 @@ def test_fields_that_fit_no_equation_still_give_a_gradient(spoiled):
     assert_learned(model, model, "diffusion", 0.15, shown=lambda x: {"u": spoil(model(x)["u"])})
 
 
+def test_a_steep_law_is_fitted_as_a_positive_modulus():
+    model = Sheet(lambda u, v, w: (1e-6 + w.design**9) * dot(grad(u), grad(v)))
+    assert_learned(model, model, "diffusion", 5e-3)
+
+
 def test_a_layer_along_a_side_is_found():
     def stretched(u, v, w):
         s = 1 + 300 * np.maximum(w.x[0] - 0.8, 0) ** 2

@@ -162,16 +162,6 @@ class Identifier:
         is_as_good = freed.misfit < max(c.DRIFT * found.misfit, c.EXACT)
         return freed if is_as_good and not self.follows_from(freed, others, seen) else found
 
-    def challenged(self, found: Equation, rival: Equation | None, seen: Seen) -> Equation:
-        """A search may go astray where a refit would not. So one that ends badly must beat a
-        `rival` which has fitted well, on earlier solves or on the time step before."""
-        if not (rival and rival.worst_misfit < c.PROVEN_MISFIT < found.worst_misfit):
-            return found
-        if not rival.suits(self.library) or not seen.allows(rival := rival.of(self.library)):
-            return found
-        other = self.with_boundary(self.search(seen).refitted(rival), seen, rival, True)
-        return other if other.worst_misfit < c.GAIN * found.worst_misfit else found
-
     def _inner_nodes(
         self, equation: Equation, seen: Seen, inside: float, known: Equation | None
     ) -> tuple[int, ...]:

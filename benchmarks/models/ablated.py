@@ -165,13 +165,22 @@ def thermostat() -> outside.Nodal:
     return _read_as(layouts.Sink(28), lambda T, x, y: np.mean((T - 3 - 6 * x * y) ** 2))
 
 
-def spring() -> outside.Nodal:
-    """A beam is to give way, most of all near its top."""
-    return _read_as(layouts.Beam(36, 12), lambda u, x, y: np.mean(u[1::2] * np.sin(x) * y))
+def camber() -> outside.Nodal:
+    """The lower edge of a beam is to sag into a given curve."""
+
+    def misfit(u: Array, x: Array, y: Array) -> float:
+        return np.mean((y == 0) * (u[1::2] + 260 * (1 - (x / 3) ** 4)) ** 2)
+
+    return _read_as(layouts.Beam(36, 12), misfit)
+
+
+def lever() -> outside.Nodal:
+    """A beam that is pushed down is to rise, most of all near its top."""
+    return _read_as(layouts.Beam(36, 12), lambda u, x, y: -np.mean(u[1::2] * np.sin(x) * y))
 
 
 TAPES = graded, vortex, insert, two_alloys, ions, peltier, horn
 OUTSIDE = {  # with the variables and the budget
     "overheat": (Overheat, 900, 15), "CPE4R": (ReducedInverter, 512, 15), "chip": (chip, 784, 40),
-    "thermostat": (thermostat, 784, 40), "spring": (spring, 432, 40),
+    "thermostat": (thermostat, 784, 40), "camber": (camber, 432, 40), "lever": (lever, 432, 40),
 }  # fmt: skip

@@ -35,7 +35,7 @@ ABLATIONS = {
         ("HotSpot, nodal", "Portal, nodal"),
     ),
     "learned weights in space": Ablation(
-        "twin.objective.inferred._sets", lambda _: (), ("chip", "thermostat", "spring")
+        "twin.objective.inferred._sets", lambda _: (), ("thermostat", "camber", "chip", "lever")
     ),
     "optimality criteria": Ablation(
         "search.fields.criteria.Criteria.leads", _NEVER, ("Beam", "Sink")

@@ -77,7 +77,7 @@ def write_targets(records: list[Record]) -> None:
             cells = [to_target(runs, target) for runs in columns]
             ours.append([name, target, f"{values[0]['budget']:,}", *cells])
             cells = [to_target(select(records, name, peer), target) for peer in PEERS]
-            if target == values[0]["targets"][-1] or not all(c[:1] in "[" for c in cells):
+            if target == values[0]["targets"][-1] or any(cell[:1].isdigit() for cell in cells):
                 theirs.append([name, target, *cells])
     header = ["problem", "target", "budget", "with `state`", "values", "batch 16", "adjoint MMA"]
     fill("peers.md", "targets", header, ours)
@@ -87,11 +87,9 @@ def write_targets(records: list[Record]) -> None:
 def write_tables(records: list[Record]) -> None:
     def score(name: str, method: str) -> str:
         runs = select(records, name, method)
-        if runs and name in PAPER:
-            return (
-                f"{np.median([evaluations_to(run, runs[0]['targets'][-1]) for run in runs]):,.0f}"
-            )
-        return f"{median_final(runs):.4g}".replace("inf", "infeasible") if runs else ""
+        is_counted = runs and name in PAPER
+        cell = to_target(runs, runs[0]["targets"][-1]) if is_counted else final(runs, 4)
+        return cell.partition(" (")[0]
 
     names = [*TUNED, *HELD_OUT]
     rows = [[method, *(score(name, method) for name in names)] for method in ("solo", *PEERS)]

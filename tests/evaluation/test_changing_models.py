@@ -128,11 +128,12 @@ def test_continuation_on_a_tape_goes_on_from_the_best_design(Solver, options, co
 
 @both
 def test_a_callback_that_is_vouched_for_costs_no_solve(Solver):
-    plate = Plate()
-    solver = plate.solver(Solver, callback=lambda _: None, verify_resume=False, max_evaluations=8)
-    solver.solve()
-    assert solver.result.extra_solves <= 1  # to leave the tape at the best design
-    assert len(plate.solves) == solver.result.nfev + solver.result.extra_solves
+    def solves(**options):
+        (plate := Plate()).solver(Solver, max_evaluations=14, **options).solve()
+        return len(plate.solves)
+
+    watched = {"callback": lambda _: None}
+    assert solves(verify_resume=False, **watched) == solves() < solves(**watched)
 
 
 @both

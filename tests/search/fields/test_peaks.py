@@ -27,18 +27,10 @@ def solved(areas, cost):
     return Solved(areas, areas, stresses[:, None], cost(stresses), np.empty(0), np.empty(0))
 
 
-def show(local, designs, cost=np.max):
-    for areas in designs:
-        local.compare(there := solved(areas, cost))
-        local.recentre(there)
-
-
-def scattered(seed):
-    return np.random.default_rng(seed).uniform(0.2, 1, (12, SIZE))
-
-
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("cost", [np.max, np.mean])
 def test_a_peak_is_told_from_a_mean(local, cost, seed):
-    show(local, scattered(seed), cost)
+    for areas in np.random.default_rng(seed).uniform(0.2, 1, (12, SIZE)):
+        local.compare(there := solved(areas, cost))
+        local.recentre(there)
     assert (local.peak is not None) == (cost is np.max)
